@@ -1,0 +1,96 @@
+"""Objects that remember their constructor arguments, so that a checkpoint can rebuild them from plain data."""
+
+import inspect
+import os
+import sys
+from typing import Any, TypeVar
+
+from lpl_lightning.errors import LPLError
+
+Spec = dict[str, Any]
+"""``{"class_path": ..., "init_args": {...}}``, as in a LightningCLI config."""
+
+_P = TypeVar("_P", bound="Part")
+
+
+class Part:
+    """Base of everything that can be injected: perturbations, losses, networks, schedules, readers and transforms."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls: type[_P], *args: Any, **kwargs: Any) -> _P:
+        part = super().__new__(cls)
+        object.__setattr__(part, "_arguments", (args, kwargs))
+        return part
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # Without this, help() and editors would show the catch-all signature of __new__.
+        signature = inspect.signature(cls.__init__)
+        cls.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])  # type: ignore[attr-defined]
+
+
+class NotDescribableError(LPLError):
+    """The value is neither plain data nor a :class:`Part` built from such."""
+
+
+def class_path(cls: type) -> str:
+    """Name a class. Ours go by their sub-package, so stored names outlive a move between files."""
+    package = ".".join(cls.__module__.split(".")[:2])
+    exported = package.startswith("lpl_lightning.") and getattr(sys.modules.get(package), cls.__name__, None) is cls
+    return f"{package if exported else cls.__module__}.{cls.__qualname__}"
+
+
+def arguments_of(part: Part) -> dict[str, Any]:
+    """Return the constructor arguments by name, with defaults filled in: a later default must not change them."""
+    args, kwargs = part._arguments
+    signature = inspect.signature(type(part).__init__)
+    bound = signature.bind(part, *args, **kwargs)
+    bound.apply_defaults()
+    named: dict[str, Any] = {}
+    for name, value in list(bound.arguments.items())[1:]:
+        kind = signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named.update(value)
+        elif kind is not inspect.Parameter.VAR_POSITIONAL:
+            named[name] = value
+        elif value:
+            raise NotDescribableError(f"{type(part).__name__} was given unnamed arguments.")
+    return named
+
+
+def describe(value: Any) -> Any:
+    """Turn a part, or a value that one was built from, into plain data."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Part):
+        return {"class_path": class_path(type(value)), "init_args": describe(arguments_of(value))}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple | range):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): describe(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise NotDescribableError(f"{class_path(type(value))} cannot be stored as plain data.")
+
+
+def find_class(path: str, base: type) -> type:
+    """Look a stored class name up among the modules already imported. A file never makes us import anything."""
+    module, _, name = path.rpartition(".")
+    found = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise NotDescribableError(f"{path} is not an imported {base.__name__}.")
+    return found
+
+
+def rebuild(value: Any) -> Any:
+    """Invert :func:`describe`."""
+    if isinstance(value, list):
+        return [rebuild(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "class_path" in value:
+        return find_class(value["class_path"], Part)(**rebuild(value.get("init_args", {})))
+    return {key: rebuild(item) for key, item in value.items()}
