@@ -1,0 +1,48 @@
+"""Which classes are helped or held back, and by how much."""
+
+import torch
+from torch import Tensor
+
+
+def head_classes(class_counts: Tensor, head_fraction: float) -> Tensor:
+    """Mark the most frequent ``head_fraction`` of the classes.
+
+    Equal counts stay together, on the side where most of them would fall.
+
+    Example:
+        >>> head_classes(torch.tensor([5, 500, 50, 50, 50]), 0.4)
+        tensor([False,  True, False, False, False])
+    """
+    ascending = class_counts.sort().values
+    below = torch.searchsorted(ascending, class_counts) + torch.searchsorted(ascending, class_counts, right=True)
+    num_classes = class_counts.shape[0]
+    return 2 * num_classes - below < 2 * head_fraction * num_classes - 1e-6
+
+
+def relative_extremity(values: Tensor, class_counts: Tensor, head: Tensor) -> Tensor:
+    """Return r: ``v / v_first`` for head classes and ``v_last / v`` for tail classes, capped at 1.
+
+    First and last are the most and the least frequent class; where several tie, their mean value stands in.
+
+    Example:
+        >>> counts = torch.tensor([500.0, 250.0, 50.0, 5.0])
+        >>> relative_extremity(counts, counts, counts > 100)
+        tensor([1.0000, 0.5000, 0.1000, 1.0000])
+    """
+    values = values.clamp_min(torch.finfo(values.dtype).tiny)
+    first, last = (
+        (values * tied).sum() / tied.sum()
+        for tied in (class_counts == class_counts.max(), class_counts == class_counts.min())
+    )
+    return torch.where(head, values / first, last / values).clamp_max(1.0)
+
+
+def performance_bounds(confidence: Tensor, threshold: Tensor | float, bound: float, bound_spread: float) -> Tensor:
+    """Return ``±(ε + Δε·|τ - q̄|)``: positive where the confidence q̄ is at most the threshold τ.
+
+    Example:
+        >>> performance_bounds(torch.tensor([0.25, 0.5, 1.0]), 0.5, bound=0.1, bound_spread=0.2)
+        tensor([ 0.1500,  0.1000, -0.2000])
+    """
+    size = bound + bound_spread * (threshold - confidence).abs()
+    return torch.where(confidence <= threshold, size, -size)

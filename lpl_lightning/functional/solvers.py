@@ -1,0 +1,119 @@
+"""The inner problem of LPL: one bounded shift of the logits per class."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpl_lightning.errors import LPLError, check_choice, check_range
+
+Solver = Literal["sphere", "unit_steps", "paper"]
+
+
+def class_perturbation(
+    logits: Tensor, target: Tensor, bounds: Tensor, *, solver: Solver = "sphere", step_size: float = 0.1
+) -> Tensor:
+    """Find, for each class in the batch, the shift of its logits that most changes its mean cross-entropy.
+
+    Class c's shift δ has ``‖δ‖₂ ≤ |bounds[c]|`` and follows ``g(δ) = mean_j softmax(u_j + δ) - e_c``, the mean being
+    over the class's rows. A zero bound or a zero gradient gives δ = 0. Time and memory are O(B·C).
+
+    Args:
+        logits: Shape (B, C).
+        target: Class indices, shape (B,).
+        bounds: Shape (C,); the paper's ε, with a sign. Positive raises the class's loss, negative lowers it.
+        solver: ``"sphere"`` takes two steps on the sphere of radius ε, with static shapes and no host
+            synchronisation. ``"unit_steps"`` takes ⌊ε/α⌋ steps of length α. ``"paper"`` is Algorithm 1 as printed,
+            ⌊ε/α⌋ steps of α·g, which can leave the ball by a factor of up to √2.
+        step_size: The paper's α. ``"sphere"`` has no use for it.
+
+    Returns:
+        Each row's shift, shape (B, C), without gradient: float64 for float64 logits, otherwise float32.
+
+    Example:
+        >>> class_perturbation(torch.zeros(2, 2), torch.tensor([0, 1]), torch.tensor([-1.0, 2.0]))
+        tensor([[ 0.7071, -0.7071],
+                [ 1.4142, -1.4142]])
+    """
+    if logits.ndim != 2 or target.shape != logits.shape[:1] or bounds.shape != logits.shape[1:]:
+        raise LPLError(
+            "logits, target and bounds must have the shapes (B, C), (B,) and (C,), "
+            f"not {tuple(logits.shape)}, {tuple(target.shape)} and {tuple(bounds.shape)}."
+        )
+    if target.is_floating_point():
+        raise LPLError(f"target must hold integer class indices, not {target.dtype}.")
+    logits = logits.detach() if logits.dtype == torch.float64 else logits.detach().float()
+    groups = _group(target.long(), logits.shape[1])
+    radius = bounds.detach().to(logits).take(groups.label)
+    if solver == "sphere":
+        return _sphere(logits, groups, radius)
+    check_choice("solver", solver, "sphere", "unit_steps", "paper")
+    check_range("step_size", step_size, open_low=True)
+    return _stepwise(logits, groups, radius, step_size, unit=solver == "unit_steps")
+
+
+class _Groups(NamedTuple):
+    """The batch's rows, grouped by class into G = min(B, C) slots, some of which stay empty."""
+
+    slot: Tensor  # (B,) each row's slot
+    target: Tensor  # (B, 1) each row's class
+    label: Tensor  # (G, 1) each slot's class
+
+
+def _group(target: Tensor, num_classes: int) -> _Groups:
+    column = target.unsqueeze(1)
+    if num_classes <= target.shape[0]:
+        return _Groups(target, column, torch.arange(num_classes, device=target.device).unsqueeze(1))
+    rows = torch.arange(target.shape[0], device=target.device)
+    first_row = target.new_zeros(num_classes).scatter_reduce_(0, target, rows, "amin", include_self=False)
+    return _Groups(first_row.index_select(0, target), column, column)
+
+
+def _summed_gradient(logits: Tensor, groups: _Groups) -> tuple[Tensor, Tensor]:
+    """Return each slot's summed gradient (G, C) and the size of its own-class entry (G, 1)."""
+    others = logits.softmax(1).scatter_(1, groups.target, 0.0)
+    gradient = logits.new_zeros(groups.label.shape[0], logits.shape[1]).index_add_(0, groups.slot, others)
+    mass = gradient.sum(1, keepdim=True)
+    # p - 1 would cancel to zero for a confident sample. Minus the sum of the others does not.
+    return gradient.scatter_(1, groups.label, -mass), mass
+
+
+def _direction(logits: Tensor, groups: _Groups) -> Tensor:
+    """Return the gradient scaled to an own-class entry of -1, so that its squares cannot underflow."""
+    gradient, mass = _summed_gradient(logits, groups)
+    return gradient.div_(mass.clamp_min_(torch.finfo(mass.dtype).tiny))
+
+
+def _length(direction: Tensor) -> Tensor:
+    """A direction is zero or at least 1 long, so the clamp only keeps 0/0 away."""
+    return torch.linalg.vector_norm(direction, dim=1, keepdim=True).clamp_min_(1.0)
+
+
+def _sphere(logits: Tensor, groups: _Groups, radius: Tensor) -> Tensor:
+    first = _direction(logits, groups)
+    first_length = _length(first)
+    shifted = first.index_select(0, groups.slot)
+    scale = (radius / first_length).index_select(0, groups.slot)
+    if torch.compiler.is_compiling():
+        shifted = torch.addcmul(logits, shifted, scale)
+    else:
+        torch.addcmul(logits, shifted, scale, out=shifted)
+    second = _direction(shifted, groups)
+    # Minimising overshoots, so there the two unit directions are averaged.
+    second.addcmul_(first, _length(second).div_(first_length).mul_(radius < 0))
+    return second.mul_(radius / _length(second)).index_select(0, groups.slot)
+
+
+def _stepwise(logits: Tensor, groups: _Groups, radius: Tensor, step_size: float, *, unit: bool) -> Tensor:
+    sizes = torch.bincount(groups.slot, minlength=len(radius)).unsqueeze(1)
+    steps = (radius.abs() / step_size * (1 + 1e-6)).floor() * (sizes > 0)  # the slack makes ⌊0.3/0.1⌋ 3
+    delta = logits.new_zeros(len(radius), logits.shape[1])
+    for step in range(int(steps.max()) if len(logits) else 0):
+        shifted = logits + delta[groups.slot]
+        if unit:
+            move = _direction(shifted, groups)
+            move /= _length(move)
+        else:
+            move = _summed_gradient(shifted, groups)[0] / sizes.clamp_min(1)
+        delta.addcmul_(move, radius.sign() * (step < steps), value=step_size)
+    return delta[groups.slot]

@@ -1,0 +1,23 @@
+"""Logit perturbations: one ``nn.Module`` per method, usable without Lightning."""
+
+from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.perturbations.compose import Compose
+from lpl_lightning.perturbations.isda import ISDA
+from lpl_lightning.perturbations.ldam import LDAM
+from lpl_lightning.perturbations.logit_adjustment import LogitAdjustment
+from lpl_lightning.perturbations.logit_compensation import LogitCompensation
+from lpl_lightning.perturbations.lpl import LPL
+from lpl_lightning.perturbations.multilabel_lpl import MultiLabelLPL
+from lpl_lightning.perturbations.ntr import NTR
+
+__all__ = [
+    "ISDA",
+    "LDAM",
+    "LPL",
+    "NTR",
+    "Compose",
+    "LogitAdjustment",
+    "LogitCompensation",
+    "MultiLabelLPL",
+    "Perturbation",
+]

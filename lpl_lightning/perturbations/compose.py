@@ -1,0 +1,79 @@
+"""Several perturbations in a row."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts, Task, task_name
+from lpl_lightning.errors import LPLError
+from lpl_lightning.perturbations.base import Perturbation
+
+
+class Compose(Perturbation):
+    """Apply perturbations in order, each to the output of the one before.
+
+    ``Compose([LogitAdjustment(), LPL()])`` is the paper's LA+LPL: LPL solves on the adjusted logits.
+
+    Args:
+        perturbations: Methods for one task.
+        class_counts: Counts for the members that have none of their own.
+        num_samples: Number of training images, for members that need it.
+    """
+
+    needs_counts = False
+
+    def __init__(
+        self,
+        perturbations: Sequence[Perturbation],
+        *,
+        class_counts: Counts | None = None,
+        num_samples: int | None = None,
+    ) -> None:
+        super().__init__(class_counts, num_samples=num_samples)
+        for index, member in enumerate(perturbations):
+            if not isinstance(member, Perturbation):
+                raise LPLError(f"Compose takes Perturbation instances, not {member!r}.")
+            self.add_module(str(index), member)
+        tasks: dict[Task, str] = {member.task: type(member).__name__ for member in self if member.task}
+        if len(tasks) > 1:
+            found = " and ".join(f"{name} is {task_name(task)}" for task, name in tasks.items())
+            raise LPLError(f"Compose needs methods for one task, but {found}.")
+        self.task = next(iter(tasks), None)
+        self.needs_features = any(member.needs_features for member in self)
+        if class_counts is not None:
+            self.bind(class_counts, num_samples)
+
+    def __iter__(self) -> Iterator[Perturbation]:
+        return iter([member for member in self._modules.values() if isinstance(member, Perturbation)])
+
+    def __getitem__(self, index: int) -> Perturbation:
+        return list(self)[index]
+
+    @property
+    def is_bound(self) -> bool:
+        return all(member.is_bound for member in self)
+
+    def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
+        super().bind(class_counts, num_samples)
+        for member in self:
+            member.bind(self.class_counts, int(self.num_samples))
+
+    def set_progress(self, progress: float) -> None:
+        super().set_progress(progress)
+        for member in self:
+            member.set_progress(progress)
+
+    def check_task(self, task: Task) -> None:
+        for member in self:
+            member.check_task(task)
+
+    def forward(
+        self, logits: Tensor, target: Tensor, *, features: Tensor | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        for member in self:
+            extras = {"features": features, "weight": weight} if member.needs_features else {}
+            logits = member(logits, target, **extras)
+        return logits
+
+    def current_bounds(self) -> Tensor | None:
+        return next((bounds for member in self if (bounds := member.current_bounds()) is not None), None)

@@ -1,0 +1,37 @@
+"""LDAM (Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019)."""
+
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import check_range
+from lpl_lightning.perturbations.base import Perturbation
+
+
+class LDAM(Perturbation):
+    """Take a margin ∝ ``n_c^(-1/4)`` off the true class's cosine, then scale all logits. Use it with a cosine head.
+
+    Args:
+        class_counts: Training images per class. Not needed under a Trainer.
+        max_margin: The rarest class's margin.
+        scale: Factor on the logits, after the margin.
+
+    Example:
+        >>> import torch
+        >>> LDAM(class_counts=[16, 1])(torch.zeros(2, 2), torch.tensor([0, 1]))
+        tensor([[ -7.5000,   0.0000],
+                [  0.0000, -15.0000]])
+    """
+
+    task = "single_label"
+
+    def __init__(self, class_counts: Counts | None = None, *, max_margin: float = 0.5, scale: float = 30.0) -> None:
+        super().__init__(class_counts)
+        check_range("max_margin", max_margin)
+        check_range("scale", scale, open_low=True)
+        self.max_margin, self.scale = max_margin, scale
+
+    def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
+        counts = self.counts(logits)
+        margins = self.max_margin * (counts.min() / counts) ** 0.25
+        own = target.unsqueeze(1)
+        return self.scale * logits.scatter_add(1, own, -margins[own])

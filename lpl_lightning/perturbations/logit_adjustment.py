@@ -1,0 +1,32 @@
+"""Logit adjustment (Menon et al., "Long-tail learning via logit adjustment", 2021)."""
+
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import check_range
+from lpl_lightning.perturbations.base import Perturbation
+
+
+class LogitAdjustment(Perturbation):
+    """Add ``λ·log π`` to the logits, where π is each class's share of the training set.
+
+    Args:
+        class_counts: Training images per class. Not needed under a Trainer.
+        strength: λ.
+
+    Example:
+        >>> import torch
+        >>> LogitAdjustment(class_counts=[3, 1])(torch.zeros(1, 2), torch.tensor([0])).exp()
+        tensor([[0.7500, 0.2500]])
+    """
+
+    task = "single_label"
+
+    def __init__(self, class_counts: Counts | None = None, *, strength: float = 1.0) -> None:
+        super().__init__(class_counts)
+        check_range("strength", strength)
+        self.strength = strength
+
+    def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
+        counts = self.counts(logits)
+        return logits + self.strength * (counts / counts.sum()).log()

@@ -1,0 +1,49 @@
+"""Logit compensation (Guo and Wang, "Long-tailed multi-label visual recognition ...", 2021)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import check_range
+from lpl_lightning.perturbations.base import Perturbation
+
+
+class LogitCompensation(Perturbation):
+    """Map label c's logit to ``σ·u + μ``, with σ and μ learnt per label, apart for positives and negatives.
+
+    These parameters see the label, so left free they would lower the loss by running away. They are therefore
+    squashed: ``μ = max_shift·tanh(a)`` and ``σ = max_scale^tanh(b)``, with a and b starting at 0, the identity.
+
+    Args:
+        class_counts: Positive training images per label; only their number matters. Not needed under a Trainer.
+        max_shift: μ stays within ± this.
+        max_scale: σ stays between this and its inverse.
+
+    Example:
+        >>> LogitCompensation(class_counts=[9, 1])(torch.tensor([[2.0, -1.0]]), torch.tensor([[1, 0]])).detach()
+        tensor([[ 2., -1.]])
+    """
+
+    task = "multi_label"
+    raw: nn.Parameter  # (shift or scale, negative or positive, label)
+
+    def __init__(self, class_counts: Counts | None = None, *, max_shift: float = 1.0, max_scale: float = 2.0) -> None:
+        super().__init__(class_counts)
+        check_range("max_shift", max_shift)
+        check_range("max_scale", max_scale, 1)
+        self.max_shift, self.max_scale = max_shift, max_scale
+        if class_counts is not None:
+            self.bind(class_counts)
+
+    def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
+        super().bind(class_counts, num_samples)
+        if not hasattr(self, "raw") or self.raw.shape[2] != len(self.class_counts):
+            self.raw = nn.Parameter(torch.zeros(2, 2, len(self.class_counts), device=self.class_counts.device))
+
+    def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
+        shift, log_scale = self.raw.to(logits).tanh()
+        shift, scale = self.max_shift * shift, (math.log(self.max_scale) * log_scale).exp()
+        positive = target > 0.5
+        return torch.where(positive, scale[1], scale[0]) * logits + torch.where(positive, shift[1], shift[0])

@@ -1,0 +1,53 @@
+"""Negative-tolerant regularisation (Wu et al., "Distribution-balanced loss ...", 2020)."""
+
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import LPLError, check_range
+from lpl_lightning.perturbations.base import Perturbation
+
+
+class NTR(Perturbation):
+    """Shift label c's logit by ``-ψ·log(N/N_c - 1)``.
+
+    The method's other half, the scale λ on negatives, changes the loss's weights and so belongs to the loss: pair this
+    with ``RebalancedBCE(negative_scale=λ)``. The authors use ψ = 0.05/λ, with λ = 5 on VOC and 2 on COCO.
+
+    Args:
+        class_counts: Positive training images per label. Not needed under a Trainer.
+        num_samples: N, the number of training images. Not needed under a Trainer.
+        strength: ψ.
+
+    Example:
+        >>> import torch
+        >>> NTR(class_counts=[5, 2], num_samples=10, strength=1)(torch.zeros(1, 2), torch.ones(1, 2)).exp()
+        tensor([[1.0000, 0.2500]])
+    """
+
+    task = "multi_label"
+
+    def __init__(
+        self, class_counts: Counts | None = None, *, num_samples: int | None = None, strength: float = 0.01
+    ) -> None:
+        super().__init__(class_counts, num_samples=num_samples)
+        check_range("strength", strength)
+        self.strength = strength
+        self._knows_samples = bool(num_samples)
+
+    @property
+    def is_bound(self) -> bool:
+        return super().is_bound and self._knows_samples
+
+    def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
+        super().bind(class_counts, num_samples)
+        self._knows_samples = bool(self.num_samples)
+
+    def checked(self, logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.is_bound:
+            raise LPLError("NTR needs class_counts= and num_samples= (the number of training images), or a Trainer.")
+        return super().checked(logits, target)
+
+    def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
+        positives = self.counts(logits)
+        negatives = (self.num_samples.to(logits) - positives).clamp_min(1)
+        return logits - self.strength * (negatives / positives).log()
