@@ -1,0 +1,36 @@
+"""Asymmetric loss (Ridnik et al., "Asymmetric loss for multi-label classification", 2021)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lpl_lightning.errors import check_range
+from lpl_lightning.losses.base import Loss, focal_factor
+
+
+class AsymmetricLoss(Loss):
+    """``-(1 - p)^γ₊·log p`` for positives and ``-p'^γ₋·log(1 - p')`` for negatives, with ``p' = max(p - margin, 0)``.
+
+    Args:
+        gamma_positive: γ₊.
+        gamma_negative: γ₋.
+        margin: Negatives with a lower probability cost nothing.
+    """
+
+    task = "multi_label"
+
+    def __init__(self, *, gamma_positive: float = 0.0, gamma_negative: float = 4.0, margin: float = 0.05) -> None:
+        super().__init__()
+        check_range("gamma_positive", gamma_positive)
+        check_range("gamma_negative", gamma_negative)
+        check_range("margin", margin, 0, 1)
+        self.gamma_positive, self.gamma_negative, self.margin = gamma_positive, gamma_negative, margin
+
+    def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        positive, negative = -F.logsigmoid(logits), -F.logsigmoid(-logits)
+        if self.margin:
+            negative = -torch.logaddexp(-negative, logits.new_tensor(math.log(self.margin))).clamp_max(0)
+        positive = focal_factor(positive, self.gamma_positive) * positive
+        return target * positive + (1 - target) * focal_factor(negative, self.gamma_negative) * negative

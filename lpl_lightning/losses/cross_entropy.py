@@ -1,0 +1,52 @@
+"""Cross-entropy, plain or with class-balanced weights (Cui et al., 2019; deferred as in Cao et al., 2019)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.distributed import global_sum
+from lpl_lightning.errors import check_range
+from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights
+
+
+class CrossEntropy(Loss):
+    """``-log softmax(u)_y``, optionally weighted by ``(1 - β)/(1 - β^n_y)`` and divided by the batch's summed weight.
+
+    Args:
+        class_counts: Training images per class. Needed with ``beta``, except under a Trainer.
+        beta: β of the class-balanced weights. None gives no weights.
+        start: Share of training after which the weights apply: 0.8 is deferred re-weighting (DRW). Outside a Trainer,
+            call :meth:`set_progress` every epoch.
+        label_smoothing: As in PyTorch.
+
+    Example:
+        >>> CrossEntropy()(torch.zeros(1, 4), torch.tensor([0])).exp()
+        tensor(4.)
+    """
+
+    task = "single_label"
+
+    def __init__(
+        self,
+        class_counts: Counts | None = None,
+        *,
+        beta: float | None = None,
+        start: float = 0.0,
+        label_smoothing: float = 0.0,
+    ) -> None:
+        super().__init__(class_counts)
+        check_beta(beta)
+        check_range("start", start, 0, 1)
+        check_range("label_smoothing", label_smoothing, 0, 1)
+        self.beta, self.start, self.label_smoothing = beta, start, label_smoothing
+        self.needs_counts = beta is not None
+
+    def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        loss = F.cross_entropy(logits, target, reduction="none", label_smoothing=self.label_smoothing)
+        if self.beta is None or self.progress < self.start:
+            return loss
+        weights = class_balanced_weights(self.counts(logits), self.beta)[target]
+        totals = torch.stack([weights.sum(), weights.new_tensor(len(weights))])
+        total, rows = global_sum(totals) if self.training else totals
+        return loss * weights * (rows / total)

@@ -1,0 +1,32 @@
+"""Focal loss on the softmax (Lin et al., 2017), plain or class-balanced (Cui et al., 2019)."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import check_range
+from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, focal_factor
+
+
+class Focal(Loss):
+    """``-w_y·(1 - p_y)^γ·log p_y``.
+
+    Args:
+        class_counts: Training images per class. Needed with ``beta``, except under a Trainer.
+        gamma: γ.
+        beta: β of the class-balanced weights w, which average 1 over the classes. None gives w = 1.
+    """
+
+    task = "single_label"
+
+    def __init__(self, class_counts: Counts | None = None, *, gamma: float = 2.0, beta: float | None = None) -> None:
+        super().__init__(class_counts)
+        check_range("gamma", gamma)
+        check_beta(beta)
+        self.gamma, self.beta = gamma, beta
+        self.needs_counts = beta is not None
+
+    def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        loss = F.cross_entropy(logits, target, reduction="none")
+        loss = focal_factor(loss, self.gamma) * loss
+        return loss if self.beta is None else loss * class_balanced_weights(self.counts(logits), self.beta)[target]

@@ -1,0 +1,35 @@
+"""Focal loss on the sigmoid (Lin et al., 2017), plain or class-balanced (Cui et al., 2019)."""
+
+from torch import Tensor
+
+from lpl_lightning.class_aware import Counts
+from lpl_lightning.errors import check_range
+from lpl_lightning.losses.base import Loss, binary_cross_entropy, check_beta, class_balanced_weights, focal_factor
+
+
+class FocalBCE(Loss):
+    """``scale·w_c·(1 - exp(-ℓ))^γ·ℓ``, where ℓ is a label's BCE.
+
+    Args:
+        class_counts: Positive training images per label. Needed with ``beta``, except under a Trainer.
+        gamma: γ.
+        beta: β of the class-balanced weights w, which average 1 over the labels. None gives w = 1.
+        scale: Factor on the loss; 2 matches ``RebalancedBCE(focal=True)``.
+    """
+
+    task = "multi_label"
+
+    def __init__(
+        self, class_counts: Counts | None = None, *, gamma: float = 2.0, beta: float | None = None, scale: float = 2.0
+    ) -> None:
+        super().__init__(class_counts)
+        check_range("gamma", gamma)
+        check_range("scale", scale, open_low=True)
+        check_beta(beta)
+        self.gamma, self.beta, self.scale = gamma, beta, scale
+        self.needs_counts = beta is not None
+
+    def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        loss = binary_cross_entropy(logits, target)
+        loss = self.scale * focal_factor(loss, self.gamma) * loss
+        return loss if self.beta is None else loss * class_balanced_weights(self.counts(logits), self.beta)

@@ -1,0 +1,26 @@
+"""The Lq loss (Zhang and Sabuncu, "Generalized cross entropy loss ...", 2018)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lpl_lightning.errors import check_range
+from lpl_lightning.losses.base import Loss
+
+
+class Lq(Loss):
+    """``(1 - p_y^q)/q``: cross-entropy as q → 0, and absolute error at q = 1.
+
+    Args:
+        q: The exponent.
+    """
+
+    task = "single_label"
+
+    def __init__(self, *, q: float = 0.7) -> None:
+        super().__init__()
+        check_range("q", q, 0, 1, open_low=True)
+        self.q = q
+
+    def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        return -torch.expm1(-self.q * F.cross_entropy(logits, target, reduction="none")) / self.q
