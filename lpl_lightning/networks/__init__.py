@@ -1,0 +1,22 @@
+"""Backbones, which give features, and heads, which turn them into logits."""
+
+from lpl_lightning.networks.base import Backbone
+from lpl_lightning.networks.cifar_resnet import CifarResNet
+from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
+from lpl_lightning.networks.small import SmallConvNet
+from lpl_lightning.networks.timm_backbone import TimmBackbone
+from lpl_lightning.networks.torchvision_backbone import TorchvisionBackbone
+from lpl_lightning.networks.wide_resnet import WideResNet
+
+__all__ = [
+    "Backbone",
+    "CifarResNet",
+    "CosineHead",
+    "Head",
+    "LinearHead",
+    "NeckHead",
+    "SmallConvNet",
+    "TimmBackbone",
+    "TorchvisionBackbone",
+    "WideResNet",
+]

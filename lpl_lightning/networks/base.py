@@ -1,0 +1,36 @@
+"""The interface of a backbone."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from lpl_lightning.parts import Part
+
+
+class Backbone(Part, nn.Module):
+    """Turns images (B, 3, H, W) into features (B, ``num_features``).
+
+    A subclass sets ``num_features`` and either sets ``layers`` or overrides ``forward``.
+    """
+
+    num_features: int
+    layers: nn.Module
+
+    def forward(self, images: Tensor) -> Tensor:
+        # Convolutions keep their input's layout, and channels-last is the fast one under mixed precision.
+        return self.layers(images.contiguous(memory_format=torch.channels_last))
+
+
+def conv(in_channels: int, out_channels: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(in_channels, out_channels, size, stride, padding=size // 2, bias=False)
+
+
+def global_pool() -> list[nn.Module]:
+    return [nn.AdaptiveAvgPool2d(1), nn.Flatten()]
+
+
+def initialise_convolutions(module: nn.Module, mode: Literal["fan_in", "fan_out"]) -> None:
+    for layer in module.modules():
+        if isinstance(layer, nn.Conv2d):
+            nn.init.kaiming_normal_(layer.weight, mode=mode)

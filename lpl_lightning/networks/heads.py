@@ -1,0 +1,94 @@
+"""Heads: features in, logits out. They get their parameters once the number of classes is known."""
+
+from contextlib import nullcontext
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lpl_lightning.errors import check_range
+from lpl_lightning.parts import Part
+
+
+class Head(Part, nn.Module):
+    """A neck, then a last layer that runs outside autocast so that logits keep full precision.
+
+    A subclass overrides :meth:`build`, and :meth:`logits` unless its last layer is linear.
+
+    Args:
+        in_features: Width of the network's output. Not needed if the network has ``num_features``.
+    """
+
+    last: nn.Linear
+
+    def __init__(self, *, in_features: int | None = None) -> None:
+        super().__init__()
+        self.in_features = in_features
+        self.neck: nn.Module = nn.Identity()
+
+    def build(self, in_features: int, num_classes: int) -> None:
+        """Create ``self.last`` and, if there is one, ``self.neck``."""
+        raise NotImplementedError
+
+    def logits(self, features: Tensor) -> Tensor:
+        return self.last(features)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the logits and the last layer's input."""
+        features = self.neck(features).to(self.last.weight.dtype)
+        device = features.device.type
+        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+            return self.logits(features), features
+
+
+class LinearHead(Head):
+    """One linear layer."""
+
+    def build(self, in_features: int, num_classes: int) -> None:
+        self.last = nn.Linear(in_features, num_classes)
+
+
+class CosineHead(Head):
+    """``scale`` times the cosine between the features and each class's weight.
+
+    Args:
+        scale: 1 gives plain cosines.
+        in_features: Width of the network's output. Not needed if the network has ``num_features``.
+    """
+
+    def __init__(self, *, scale: float = 1.0, in_features: int | None = None) -> None:
+        super().__init__(in_features=in_features)
+        check_range("scale", scale, open_low=True)
+        self.scale = scale
+
+    def build(self, in_features: int, num_classes: int) -> None:
+        self.last = nn.Linear(in_features, num_classes, bias=False)
+        with torch.no_grad():
+            self.last.weight.copy_(F.normalize(self.last.weight))
+
+    def logits(self, features: Tensor) -> Tensor:
+        return self.scale * F.linear(F.normalize(features), F.normalize(self.last.weight))
+
+
+class NeckHead(Head):
+    """The multi-label head of Wu et al. (2020): linear, BN, dropout and linear, with no activation.
+
+    Args:
+        width: Width of the neck.
+        dropout: Rate before the last layer.
+        in_features: Width of the network's output. Not needed if the network has ``num_features``.
+    """
+
+    def __init__(self, *, width: int = 256, dropout: float = 0.5, in_features: int | None = None) -> None:
+        super().__init__(in_features=in_features)
+        check_range("width", width, 1)
+        check_range("dropout", dropout, 0, 1)
+        self.width, self.dropout = width, dropout
+
+    def build(self, in_features: int, num_classes: int) -> None:
+        first, self.last = nn.Linear(in_features, self.width), nn.Linear(self.width, num_classes)
+        nn.init.kaiming_normal_(first.weight, mode="fan_out")
+        nn.init.normal_(self.last.weight, std=0.01)
+        nn.init.zeros_(first.bias)
+        nn.init.zeros_(self.last.bias)
+        self.neck = nn.Sequential(first, nn.BatchNorm1d(self.width), nn.Dropout(self.dropout))

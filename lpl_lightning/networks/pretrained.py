@@ -1,0 +1,87 @@
+"""What library backbones share: pretrained weights and frozen parts."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from lpl_lightning.errors import LPLError, first_line, listing
+from lpl_lightning.networks.base import Backbone
+
+_WHEN: ContextVar[str] = ContextVar("when_to_load", default="now")
+
+
+@contextmanager
+def loading_weights(when: Literal["later", "never"]) -> Iterator[None]:
+    """Keep constructors from loading weights: one process will fetch them later, or a checkpoint replaces them."""
+    token = _WHEN.set(when)
+    try:
+        yield
+    finally:
+        _WHEN.reset(token)
+
+
+def names_a_file(weights: str) -> bool:
+    return os.path.isfile(weights) or os.sep in weights or weights.endswith((".pt", ".pth", ".bin", ".safetensors"))
+
+
+class PretrainedBackbone(Backbone):
+    """A library's classifier without its last layer. A subclass passes it in and writes :meth:`named_weights`."""
+
+    def __init__(
+        self, layers: nn.Module, weights: str | Path | None, frozen_stages: Sequence[str], frozen_bn: bool
+    ) -> None:
+        super().__init__()
+        self.layers, self.frozen_stages, self.frozen_bn = layers, tuple(frozen_stages), frozen_bn
+        self.pending = None if weights is None or _WHEN.get() == "never" else os.fspath(weights)
+        for name in self.frozen_stages:
+            if name not in dict(layers.named_modules()):
+                stages = listing((name for name, _ in layers.named_children()), 20)
+                raise LPLError(f"frozen_stages names {name!r}, but the network's stages are {stages}.")
+            layers.get_submodule(name).requires_grad_(False)
+        self.train()
+        if _WHEN.get() == "now":
+            self.load_pretrained()
+
+    def named_weights(self, name: str) -> Mapping[str, Tensor]:
+        """Fetch the library's weights of that name."""
+        raise NotImplementedError
+
+    def load_pretrained(self) -> None:
+        """Load the weights, unless that has been done."""
+        if (source := self.pending) is None:
+            return
+        try:
+            state = _read(source) if names_a_file(source) else self.named_weights(source)
+        except Exception as error:  # each hub client has errors of its own
+            raise LPLError(
+                f"Could not get the pretrained weights {source} ({first_line(error)}).\n"
+                "Pass a local file with --model.network.weights FILE, or train without: --model.network.weights null."
+            ) from error
+        own = self.layers.state_dict()
+        unfit = [key for key, value in own.items() if getattr(state.get(key), "shape", None) != value.shape]
+        if unfit := [key for key in unfit if not key.endswith("num_batches_tracked")]:
+            raise LPLError(f"The weights {source} are for another network: nothing in them fits {listing(unfit, 3)}.")
+        self.layers.load_state_dict({key: state.get(key, value) for key, value in own.items()})
+        self.pending = None
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for name in self.frozen_stages:
+            self.layers.get_submodule(name).eval()
+        for layer in self.layers.modules() if self.frozen_bn else ():
+            if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+                layer.eval()
+        return self
+
+
+def _read(path: str) -> Mapping[str, Tensor]:
+    state = torch.load(os.path.expanduser(path), map_location="cpu", weights_only=True)
+    state = state.get("state_dict", state)
+    # The prefixes are those of DataParallel and of our own checkpoints.
+    return {key.removeprefix("module.").removeprefix("network.layers."): value for key, value in state.items()}
