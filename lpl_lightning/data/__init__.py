@@ -1,0 +1,52 @@
+"""Readers, sampling, transforms and the DataModules."""
+
+from lpl_lightning.data.datamodule import ImageDataModule
+from lpl_lightning.data.datamodules import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
+from lpl_lightning.data.images import open_image
+from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.mosaics import FashionMosaics
+from lpl_lightning.data.readers import (
+    COCO,
+    VOC,
+    CIFARBatches,
+    IDXFiles,
+    ImageFolders,
+    INaturalist,
+    LabelTable,
+    PathLists,
+    Reader,
+)
+from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling
+from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, Source
+from lpl_lightning.data.transforms import CroppedPhotos, SmallImages, Transform, WholePhotos
+
+__all__ = [
+    "CIFAR10",
+    "CIFAR100",
+    "COCO",
+    "VOC",
+    "BalancedDataModule",
+    "CIFARBatches",
+    "ClassAwareSampling",
+    "ClassBalancedSampling",
+    "CroppedPhotos",
+    "DataInfo",
+    "FashionExcerpt",
+    "FashionMNIST",
+    "FashionMosaics",
+    "IDXFiles",
+    "INaturalist",
+    "ImageDataModule",
+    "ImageFolders",
+    "LabelTable",
+    "LongTailDataModule",
+    "MultiLabelLongTailDataModule",
+    "PathLists",
+    "Reader",
+    "Sampling",
+    "SmallImages",
+    "Source",
+    "Transform",
+    "WholePhotos",
+    "open_image",
+]

@@ -1,0 +1,90 @@
+"""Loading a split's images, a batch at a time."""
+
+import random
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities.seed import isolate_rng
+from lightning_utilities import apply_to_collection
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset, default_collate
+from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
+
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import inputs_of
+from lpl_lightning.data.images import open_image, to_rgb
+from lpl_lightning.data.sampling import Draw
+from lpl_lightning.data.transforms import Transform
+
+_MOST_BYTES_IN_MEMORY = 4 * 2**30
+
+
+def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
+    """Return an RGB image or, from a Dataset that yields anything but images, what it yields."""
+    entry = split.store[int(split.index[image])]
+    if split.has_files:
+        return open_image(entry, at_least=at_least)
+    if isinstance(split.store, np.ndarray):
+        return Image.fromarray(entry)
+    inputs = inputs_of(entry)
+    if isinstance(inputs, Tensor | np.ndarray) and inputs.dtype in (torch.uint8, np.uint8) and inputs.ndim in (2, 3):
+        inputs = to_pil_image(inputs)
+    return to_rgb(inputs) if isinstance(inputs, Image.Image) else inputs
+
+
+class Batches(Dataset):
+    """Maps a :class:`Draw` to (inputs, target), and an index to one such sample. Images come as uint8 (3, H, W)."""
+
+    def __init__(self, split: Split, transform: Transform | None, *, multilabel: bool) -> None:
+        self.split, self.transform, self.multilabel = split, transform, multilabel
+        self.pixels = self._load_all()
+
+    def __len__(self) -> int:
+        return len(self.split)
+
+    def __getitem__(self, draw: Draw | int) -> tuple[Any, Tensor]:
+        if not isinstance(draw, Draw):
+            return self._load(draw, training=False), self.split.labels.take(np.array([draw])).target(self.multilabel)[0]
+        target = self.split.labels.take(draw.images).target(self.multilabel)
+        if self.pixels is not None and (draw.seeds is None or not (self.transform and self.transform.per_image)):
+            return self.pixels[draw.images], target
+        with isolate_rng(include_cuda=False):
+            if not len(draw.images):
+                sample = default_collate([self._load(0, training=False)])
+                return apply_to_collection(sample, Tensor, lambda tensor: tensor[:0]), target
+            if draw.seeds is None:
+                return default_collate([self._load(image, training=False) for image in draw.images]), target
+            samples = []
+            for image, seed in zip(draw.images, draw.seeds.tolist(), strict=True):
+                torch.default_generator.manual_seed(seed)
+                random.seed(seed)
+                np.random.seed(seed % 2**32)
+                samples.append(self._load(image, training=True))
+            return default_collate(samples), target
+
+    def _load(self, image: int, *, training: bool) -> Any:
+        if self.pixels is not None:
+            raw = to_pil_image(self.pixels[image])
+        else:  # twice the input size leaves detail for cropping
+            raw = raw_image(self.split, image, 2 * self.transform.size if self.transform else None)
+        if self.transform is None or not isinstance(raw, Image.Image):
+            return raw
+        return pil_to_tensor(self.transform.augment(raw) if training else self.transform.resize(raw))
+
+    def _load_all(self) -> Tensor | None:
+        split, transform = self.split, self.transform
+        ours = split.has_files or isinstance(split.store, np.ndarray)  # a Dataset may augment, so it is not cached
+        if not (ours and transform and transform.in_memory):
+            return None
+        shape = (transform.size, transform.size, 3)
+        if len(split) * np.prod(shape) > _MOST_BYTES_IN_MEMORY:
+            return None
+        if not split.has_files and split.store.shape[1:] == shape:
+            pixels = split.store[split.index]
+        else:
+            pixels = np.empty((len(split), *shape), dtype=np.uint8)
+            for image in range(len(split)):
+                pixels[image] = transform.resize(raw_image(split, image, 2 * transform.size))
+        return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous()

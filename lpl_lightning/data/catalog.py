@@ -1,0 +1,152 @@
+"""What a reader returns: where each image is, and its labels."""
+
+import re
+from array import array
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.data.limits import check_classes
+from lpl_lightning.errors import LPLError, listing
+
+SPLITS = ("train", "val", "test")
+_SPLIT_NAMES = {"training": "train", "valid": "val", "validation": "val", "testing": "test"} | {s: s for s in SPLITS}
+
+
+def split_named(name: str) -> str | None:
+    """Return the split that a folder, file or cell of this name stands for."""
+    return _SPLIT_NAMES.get(name.strip().casefold())
+
+
+def natural_order(name: str) -> tuple[list[Any], str]:
+    """Sort key that puts 2 before 10."""
+    pieces = re.split(r"0*([0-9]+)", name)
+    return [(len(piece), piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
+
+
+@dataclass(frozen=True)
+class Split:
+    """Some of the images in ``store``, with their labels.
+
+    Attributes:
+        store: File paths, a uint8 array (N, H, W, 3) or a torch Dataset.
+        labels: Labels of the selected images.
+        index: Their positions in ``store``.
+        origin: The file or folder that listed them.
+        rows: For each entry of ``store``, its row in that file.
+    """
+
+    store: Any
+    labels: Labels
+    index: Indices
+    origin: str = ""
+    rows: Sequence[int] = ()
+
+    @classmethod
+    def whole(cls, store: Any, labels: Labels, origin: str = "", rows: Sequence[int] = ()) -> "Split":
+        return cls(store, labels, np.arange(len(labels)), origin, rows)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def has_files(self) -> bool:
+        return isinstance(self.store, FilePaths)
+
+    def take(self, images: Indices) -> "Split":
+        return replace(self, labels=self.labels.take(images), index=self.index[images])
+
+    def name(self, image: int) -> str:
+        """Return the image's path or, where it has none, its position."""
+        return self.store[self.index[image]] if self.has_files else str(self.index[image])
+
+    def place(self, image: int) -> str:
+        """Say where the image is listed, for a message."""
+        row = self.rows[self.index[image]] if self.rows else 0
+        return f"{self.origin} row {row}: {self.name(image)}" if row else self.name(image)
+
+    def renamed(self, old: Sequence[str], new: Sequence[str]) -> "Split":
+        """Number the classes by their place in ``new``. A class that is not there is an error."""
+        places = {name: place for place, name in enumerate(new)}
+        mapping = np.array([places.get(name, -1) for name in old], dtype=np.int64)
+        if len(unknown := np.flatnonzero((mapping < 0) & (self.labels.counts > 0))):
+            first = self.place(int(self.labels.members[unknown[0]][0]))
+            raise LPLError(
+                f"Class {listing(repr(old[index]) for index in unknown)} is not in the training split ({first}).\n"
+                "Correct its name, give it training images, or remove it."
+            )
+        return replace(self, labels=Labels(mapping[self.labels.classes], self.labels.offsets, len(new)))
+
+
+class FilePaths(list[str]):
+    """A list of image files, told apart from a list that serves as a Dataset."""
+
+
+@dataclass
+class Catalog:
+    """A data set as read.
+
+    Attributes:
+        layout: The format that was found.
+        task: Whether an image can have several labels.
+        class_names: One map for all splits.
+        splits: Some of ``train``, ``val`` and ``test``.
+        problems: Rows that could not be used. They stop training like unreadable files.
+        notes: What was passed over or assumed.
+    """
+
+    layout: str
+    task: Task
+    class_names: list[str]
+    splits: dict[str, Split]
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class SplitBuilder:
+    """Collects image files and their class names."""
+
+    def __init__(self, origin: object) -> None:
+        self.origin = str(origin)
+        self.paths = FilePaths()
+        self.names: dict[str, int] = {}
+        self._classes, self._offsets, self._rows = array("q"), array("q", [0]), array("q")
+
+    def add(self, path: str, names: Iterable[str], row: int = 0) -> None:
+        for name in names:
+            if name not in self.names:
+                self.names[name] = len(self.names)
+                check_classes(len(self.names), self.origin)
+            self._classes.append(self.names[name])
+        self.paths.append(path)
+        self._offsets.append(len(self._classes))
+        self._rows.append(row)
+
+    def build(self, class_names: Sequence[str]) -> Split:
+        labels = Labels(np.array(self._classes, dtype=np.int64), np.array(self._offsets), len(self.names))
+        return Split.whole(self.paths, labels, self.origin, self._rows).renamed(list(self.names), class_names)
+
+
+def build_catalog(
+    layout: str,
+    task: Task,
+    builders: Mapping[str, SplitBuilder],
+    *,
+    origin: object,
+    class_names: Sequence[str] | None = None,
+    problems: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Catalog:
+    """Give all splits one class map: the declared one, or else that of the first split, which is normally train."""
+    used = [name for name in SPLITS if name in builders and builders[name].paths]
+    if not used:
+        raise LPLError(f"{origin} has no labelled images. {listing(problems, 3, '; ')}".strip())
+    names = list(class_names or sorted(builders[used[0]].names, key=natural_order))
+    check_classes(len(names), origin)
+    if not names:
+        raise LPLError(f"{origin} has images, but none of them has a label.")
+    return Catalog(layout, task, names, {name: builders[name].build(names) for name in used}, [*problems], [*notes])

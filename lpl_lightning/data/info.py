@@ -1,0 +1,25 @@
+"""What a model keeps of its training data."""
+
+from dataclasses import dataclass
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.parts import Spec
+
+
+@dataclass(frozen=True)
+class DataInfo:
+    """Plain data, stored in every checkpoint.
+
+    Attributes:
+        task: ``"single_label"`` or ``"multi_label"``.
+        class_names: In the order of the logits.
+        class_counts: Training images per class.
+        num_samples: Training images in all.
+        transform: The description of the image transform, or None if the data came ready-made.
+    """
+
+    task: Task
+    class_names: list[str]
+    class_counts: list[int]
+    num_samples: int
+    transform: Spec | None = None

@@ -1,0 +1,13 @@
+"""How much input is accepted. Each limit lies well above what public data sets need."""
+
+from lpl_lightning.errors import LPLError
+
+MAX_CLASSES = 100_000
+MAX_ROWS = 20_000_000
+MAX_FILE_BYTES = 2 * 2**30
+MAX_PIXELS = 160_000_000
+
+
+def check_classes(count: int, origin: object) -> None:
+    if count > MAX_CLASSES:
+        raise LPLError(f"{origin} has more than {MAX_CLASSES:,} classes, the limit. Do the labels hold ids by mistake?")

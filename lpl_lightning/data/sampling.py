@@ -1,0 +1,124 @@
+"""The order of an epoch, as a function of seed and epoch alone, and its division among processes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from torch.utils.data import DistributedSampler
+
+from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.errors import check_range
+from lpl_lightning.parts import Part
+
+
+def scramble(*keys: ArrayLike) -> NDArray[np.uint64]:
+    """Hash integers or arrays of them (SplitMix64): random numbers that any process can compute in any order."""
+    state = np.zeros(1, dtype=np.uint64)
+    for key in keys:
+        state = state + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state = state ^ (state >> np.uint64(31))
+    return state
+
+
+def _cycled(size: int, positions: Indices, *keys: int) -> Indices:
+    """Read ``positions`` from an endless sequence of ``range(size)``, shuffled anew for every cycle."""
+    cycles, cycle = np.unique(positions // size, return_inverse=True)
+    return np.argsort(scramble(*keys, cycles[:, None], np.arange(size)), axis=1)[cycle, positions % size]
+
+
+class Sampling(Part):
+    """Decides which training images an epoch has, and in what order. This base shuffles them all."""
+
+    def epoch_size(self, labels: Labels) -> int:
+        return len(labels)
+
+    def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
+        return np.argsort(scramble(seed, epoch, np.arange(len(labels))))
+
+
+class ClassBalancedSampling(Sampling):
+    """Draw every class equally often, in epochs as long as the data set.
+
+    Classes are visited in shuffled cycles, and each has its own shuffled cycle of images. All carry on across epochs.
+    """
+
+    per_visit = 1
+
+    def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
+        classes, size = np.flatnonzero(labels.counts), self.epoch_size(labels)
+        visit, within = np.divmod(np.arange(epoch * size, (epoch + 1) * size), self.per_visit)
+        visited = Labels.single(_cycled(len(classes), visit, seed), len(classes))
+        turn = visit // len(classes) * self.per_visit + within
+        order = np.empty(size, dtype=np.int64)
+        for label, draws in zip(classes, visited.members, strict=True):
+            order[draws] = labels.members[label][_cycled(labels.counts[label], turn[draws], seed, label, 1)]
+        return order
+
+
+class ClassAwareSampling(ClassBalancedSampling):
+    """Class-aware sampling as in Wu et al. (2020), with ``⌊max n_c·C/reduction⌋`` draws per epoch.
+
+    Images without a label are never drawn.
+
+    Args:
+        per_visit: Consecutive images from each class visited.
+        reduction: Shortens the epoch.
+    """
+
+    def __init__(self, *, per_visit: int = 3, reduction: float = 4) -> None:
+        check_range("per_visit", per_visit, 1)
+        check_range("reduction", reduction, open_low=True)
+        self.per_visit, self.reduction = per_visit, reduction
+
+    def epoch_size(self, labels: Labels) -> int:
+        return max(1, int(labels.counts.max() * labels.num_classes / self.reduction))
+
+
+class Draw(NamedTuple):
+    """One process's part of a batch: the images and, in training, a seed for the augmentation of each."""
+
+    images: Indices
+    seeds: NDArray[np.uint64] | None
+
+
+class ShardedBatches(DistributedSampler):
+    """Cuts an epoch into global batches, and each of those into consecutive parts, one per process.
+
+    Nothing is padded, and all processes take the same number of steps: where a batch is too small, some parts are
+    empty. Being a ``DistributedSampler`` keeps Lightning from replacing or wrapping it.
+    """
+
+    def __init__(
+        self,
+        labels: Labels,
+        batch_size: int,
+        *,
+        sampling: Sampling | None = None,
+        drop_last: bool = False,
+        seed: int = 0,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> None:
+        super().__init__(labels, world_size, rank, shuffle=False, seed=seed)  # type: ignore[arg-type]
+        self.labels, self.batch_size, self.sampling = labels, batch_size, sampling
+        self.size = sampling.epoch_size(labels) if sampling else len(labels)
+        if drop_last and self.size > batch_size:
+            self.size -= self.size % batch_size
+
+    def __len__(self) -> int:
+        return -(-self.size // self.batch_size)
+
+    def __iter__(self) -> Iterator[Draw]:  # type: ignore[override]
+        order = self.sampling.order(self.labels, self.seed, self.epoch) if self.sampling else np.arange(self.size)
+        for step in range(len(self)):
+            yield Draw(order[self._positions(step)], self.seeds(step) if self.sampling else None)
+
+    def seeds(self, step: int) -> NDArray[np.uint64]:
+        return scramble(self.seed, self.epoch, 2, self._positions(step % len(self)))
+
+    def _positions(self, step: int) -> Indices:
+        positions = np.arange(step * self.batch_size, min(self.size, (step + 1) * self.batch_size))
+        return np.array_split(positions, self.num_replicas)[self.rank]

@@ -1,0 +1,181 @@
+"""From decoded images to network input. Images travel as uint8 and become floats on the device."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+from torchvision.transforms import v2
+
+from lpl_lightning.errors import LPLError, check_choice, check_range
+from lpl_lightning.parts import Part
+
+_MEAN, _STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
+DRAWS_PER_IMAGE = 8
+
+
+class Transform(Part):
+    """Stretches images to a square and normalises them. Subclasses add augmentation.
+
+    Args:
+        size: Side of the network's input.
+        mean: Per channel, for pixels from 0 to 1.
+        std: Per channel.
+
+    Attributes:
+        in_memory: Resize all images once and keep them, instead of decoding them every epoch.
+        per_image: Whether :meth:`augment` does anything to an image that is already resized.
+    """
+
+    in_memory = False
+    per_image = True
+
+    def __init__(self, size: int = 224, *, mean: Sequence[float] = _MEAN, std: Sequence[float] = _STD) -> None:
+        check_range("size", size, 1)
+        if len(mean) != 3 or len(std) != 3 or min(std) <= 0:
+            raise LPLError(f"mean and std need three numbers each, std positive ones, not {mean} and {std}.")
+        self.size, self.mean, self.std = size, tuple(mean), tuple(std)
+
+    def resize(self, image: Image.Image) -> Image.Image:
+        """Bring one image to the input size, for evaluation."""
+        return image.resize((self.size, self.size), Image.Resampling.BILINEAR)
+
+    def augment(self, image: Image.Image) -> Image.Image:
+        """Bring one image to the input size, for training. The random generators are seeded per image."""
+        return self.resize(image)
+
+    def finish(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
+        """Turn a uint8 batch (B, 3, H, W) into input. Training augments by the uniform numbers ``draws`` (B, 8)."""
+        images = images.float()
+        mean, std = 255 * images.new_tensor([self.mean, self.std])[:, :, None, None]
+        return (images - mean).div_(std)
+
+    def __call__(self, image: Image.Image) -> Tensor:
+        """Apply the evaluation transform to one RGB image."""
+        return self.finish(v2.functional.pil_to_tensor(self.resize(image)).unsqueeze(0))[0].contiguous()
+
+
+class SmallImages(Transform):
+    """For CIFAR-sized images: kept in memory, then shifted and flipped per batch on the device.
+
+    Args:
+        size: Side of the network's input; other sizes are stretched to it.
+        padding: Largest shift in pixels.
+        padding_mode: What a shift brings into view.
+        flip: Mirror half of the images.
+        auto_augment: Apply AutoAugment's CIFAR-10 policy, per image in the loader.
+        cutout: Side of a square that is blanked, or 0.
+        mean: Per channel, for pixels from 0 to 1.
+        std: Per channel.
+    """
+
+    in_memory = True
+
+    def __init__(
+        self,
+        size: int = 32,
+        *,
+        padding: int = 4,
+        padding_mode: Literal["constant", "reflect"] = "constant",
+        flip: bool = True,
+        auto_augment: bool = False,
+        cutout: int = 0,
+        mean: Sequence[float] = _MEAN,
+        std: Sequence[float] = _STD,
+    ) -> None:
+        super().__init__(size, mean=mean, std=std)
+        check_range("padding", padding, 0, size - 1)
+        check_choice("padding_mode", padding_mode, "constant", "reflect")
+        check_range("cutout", cutout)
+        self.padding, self.padding_mode, self.flip, self.cutout = padding, padding_mode, flip, cutout
+        self.per_image = auto_augment or type(self).augment is not SmallImages.augment
+        self._policy = v2.AutoAugment(v2.AutoAugmentPolicy.CIFAR10, fill=128) if auto_augment else None
+
+    def augment(self, image: Image.Image) -> Image.Image:
+        return self._policy(self.resize(image)) if self._policy else self.resize(image)
+
+    def finish(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
+        if draws is None or not len(images):
+            return super().finish(images)
+        if self.flip:
+            images = torch.where(draws[:, 0, None, None, None] < 0.5, images.flip(3), images)
+        if self.padding:
+            top, left = (draws[:, 1:3] * (2 * self.padding + 1)).long().unbind(1)
+            padded = F.pad(images, [self.padding] * 4, self.padding_mode)
+            windows = padded.unfold(2, self.size, 1).unfold(3, self.size, 1)
+            images = windows[torch.arange(len(images), device=images.device), :, top, left]
+        images = super().finish(images)
+        if self.cutout:
+            offset = torch.arange(self.size, device=images.device) - (draws[:, 3:5, None] * self.size).long()
+            inside = (offset >= -(self.cutout // 2)) & (offset < self.cutout - self.cutout // 2)
+            images.masked_fill_(inside[:, 0, None, :, None] & inside[:, 1, None, None, :], 0)
+        return images
+
+
+class CroppedPhotos(Transform):
+    """The ImageNet recipe: a random resized crop and flip in training, and a centre crop in evaluation.
+
+    Args:
+        size: Side of the network's input. Evaluation first scales the shorter side to 8/7 of it.
+        min_area: Smallest share of the image that a training crop keeps.
+        flip: Mirror half of the images.
+        mean: Per channel, for pixels from 0 to 1.
+        std: Per channel.
+    """
+
+    def __init__(
+        self,
+        size: int = 224,
+        *,
+        min_area: float = 0.08,
+        flip: bool = True,
+        mean: Sequence[float] = _MEAN,
+        std: Sequence[float] = _STD,
+    ) -> None:
+        super().__init__(size, mean=mean, std=std)
+        check_range("min_area", min_area, 0, 1, open_low=True)
+        self._augment = v2.Compose([v2.RandomResizedCrop(size, (min_area, 1)), v2.RandomHorizontalFlip(0.5 * flip)])
+
+    def resize(self, image: Image.Image) -> Image.Image:
+        side = min(image.size) * 7 / 8  # cropping first keeps a very long image from being scaled up whole
+        left, top = (image.width - side) / 2, (image.height - side) / 2
+        return image.resize((self.size, self.size), Image.Resampling.BILINEAR, (left, top, left + side, top + side))
+
+    def augment(self, image: Image.Image) -> Image.Image:
+        return self._augment(image)
+
+
+class WholePhotos(Transform):
+    """For multi-label data, where a tight crop would lose labels: the image is stretched to a square.
+
+    Training crops each side to between 80 and 100% first, and flips, as Wu et al. (2020) do.
+
+    Args:
+        size: Side of the network's input.
+        colour: Also distort brightness, contrast, saturation and hue and swap channels, each with chance 0.5.
+        flip: Mirror half of the images.
+        mean: Per channel, for pixels from 0 to 1.
+        std: Per channel.
+    """
+
+    def __init__(
+        self,
+        size: int = 224,
+        *,
+        colour: bool = False,
+        flip: bool = True,
+        mean: Sequence[float] = _MEAN,
+        std: Sequence[float] = _STD,
+    ) -> None:
+        super().__init__(size, mean=mean, std=std)
+        self._distort = v2.RandomPhotometricDistort(p=0.5) if colour else v2.Identity()
+        self._flip = v2.RandomHorizontalFlip(0.5 * flip)
+
+    def augment(self, image: Image.Image) -> Image.Image:
+        across, down, left, top = torch.rand(4).tolist()
+        width, height = image.width * (1 - 0.2 * across), image.height * (1 - 0.2 * down)
+        left, top = left * (image.width - width), top * (image.height - height)
+        box = (left, top, min(image.width, left + width), min(image.height, top + height))
+        return self._flip(self._distort(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)))
