@@ -1,6 +1,6 @@
 """What a model keeps of its training data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.parts import Spec
@@ -23,3 +23,14 @@ class DataInfo:
     class_counts: list[int]
     num_samples: int
     transform: Spec | None = None
+
+    @property
+    def is_anonymous(self) -> bool:
+        """Whether the classes are known by their indices alone."""
+        return all(name == str(index) for index, name in enumerate(self.class_names))
+
+    def padded(self, num_classes: int) -> "DataInfo":
+        """Append classes without images."""
+        added = range(len(self.class_names), num_classes)
+        names, counts = self.class_names + [str(index) for index in added], self.class_counts + [0] * len(added)
+        return replace(self, class_names=names, class_counts=counts)

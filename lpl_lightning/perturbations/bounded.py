@@ -53,6 +53,12 @@ class BoundedPerturbation(Perturbation):
     def tracks_confidence(self) -> bool:
         return self.split == "performance" or self.vary_by == "confidence"
 
+    def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
+        super().bind(class_counts, num_samples)
+        if self.tracks_confidence and self.seen.shape != self.class_counts.shape:
+            self.confidence = self.confidence.new_zeros(self.class_counts.shape)
+            self.seen = self.seen.new_zeros(self.class_counts.shape)
+
     def bounds(self, like: Tensor) -> Tensor:
         """Return the signed bound per class (C,), in the dtype and on the device of ``like``."""
         if self.split == "performance":
@@ -66,7 +72,7 @@ class BoundedPerturbation(Perturbation):
         return self.constant(name, like, lambda: self._frequency_bounds(self.counts(like)))
 
     def current_bounds(self) -> Tensor | None:
-        if not self.is_bound or (self.tracks_confidence and not self.seen.numel()):
+        if not self.is_bound or (self.tracks_confidence and not self.seen.any()):
             return None
         return self.bounds(torch.zeros(0, device=self.seen.device)).clone()
 

@@ -1,0 +1,33 @@
+"""The module for any number of labels per image."""
+
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.losses import BCE
+from lpl_lightning.metrics import CalibrationError, LabelAveragePrecision
+from lpl_lightning.metrics.average_precision import mean_over_scored_labels
+from lpl_lightning.modules.classifier import Classifier
+
+
+class MultiLabelClassifier(Classifier):
+    """Gives each image any number of labels. The arguments are those of :class:`Classifier`.
+
+    It logs ``map``, ``map_head``, ``map_medium``, ``map_tail``, ``ece`` and ``loss``, under ``val/`` and ``test/``.
+    The default loss is binary cross-entropy.
+    """
+
+    task: Task = "multi_label"
+    headline = "map"
+
+    def default_loss(self) -> nn.Module:
+        return BCE()
+
+    def configure_metrics(self, num_classes: int) -> dict[str, Metric]:
+        return {"per_class": LabelAveragePrecision(num_classes), "ece": CalibrationError(multilabel=True)}
+
+    def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {"map": mean_over_scored_labels(results["per_class"])} | super().summarise(results)
+
+    def probabilities(self, logits: Tensor) -> Tensor:
+        return logits.sigmoid()
