@@ -1,6 +1,7 @@
 """What the three DataModules share."""
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -23,7 +24,7 @@ from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.readers import Reader, read_data
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
-from lpl_lightning.data.sampling import Sampling, ShardedBatches, scramble
+from lpl_lightning.data.sampling import ClassBalancedSampling, Sampling, ShardedBatches, scramble
 from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import hold_out
 from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, CroppedPhotos, SmallImages, Transform, WholePhotos
@@ -164,6 +165,7 @@ class ImageDataModule(Part, LightningDataModule):
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         if "val" not in self.splits and self.trainer and self.trainer.state.fn == "fit":
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
             return []
         return self._loader("val", self._sampler("val"))
 
@@ -237,6 +239,12 @@ class ImageDataModule(Part, LightningDataModule):
         if "test" not in splits and "val" in splits and self.test_root is None:
             splits["test"], self.tests_on_val = splits["val"], True
             rank_zero_info("There is no test split, so the validation split stands in for it.")
+        unlabelled = np.count_nonzero(splits["train"].labels.sizes == 0) if "train" in splits else 0
+        if unlabelled and isinstance(self.sampling, ClassBalancedSampling):
+            rank_zero_warn(
+                f"Sampling by class never draws the {unlabelled} training image(s) without a label. "
+                "To train on them too: --config method/bce (in Python: sampling=Sampling())."
+            )
         self.class_names, self.splits = catalog.class_names, self.splits | splits
 
     def _read_test_root(self) -> None:

@@ -5,7 +5,7 @@ from typing import Literal
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError, check_choice
+from lpl_lightning.errors import LPLError, check_choice, check_range
 from lpl_lightning.networks.base import Backbone, conv, global_pool, initialise_convolutions
 
 
@@ -28,12 +28,13 @@ class _Excitation(nn.Module):
 
 
 class _Block(nn.Module):
-    def __init__(self, before: int, width: int, projection: bool, excitation: bool) -> None:
+    def __init__(self, before: int, width: int, projection: bool, excitation: bool, dropout: float) -> None:
         super().__init__()
         self.residual = nn.Sequential(
             conv(before, width, stride=width // before),
             nn.BatchNorm2d(width),
             nn.ReLU(inplace=True),
+            nn.Dropout(dropout),
             conv(width, width),
             nn.BatchNorm2d(width),
             *([_Excitation(width)] if excitation else []),
@@ -56,6 +57,7 @@ class CifarResNet(Backbone):
         shortcut: Where the shape changes: ``"padding"`` is option A with fan-in initialisation, as in long-tail work.
             ``"projection"`` is a 1×1 convolution and BN with fan-out initialisation, as in ISDA.
         squeeze_excitation: Gate each block's output, which gives SE-ResNet.
+        dropout: Rate between each block's two convolutions.
     """
 
     def __init__(
@@ -64,14 +66,16 @@ class CifarResNet(Backbone):
         *,
         shortcut: Literal["padding", "projection"] = "padding",
         squeeze_excitation: bool = False,
+        dropout: float = 0.0,
     ) -> None:
         super().__init__()
         if depth < 8 or (depth - 2) % 6:
             raise LPLError(f"depth must be 6n + 2, such as 20, 32 or 110, not {depth}.")
         check_choice("shortcut", shortcut, "padding", "projection")
+        check_range("dropout", dropout, 0, 1)
         widths = [width for width in (16, 32, 64) for _ in range((depth - 2) // 6)]
         blocks = [
-            _Block(before, width, shortcut == "projection", squeeze_excitation)
+            _Block(before, width, shortcut == "projection", squeeze_excitation, dropout)
             for before, width in zip((16, *widths), widths, strict=False)
         ]
         self.layers = nn.Sequential(conv(3, 16), nn.BatchNorm2d(16), nn.ReLU(inplace=True), *blocks, *global_pool())

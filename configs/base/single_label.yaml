@@ -1,0 +1,4 @@
+model:
+  class_path: SingleLabelClassifier
+data:
+  class_path: LongTailDataModule

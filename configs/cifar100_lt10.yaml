@@ -1,0 +1,3 @@
+extends: cifar100_lt100
+data:
+  imbalance_ratio: 10

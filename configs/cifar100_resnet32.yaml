@@ -1,0 +1,3 @@
+extends: cifar10_resnet32
+data:
+  source: {class_path: CIFAR100}

@@ -1,0 +1,3 @@
+extends: cifar10_wrn28_10
+data:
+  source: {class_path: CIFAR100}

@@ -1,0 +1,3 @@
+extends: cifar10_lt100
+data:
+  imbalance_ratio: 10

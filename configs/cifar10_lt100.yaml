@@ -1,0 +1,3 @@
+extends: cifar100_lt100
+data:
+  source: {class_path: CIFAR10}

@@ -1,0 +1,3 @@
+extends: cifar10_resnet32
+model:
+  network: {depth: 110}

@@ -1,0 +1,4 @@
+# Class-balanced cross-entropy.
+extends: method/ce
+model:
+  loss: {beta: 0.9999}

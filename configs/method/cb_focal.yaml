@@ -1,0 +1,3 @@
+extends: method/focal
+model:
+  loss: {beta: 0.9999}

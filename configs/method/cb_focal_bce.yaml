@@ -1,0 +1,3 @@
+extends: method/focal_bce
+model:
+  loss: {beta: 0.99}

@@ -1,0 +1,4 @@
+# Plain cross-entropy.
+model:
+  perturbation: null
+  loss: {class_path: CrossEntropy}

@@ -1,0 +1,3 @@
+extends: method/bce
+model:
+  loss: {class_path: FocalBCE}

@@ -1,0 +1,1 @@
+extends: [method/drw, method/ldam]

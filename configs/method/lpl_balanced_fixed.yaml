@@ -1,0 +1,3 @@
+extends: method/lpl_balanced
+model:
+  perturbation: {bound_spread: 0}

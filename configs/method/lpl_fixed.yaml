@@ -1,0 +1,3 @@
+extends: method/lpl
+model:
+  perturbation: {bound: 2.5, bound_spread: 0}

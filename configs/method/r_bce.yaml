@@ -1,0 +1,4 @@
+# The recipe's RebalancedBCE, without the focal factor.
+model:
+  perturbation: null
+  loss: {focal: false}

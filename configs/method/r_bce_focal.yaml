@@ -1,0 +1,3 @@
+extends: method/r_bce
+model:
+  loss: {focal: true}

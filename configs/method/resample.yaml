@@ -1,0 +1,4 @@
+# Cross-entropy with class-balanced re-sampling.
+extends: method/ce
+data:
+  sampling: {class_path: ClassBalancedSampling}

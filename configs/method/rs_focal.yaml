@@ -1,0 +1,3 @@
+extends: method/rs
+model:
+  loss: {class_path: FocalBCE}

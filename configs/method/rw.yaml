@@ -1,0 +1,4 @@
+# Re-weighted BCE.
+extends: method/bce
+model:
+  loss: {class_path: ReweightedBCE}

@@ -1,0 +1,110 @@
+"""One self-contained HTML page for a run or a comparison."""
+
+import base64
+import io
+import math
+import warnings
+from html import escape
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.report import plots
+from lpl_lightning.report.results import COMPARISON, DETAILS, METRICS, read_json
+from lpl_lightning.report.tables import Rows, comparison_rows, score_rows
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; }
+h2 { margin: 2rem 0 0; font-size: 1.15rem; } p { color: #555; margin: .2rem 0 .6rem; } img { max-width: 100%; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
+th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: pre; }
+th:first-child, td:first-child { text-align: left; } summary { margin-top: 2rem; cursor: pointer; font-weight: 600; }
+"""
+_SECTIONS = (
+    ("Class counts", "Training images per class, on a logarithmic scale.", plots.class_counts),
+    ("Score per class", "On the test split, or on the validation split if no test was run.", plots.per_class_scores),
+    ("Learning curves", "The training loss is that of the perturbed logits.", plots.learning_curves),
+    ("Calibration", "Below the diagonal the model is too sure of itself.", plots.calibration),
+    ("Bounds", "At the end of training. Positive for the classes that LPL treats as rare or weak.", plots.bounds),
+    (
+        "Relative loss variation",
+        "How much the perturbation changed each class's last-epoch loss.",
+        plots.loss_variation,
+    ),
+)
+
+
+def report_page(folder: Path) -> str:
+    """Return the page for what ``lpl fit`` or ``lpl compare`` wrote to ``folder``."""
+    try:
+        scores, runs = _read(folder)
+        body = [f"<h1>{escape(folder.resolve().name)}</h1>", _summary(runs), _table(scores)]
+        for title, note, plot in _SECTIONS:
+            if figure := plot(runs):
+                body.append(f'<h2>{title}</h2><p>{note}</p><img alt="{title}" src="{_data_url(figure)}">')
+        body.append(f"<details><summary>Every class</summary>{_table(_class_rows(runs))}</details>")
+    except LPLError:
+        raise
+    except (KeyError, TypeError, IndexError, ValueError, AttributeError) as error:
+        raise LPLError(
+            f"The results in {folder} are incomplete or damaged ({first_line(error)}). Run again."
+        ) from error
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(folder.resolve().name)}</title><style>{_STYLE}</style>"
+    )
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
+
+
+def _read(folder: Path) -> tuple[Rows, plots.Runs]:
+    if (folder / COMPARISON).is_file():
+        methods = read_json(folder / COMPARISON)["methods"]
+        runs = {m["method"]: [read_json(folder / run["folder"] / DETAILS) for run in m["runs"]] for m in methods}
+        if not any(runs.values()):
+            raise LPLError(f"No run of the comparison in {folder} has finished yet.")
+        return comparison_rows(methods), {method: seeds for method, seeds in runs.items() if seeds}
+    if not (folder / DETAILS).is_file():
+        raise LPLError(f"{folder} has no finished run or comparison. Give the folder that lpl fit or compare named.")
+    if (details := read_json(folder / DETAILS))["data"] is None:
+        raise LPLError(f"The run in {folder} has no per-class results: its model is not one of our classifiers.")
+    return score_rows(read_json(folder / METRICS)), {"": [details]}
+
+
+def _summary(runs: plots.Runs) -> str:
+    data = plots.training_data(runs)
+    counts = data["class_counts"]
+    text = f"{data['num_samples']:,} training images in {len(counts):,} classes, from {max(counts):,} down to "
+    text += f"{min(counts):,} per class. Scores are in percent"
+    text += "." if "" in runs else ": test mean ± standard deviation over the seeds. Plots show the mean."
+    if any(run.get("tests_on_val") for seeds in runs.values() for run in seeds):
+        text += " The data has no test split, so the validation split stands in for it."
+    return f"<p>{escape(text)}</p>"
+
+
+def _class_rows(runs: plots.Runs) -> Rows:
+    data, scores = plots.training_data(runs), plots.seed_means(runs, lambda run: plots.evaluation(run, "per_class"))
+    rows = [["class", "training images", *(method or "score" for method in scores)]]
+    for place, at in enumerate(plots.by_frequency(runs)):
+        cells = ["" if math.isnan(values[place]) else f"{100 * values[place]:.1f}" for values in scores.values()]
+        rows.append([data["class_names"][at], str(data["class_counts"][at]), *cells])
+    return rows
+
+
+def _table(rows: Rows) -> str:
+    lines = [
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True)
+    ]
+    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _data_url(figure: Figure) -> str:
+    """Text stays text in the SVG, so the browser's fonts draw class names in any script."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,163 @@
+"""The figures of a report. Each takes the runs' details by method; a method's seeds are averaged."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+Details = Mapping[str, Any]
+Runs = Mapping[str, Sequence[Details]]
+_MOST_NAMED, _MOST_POINTS = 25, 25
+
+
+def training_data(runs: Runs) -> Details:
+    return next(iter(runs.values()))[0]["data"]
+
+
+def by_frequency(runs: Runs) -> np.ndarray:
+    return np.argsort(-np.array(training_data(runs)["class_counts"]), kind="stable")
+
+
+def evaluation(details: Details, name: str) -> Any:
+    return (details.get("test") or details.get("val") or {}).get(name)
+
+
+def seed_means(runs: Runs, pick: Callable[[Details], Any]) -> dict[str, np.ndarray]:
+    """Return each method's mean of a per-class value, most frequent class first. Methods without it are left out."""
+    means, order = {}, by_frequency(runs)
+    for method, seeds in runs.items():
+        if values := [value for details in seeds if (value := pick(details)) is not None]:
+            means[method] = _nanmean(np.array(values, dtype=float).reshape(len(values), -1), 0)[order]
+    return means
+
+
+def class_counts(runs: Runs) -> Figure:
+    figure, axes = _class_axes(runs, "training images")
+    counts = np.array(training_data(runs)["class_counts"])[by_frequency(runs)]
+    if len(counts) <= 100:
+        axes.bar(np.arange(len(counts)), counts, color="0.55")
+    else:
+        starts = np.flatnonzero(np.diff(counts, prepend=-1))
+        axes.stairs(counts[starts], np.append(starts, len(counts)) - 0.5, fill=True, color="0.55")
+    axes.set(yscale="log", ylim=(0.8, None))
+    return figure
+
+
+def per_class_scores(runs: Runs) -> Figure | None:
+    scores = seed_means(runs, lambda details: evaluation(details, "per_class"))
+    title = "average precision (%)" if training_data(runs)["task"] == "multi_label" else "accuracy (%)"
+    figure = _class_lines(runs, {(method, ""): 100 * values for method, values in scores.items()}, title)
+    if figure:
+        figure.axes[0].set_ylim(-2, 102)
+    return figure
+
+
+def bounds(runs: Runs) -> Figure | None:
+    series = {(method, ""): values for method, values in seed_means(runs, lambda run: run.get("bounds")).items()}
+    return _class_lines(runs, series, "signed bound", zero=True)
+
+
+def loss_variation(runs: Runs) -> Figure | None:
+    series = {}
+    for kind in ("all", "positive", "negative"):
+        means = seed_means(runs, lambda run, kind=kind: (run.get("loss_variation") or {}).get(kind))  # type: ignore[misc]
+        series |= {(method, "" if kind == "all" else kind): 100 * values for method, values in means.items()}
+    return _class_lines(runs, series, "relative loss variation (%)", zero=True)
+
+
+def learning_curves(runs: Runs) -> Figure | None:
+    logged = {key for seeds in runs.values() for run in seeds for epoch in run.get("history", ()) for key in epoch}
+    titles = {"train/loss": "training loss", "val/top1": "validation top-1", "val/map": "validation mAP"}
+    if not (keys := [key for key in titles if key in logged]):
+        return None
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+        for colour, (method, seeds) in enumerate(runs.items()):
+            points: dict[int, list[float]] = {}
+            for epoch in (epoch for run in seeds for epoch in run.get("history", ()) if epoch.get(key) is not None):
+                points.setdefault(epoch["epoch"], []).append(epoch[key])
+            axes.plot(list(points), [np.mean(each) for each in points.values()], ".-", c=f"C{colour}", label=method)
+        axes.set(xlabel="epoch", ylabel=titles[key])
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _tidy(axes)
+    _legend(figure.axes[-1])
+    return figure
+
+
+def calibration(runs: Runs) -> Figure | None:
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for colour, (method, seeds) in enumerate(runs.items()):
+        if rows := [row for run in seeds for row in evaluation(run, "reliability") or ()]:
+            size, confidence, right = np.array(rows, dtype=float).T
+            bins = np.unique((confidence * 15).astype(int).clip(0, 14), return_inverse=True)[1]
+            pooled = [np.bincount(bins, size * values) / np.bincount(bins, size) for values in (confidence, right)]
+            axes.plot(*pooled, ".-", c=f"C{colour}", label=method)
+    if not axes.lines:
+        return None
+    _legend(axes)
+    axes.plot([0, 1], [0, 1], c="0.7", lw=1, zorder=0)
+    axes.set(xlabel="predicted probability", ylabel="share that is right", aspect="equal")
+    _tidy(axes)
+    return figure
+
+
+def _class_axes(runs: Runs, title: str) -> tuple[Figure, Axes]:
+    figure, order = Figure(figsize=(9, 3.4), layout="constrained"), by_frequency(runs)
+    axes = figure.subplots()
+    axes.set(xlabel="classes, most frequent first", ylabel=title, xlim=(-0.6, len(order) - 0.4))
+    if len(order) <= _MOST_NAMED:
+        names = [_label(training_data(runs)["class_names"][at]) for at in order]
+        axes.set_xticks(range(len(order)), names, rotation=35, ha="right", parse_math=False)
+    _tidy(axes)
+    return figure, axes
+
+
+def _class_lines(
+    runs: Runs, series: Mapping[tuple[str, str], np.ndarray], title: str, *, zero: bool = False
+) -> Figure | None:
+    if not series:
+        return None
+    figure, axes = _class_axes(runs, title)
+    ranks = np.arange(len(by_frequency(runs)))
+    groups = np.array_split(ranks, min(len(ranks), _MOST_POINTS))
+    for (method, kind), values in series.items():
+        colour = f"C{list(runs).index(method)}"
+        if len(ranks) > _MOST_POINTS and len(runs) == 1:
+            axes.scatter(ranks, values, s=6, c=colour, alpha=0.3, linewidths=0, rasterized=True)
+        line = [group.mean() for group in groups], [_nanmean(values[group], 0) for group in groups]
+        axes.plot(*line, ".--" if kind == "negative" else ".-", c=colour, label=f"{method} {kind}".strip())
+    if len(ranks) > _MOST_POINTS:
+        axes.set_xlabel(f"classes, most frequent first (lines join means of about {len(groups[0])} classes)")
+    _legend(axes)
+    if zero:
+        axes.axhline(0, c="0.7", lw=1, zorder=0)
+    return figure
+
+
+def _legend(axes: Axes) -> None:
+    labels = [_label(str(line.get_label()), 40) for line in axes.lines]
+    if len(labels) > 1 or not labels[0].startswith("_child"):
+        legend = axes.legend(axes.lines, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _label(text: str, most: int = 22) -> str:
+    printable = "".join(character if character.isprintable() else "?" for character in text)
+    return printable if len(printable) <= most else printable[: most - 1] + "…"
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="0.92")
+    axes.set_axisbelow(True)
+
+
+def _nanmean(values: np.ndarray, axis: int) -> Any:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN gives NaN, a gap in the line
+        return np.nanmean(values, axis)
