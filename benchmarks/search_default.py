@@ -58,7 +58,8 @@ def score(candidate: dict[str, Any], train: tuple[Tensor, Tensor], val: tuple[Te
     parameters = [*backbone.parameters(), *head.parameters()]
     optimizer = torch.optim.SGD(parameters, lr=0.2, momentum=0.9, weight_decay=5e-4, nesterov=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.2, EPOCHS * steps, pct_start=0.1, cycle_momentum=False)
-    windows = F.pad(train[0], (0, 0, 4, 4, 4, 4)).unfold(1, 32, 1).unfold(2, 32, 1).permute(0, 1, 2, 4, 5, 3)
+    padded = F.pad(train[0].permute(0, 3, 1, 2), (4, 4, 4, 4), "reflect").permute(0, 2, 3, 1).contiguous()
+    windows = padded.unfold(1, 32, 1).unfold(2, 32, 1).permute(0, 1, 2, 4, 5, 3)
     for epoch in range(EPOCHS):
         perturbation.set_progress(epoch / EPOCHS)
         for rows in torch.randperm(len(windows)).split(BATCH)[:steps]:

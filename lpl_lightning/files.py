@@ -1,5 +1,6 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
+import glob
 import os
 import re
 import uuid
@@ -14,8 +15,11 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Yield a file beside ``path`` that takes its place once it is complete and on disk."""
+def atomic_write(path: str | os.PathLike[str], *, tidy: bool = False) -> Iterator[BinaryIO]:
+    """Yield a file beside ``path`` that takes its place once it is complete and on disk.
+
+    ``tidy`` then removes what killed writers have left. It is for files that have one writer at a time.
+    """
     target = Path(path)
     if target.exists() and not target.is_file():
         raise LPLError(f"Cannot write {target}: it exists and is not a file. Choose another name.")
@@ -27,6 +31,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+        for stale in target.parent.glob(f".{glob.escape(target.name)}.*.partial") if tidy else ():
+            stale.unlink(missing_ok=True)
     finally:
         partial.unlink(missing_ok=True)
 

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning.callbacks.trainer_facts import training_data, training_progress
+from lpl_lightning.callbacks.trainer_facts import datamodule_of, training_data, training_progress
 from lpl_lightning.class_aware import Counts, as_counts, warn_of_degenerate_classes
 from lpl_lightning.data.datasets import target_of
 from lpl_lightning.distributed import global_sum, world_size
@@ -121,7 +121,7 @@ class LogitPerturbationCallback(Callback):
     def _start(self, trainer: Trainer) -> None:
         if any(other.layer == self.layer for other in running_perturbations(trainer)):
             raise LPLError(
-                f"Two LogitPerturbationCallbacks act on the layer {self.layer!r}. Keep one, and join methods by Compose."
+                f"Two LogitPerturbationCallbacks act on the layer {self.layer!r}. Keep one; Compose joins methods."
             )
         self.running, self._fired = True, False
 
@@ -151,11 +151,12 @@ class LogitPerturbationCallback(Callback):
         raise LPLError(f"{problem}. Name the one of {type(module).__name__} that gives the logits: {candidates}.")
 
     def _bind(self, trainer: Trainer, num_classes: int | None) -> None:
-        perturbation, counts, samples, names = self.perturbation, self.class_counts, self.num_samples, None
+        perturbation, samples, names = self.perturbation, self.num_samples, None
+        counts: Counts | None = self.class_counts
         if counts is None and perturbation.counts_given:
             counts = perturbation.class_counts
-        if counts is None and not hasattr(trainer.datamodule, "data_info"):
-            counts = getattr(trainer.datamodule, "class_counts", None)
+        if counts is None and not hasattr(datamodule_of(trainer), "data_info"):
+            counts = getattr(datamodule_of(trainer), "class_counts", None)
         if counts is not None:
             perturbation.bind(counts, samples or int(perturbation.num_samples))
         stale = counts is None and perturbation.class_counts.numel() > 0  # from a checkpoint or an earlier fit

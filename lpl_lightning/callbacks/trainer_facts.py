@@ -1,10 +1,16 @@
 """What a Trainer knows about the training data and about how far training has come."""
 
+from typing import Any
+
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from lpl_lightning.data.datasets import class_names_of, labels_from, loader_targets
 from lpl_lightning.data.info import DataInfo
+
+
+def datamodule_of(trainer: Trainer) -> Any:
+    return getattr(trainer, "datamodule", None)
 
 
 def training_progress(trainer: Trainer) -> float:
@@ -15,7 +21,7 @@ def training_progress(trainer: Trainer) -> float:
 
 def training_data(trainer: Trainer, target_key: str | int | None = None, num_classes: int | None = None) -> DataInfo:
     """Ask the DataModule or count the training loader's data set. The loader and the random state stay as they are."""
-    if isinstance(info := getattr(trainer.datamodule, "data_info", None), DataInfo):
+    if isinstance(info := getattr(datamodule_of(trainer), "data_info", None), DataInfo):
         return info
     with isolate_rng():
         loader = trainer.fit_loop._data_source.dataloader()  # the public property is still None during set-up

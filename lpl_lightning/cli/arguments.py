@@ -1,5 +1,6 @@
 """From the command line to one merged config and the flags that go over it."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,10 +9,8 @@ from typing import Any
 
 import yaml
 
-from lpl_lightning.cli.configs import Config, apply_config, is_spec
+from lpl_lightning.cli.configs import Config, apply_config, is_spec, merge, overlay, read_yaml
 from lpl_lightning.errors import LPLError
-
-_MEMBER = re.compile(r"--model\.(?:init_args\.)?perturbation\.(\d+)\.(\w+)")
 
 
 @dataclass
@@ -56,43 +55,58 @@ class Arguments:
         return config
 
     def flags_over(self, config: Config) -> list[str]:
-        """Return the flags for the parser. What it would get wrong is settled in ``config`` instead."""
+        """Write the flags for the model and the data into ``config``, and return the others for the parser.
+
+        The parser would turn a nested ``null`` into the text "None", could not reach into a ``Compose``, and would hand
+        a replaced class's arguments on to the new one wherever their names agree.
+        """
         words = []
         for flag, value in self.flags:
-            if (member := _MEMBER.fullmatch(flag)) and value is not None:
-                _member(config, int(member[1]), flag).setdefault("init_args", {})[member[2]] = _scalar(value)
-                continue
-            _forget_replaced_part(config, flag, value)
-            words.append(flag if value is None else f"{flag}={value}")
+            path = [key for key in flag.removeprefix("--").split(".") if key != "init_args"]
+            special = flag.endswith(("+", ".help")) or "dict_kwargs" in path
+            if path[0] not in ("model", "data") or value is None or special:
+                words.append(flag if value is None else f"{flag}={value}")
+            elif len(path) == 1:
+                config.update(overlay(config, {path[0]: _value(path[-1], value)}))
+            else:
+                config[path[0]] = _with(config.get(path[0]), path[1:], _value(path[-1], value), flag)
         return words
 
 
-def _scalar(text: str) -> Any:
+def _value(key: str, text: str) -> Any:
+    """Text stays text, for the parser to read by the option's type, unless it is null or describes a part."""
+    if text.startswith("#") or text == "~":  # the parser would take these for null
+        if not key.endswith(("root", "_dir")):
+            raise LPLError(f"{key} cannot be {text!r}, which YAML reads as nothing. Use null, or other text.")
+        return os.path.join(".", os.path.expanduser(text))
+    if text.endswith((".yaml", ".yml")) and Path(text).is_file():
+        return read_yaml(Path(text))
     try:
-        return yaml.safe_load(text)
+        return yaml.safe_load(text) if text == "null" or text.startswith("{") or "class_path" in text else text
     except yaml.YAMLError:
         return text
 
 
-def _arguments(spec: Any) -> Config:
-    return (spec.get("init_args") or {}) if is_spec(spec) else {}
-
-
-def _member(config: Config, index: int, flag: str) -> Config:
-    members = _arguments(_arguments(config.get("model")).get("perturbation")).get("perturbations")
-    if not isinstance(members, list) or index >= len(members):
-        raise LPLError(f"{flag}: the config's perturbation is not a Compose with a member {index} (the first is 0).")
-    if not isinstance(members[index], dict):
-        members[index] = {"class_path": members[index]}
-    return members[index]
-
-
-def _forget_replaced_part(config: Config, flag: str, value: str | None) -> None:
-    """The parser would hand the old class's arguments on to the new one wherever their names agree."""
-    section, _, name = flag.removeprefix("--").replace(".init_args", "").partition(".")
-    arguments = _arguments(config.get(section))
-    if value and is_spec(old := arguments.get(name)):
-        new = _scalar(value)
-        new = new.get("class_path") if isinstance(new, dict) else new
-        if isinstance(new, str) and new.rpartition(".")[2] != str(old["class_path"]).rpartition(".")[2]:
-            del arguments[name]
+def _with(part: Any, path: list[str], value: Any, flag: str) -> Any:
+    """Return ``part`` with the argument at ``path`` replaced. A number picks a member of a ``Compose``."""
+    if not path:
+        same_class = is_spec(part) and str(part["class_path"]).rpartition(".")[2] == str(value).rpartition(".")[2]
+        return part if same_class else merge(part, value) if isinstance(value, dict) else value
+    part = {"class_path": part} if isinstance(part, str) else part
+    if path == ["class_path"]:
+        return _with(part, [], value, flag)
+    if not is_spec(part):
+        raise LPLError(f"{flag} belongs to a class that has not been chosen. Set {flag.rpartition('.')[0]} first.")
+    arguments = dict(part.get("init_args") or {})
+    if path[0].isdecimal():
+        members, index = arguments.get("perturbations"), int(path[0])
+        if not isinstance(members, list) or index >= len(members):
+            raise LPLError(f"{flag}: the perturbation is not a Compose with a member {index} (the first is 0).")
+        arguments["perturbations"] = [
+            *members[:index],
+            _with(members[index], path[1:], value, flag),
+            *members[index + 1 :],
+        ]
+    else:
+        arguments[path[0]] = _with(arguments.get(path[0]), path[1:], value, flag)
+    return part | {"init_args": arguments}

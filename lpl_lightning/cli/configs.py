@@ -69,9 +69,9 @@ def overlay(base: Config, config: Config) -> Config:
         old = base.get(key)
         if key in ("model", "data") and is_spec(old) and (is_spec(value) or isinstance(value, str)):
             value = {"class_path": value} if isinstance(value, str) else value
-            merged[key] = _merge(old, {"init_args": value.get("init_args") or {}}) | _without(value, "init_args")
+            merged[key] = merge(old, {"init_args": value.get("init_args") or {}}) | _without(value, "init_args")
         else:
-            merged[key] = _merge(old, value)
+            merged[key] = merge(old, value)
     return merged
 
 
@@ -83,10 +83,11 @@ def _without(mapping: Config, key: str) -> Config:
     return {name: value for name, value in mapping.items() if name != key}
 
 
-def _merge(old: Any, new: Any) -> Any:
+def merge(old: Any, new: Any) -> Any:
+    """Lay one value over another. Keys beside no ``class_path`` are arguments of the class that is already there."""
     old = {"class_path": old} if isinstance(old, str) and isinstance(new, dict) else old
     if not (isinstance(old, dict) and isinstance(new, dict)) or is_spec(new):
         return copy.deepcopy(new)
     if is_spec(old) and not new.keys() & {"init_args", "dict_kwargs"}:
         new = {"init_args": new}
-    return old | {key: _merge(old.get(key), value) for key, value in new.items()}
+    return old | {key: merge(old.get(key), value) for key, value in new.items()}

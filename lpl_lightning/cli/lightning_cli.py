@@ -15,7 +15,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.cli.arguments import Arguments
-from lpl_lightning.cli.configs import Config, is_spec, overlay
+from lpl_lightning.cli.configs import Config, overlay
 from lpl_lightning.cli.messages import condensed, explain
 from lpl_lightning.cli.predictions import PredictionWriter
 from lpl_lightning.cli.run_folder import CONFIG, LAST_CHECKPOINT, KeepEarlierScores, LastCheckpoint, StartRun
@@ -33,12 +33,13 @@ def run(command: str, args: Sequence[str]) -> None:
     """Merge the checkpoint's config, the named configs and the flags, in rising priority, and run the command."""
     arguments = Arguments.parse(args)
     if any(flag in ("-h", "--help") or flag.endswith(".help") for flag, _ in arguments.flags):
-        _CLI([command, *arguments.flags_over({})], None)
+        _CLI([command, *(f"{flag}={value}" if value else flag for flag, value in arguments.flags)], None)
     named = arguments.merged()
     folder = arguments.take("trainer.default_root_dir") or _section(named, "trainer").get("default_root_dir")
     checkpoint = arguments.take("ckpt_path") or named.get("ckpt_path")
     folder, checkpoint = _places(command, arguments.name, folder and Path(folder).expanduser(), checkpoint)
-    stored, header = {}, None
+    stored: Config = {}
+    header = None
     if checkpoint is not None:
         unrestricted = any(
             flag == "--weights_only" and str(value).lower() == "false" for flag, value in arguments.flags
@@ -50,8 +51,22 @@ def run(command: str, args: Sequence[str]) -> None:
     )
     if command == "predict" and (images := arguments.take("data.root")):
         arguments.flags.append(("--data.predict_root", images))
-    _check_model_is_given(config, arguments, checkpoint)
+    if (
+        checkpoint is None
+        and "model" not in config
+        and not dict(arguments.flags).keys() & {"--model", "--print_config"}
+    ):
+        raise LPLError("No recipe was given. Start with --config long_tail, balanced, multilabel or quickstart.")
     flags = arguments.flags_over(config)
+    model = _section(config, "model")
+    ours = str(model.get("class_path", "lpl_lightning.")).startswith("lpl_lightning.")
+    if (
+        checkpoint
+        and ours
+        and not isinstance(config.get("model"), str)
+        and "network" not in _section(model, "init_args")
+    ):
+        raise LPLError(f"{checkpoint} was trained with classes of your own. Add --config with that run's {CONFIG}.")
     _CLI([command, "--config", json.dumps(config, default=str, skipkeys=True), *flags], header)
 
 
@@ -73,18 +88,6 @@ def _places(command: str, name: str, folder: Path | None, checkpoint: str | None
     if path is None:
         raise LPLError(f"lpl {command} needs a trained model: --ckpt_path runs/<name>/{LAST_CHECKPOINT}.")
     return folder or (Path() if command == "predict" else run_folder / command), path
-
-
-def _check_model_is_given(config: Config, arguments: Arguments, checkpoint: Path | None) -> None:
-    flags = [flag.replace(".init_args", "") for flag, _ in arguments.flags]
-    model = _section(config, "model")
-    if "--model" in flags or "--print_config" in flags or isinstance(config.get("model"), str):
-        return
-    if checkpoint is None and not is_spec(model):
-        raise LPLError("No recipe was given. Start with --config long_tail, balanced, multilabel or quickstart.")
-    ours = str(model.get("class_path", "lpl_lightning.")).startswith("lpl_lightning.")
-    if checkpoint and ours and "network" not in _section(model, "init_args") and "--model.network" not in flags:
-        raise LPLError(f"{checkpoint} was trained with classes of your own. Add --config with that run's {CONFIG}.")
 
 
 class _CLI(LightningCLI):
@@ -154,7 +157,7 @@ class _CLI(LightningCLI):
         fresh = options.clone()
         fresh.ckpt_path = None
         config = self._parser("fit").dump(fresh, skip_none=False)
-        callbacks = [StartRun(self.folder, config, options.ckpt_path and Path(options.ckpt_path))]
+        callbacks: list[Callback] = [StartRun(self.folder, config, options.ckpt_path and Path(options.ckpt_path))]
         callbacks += [] if any(isinstance(callback, LossVariation) for callback in given) else [LossVariation()]
         saving = [] if options.trainer.enable_checkpointing is False else [LastCheckpoint(self.folder)]
         return [*callbacks, StoreSettings(options), RunRecorder(), *saving]
@@ -173,17 +176,21 @@ class _CLI(LightningCLI):
             print(f"Plots: lpl report {shlex.quote(str(self.folder))}")
 
     def validate(self, **kwargs: Any) -> None:
-        self.trainer.validate(**kwargs | {"verbose": False})
+        self.trainer.validate(**dict(kwargs, verbose=False))
         self._show_scores()
 
     def test(self, **kwargs: Any) -> None:
-        self.trainer.test(**kwargs | {"verbose": False})
+        self.trainer.test(**dict(kwargs, verbose=False))
         self._show_scores()
 
     def predict(self, **kwargs: Any) -> None:
-        self.trainer.predict(**kwargs | {"return_predictions": False})
+        self.trainer.predict(**dict(kwargs, return_predictions=False))
 
     def _show_scores(self) -> bool:
-        if shown := self.trainer.is_global_zero and not self.trainer.fast_dev_run and (self.folder / METRICS).is_file():
+        if (
+            shown := self.trainer.is_global_zero
+            and not self.options.trainer.fast_dev_run
+            and (self.folder / METRICS).is_file()
+        ):
             print(f"\n{closing_table(read_json(self.folder / METRICS))}\n\nSaved in {self.folder}")
         return shown

@@ -16,7 +16,7 @@ _TRAINER_SETTINGS = (
     *("gradient_clip_algorithm", "check_val_every_n_epoch", "limit_train_batches"),
 )
 _PARTS = ("network", "head", "perturbation", "loss", "optimizer", "scheduler")
-_PARTS += ("reader", "source", "transform", "sampling", "train_dataset", "val_dataset", "test_dataset")  # type: ignore[assignment]
+_DATA_PARTS = ("reader", "source", "transform", "sampling", "train_dataset", "val_dataset", "test_dataset")
 _DATAMODULES = {"single_label": "LongTailDataModule", "multi_label": "MultiLabelLongTailDataModule"}
 
 
@@ -47,7 +47,7 @@ def stored_config(path: Path, weights_only: bool | None) -> tuple[Config, dict[s
             arguments = {
                 name: value
                 for name, value in spec.get("init_args", {}).items()
-                if _is_known(value) and (name not in _PARTS or value is None or is_spec(value))
+                if _is_known(value) and (name not in _PARTS + _DATA_PARTS or value is None or is_spec(value))
             }
             config[key] = {"class_path": spec["class_path"], "init_args": arguments}
     config.setdefault("data", {"class_path": _DATAMODULES[task]})

@@ -76,7 +76,7 @@ class Split:
         if len(unknown := np.flatnonzero((mapping < 0) & (self.labels.counts > 0))):
             first = self.place(int(self.labels.members[unknown[0]][0]))
             raise LPLError(
-                f"Class {listing(repr(old[index]) for index in unknown)} is not in the training split ({first}).\n"
+                f"Class {listing(repr(old[index]) for index in unknown.tolist())} is not in the training split ({first}).\n"
                 "Correct its name, give it training images, or remove it."
             )
         return replace(self, labels=Labels(mapping[self.labels.classes], self.labels.offsets, len(new)))

@@ -160,7 +160,7 @@ class ImageDataModule(Part, LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         self._train_sampler = self._sampler("train", sampling=self.sampling, drop_last=self.drop_last, seed=self.seed)
         if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
-            self._train_sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)
+            self._train_sampler.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
         return self._loader("train", self._train_sampler)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:

@@ -53,7 +53,7 @@ class ClassBalancedSampling(Sampling):
         visited = Labels.single(_cycled(len(classes), visit, seed), len(classes))
         turn = visit // len(classes) * self.per_visit + within
         order = np.empty(size, dtype=np.int64)
-        for label, draws in zip(classes, visited.members, strict=True):
+        for label, draws in zip(classes.tolist(), visited.members, strict=True):
             order[draws] = labels.members[label][_cycled(labels.counts[label], turn[draws], seed, label, 1)]
         return order
 

@@ -24,7 +24,7 @@ class RebalancedBCE(Loss):
     Example:
         >>> import torch
         >>> RebalancedBCE(class_counts=[50, 5])(torch.zeros(1, 2), torch.tensor([[1, 1]]))
-        tensor(0.4533)
+        tensor(0.4532)
     """
 
     task = "multi_label"

@@ -65,7 +65,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         try:
-            with atomic_write(path) as file:
+            with atomic_write(path, tidy=True) as file:
                 torch.save(checkpoint, file)
         except (OSError, RuntimeError) as error:
             reason = getattr(error.__context__ or error, "strerror", None) or first_line(error)

@@ -193,7 +193,8 @@ class Classifier(Lifecycle):
         if batch_idx == 0 or (stage, index) not in self._evaluations:
             loader = _loader(getattr(self.trainer, f"{stage}_dataloaders"), index)
             self._evaluations[stage, index] = Evaluation(self.configure_metrics(logits.shape[1]), loader, logits)
-        self._evaluations[stage, index].update(logits, target, self.loss)
+        # The plain loss, so that it can be compared between methods and does not depend on the batching.
+        self._evaluations[stage, index].update(logits, target, self.default_loss())
 
     def _log_evaluations(self, stage: str) -> None:
         for index in sorted(index for own_stage, index in self._evaluations if own_stage == stage):

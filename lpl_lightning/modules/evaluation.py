@@ -15,7 +15,7 @@ class Evaluation:
 
     def __init__(self, metrics: Mapping[str, Metric], loader: Any, like: Tensor) -> None:
         self.metrics = {name: metric.to(like.device) for name, metric in metrics.items()}
-        self.loss = MeanMetric(nan_strategy="disable").to(like.device)
+        self.loss = MeanMetric().to(like.device)
         self._left = _own_samples(getattr(loader, "sampler", None))
 
     def update(self, logits: Tensor, target: Tensor, loss: Callable[[Tensor, Tensor], Tensor]) -> None:

@@ -13,7 +13,7 @@ from lpl_lightning.callbacks.logit_perturbation import (
     OwnedPerturbationCallback,
     running_perturbations,
 )
-from lpl_lightning.callbacks.trainer_facts import training_data
+from lpl_lightning.callbacks.trainer_facts import datamodule_of, training_data
 from lpl_lightning.class_aware import as_counts, warn_of_degenerate_classes
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError
@@ -62,7 +62,7 @@ class Lifecycle(Assembly):
         self._load_pretrained()
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-        data = self.trainer.datamodule
+        data = datamodule_of(self.trainer)
         if stage == "fit":
             self._training_data = info = training_data(self.trainer)
             self.bind(info)
@@ -90,7 +90,7 @@ class Lifecycle(Assembly):
                 raise LPLError(f"{key} is no longer finite, so no checkpoint was saved. Lower the learning rate.")
         for key in [key for key in state if key != plain_key(key)]:
             state[plain_key(key)] = state.pop(key)
-        checkpoint[HEADER] = make_header(self, self.trainer.datamodule) | {"random": random_states(self.device)}
+        checkpoint[HEADER] = make_header(self, datamodule_of(self.trainer)) | {"random": random_states(self.device)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         changed = fit_state_to(self, checkpoint)
@@ -139,5 +139,5 @@ class _BindEarly(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit" and isinstance(pl_module, Lifecycle):
             pl_module._load_pretrained()
-            if isinstance(info := getattr(trainer.datamodule, "data_info", None), DataInfo):
+            if isinstance(info := getattr(datamodule_of(trainer), "data_info", None), DataInfo):
                 pl_module.bind(info)

@@ -28,5 +28,5 @@ def continue_randomness(trainer: Trainer, states: list[dict[str, Any]]) -> None:
     loaders = loop._combined_loader.flattened if loop._combined_loader else []
     if loop._data_fetcher and not any(hasattr(loader, "load_state_dict") for loader in loaders):
         for loader in loaders:  # their workers may have begun to fetch before the epoch was known
-            _set_sampler_epoch(loader, loop.epoch_progress.current.processed)
+            _set_sampler_epoch(loader, loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
         iter(loop._data_fetcher)

@@ -18,7 +18,7 @@ class BoundedPerturbation(Perturbation):
     """Keeps each class's running confidence q̄ and turns it, or the counts, into one signed bound per class."""
 
     confidence: Tensor
-    seen: Tensor
+    batches: Tensor  # in which each class has been seen
 
     def __init__(
         self,
@@ -47,7 +47,11 @@ class BoundedPerturbation(Perturbation):
         self.threshold, self.momentum = threshold, momentum
         self.needs_counts = split == "frequency"
         self.register_buffer("confidence", torch.zeros(0))
-        self.register_buffer("seen", torch.zeros(0, dtype=torch.bool))
+        self.register_buffer("batches", torch.zeros(0, dtype=torch.long))
+
+    @property
+    def seen(self) -> Tensor:
+        return self.batches > 0
 
     @property
     def tracks_confidence(self) -> bool:
@@ -57,7 +61,7 @@ class BoundedPerturbation(Perturbation):
         super().bind(class_counts, num_samples)
         if self.tracks_confidence and self.seen.shape != self.class_counts.shape:
             self.confidence = self.confidence.new_zeros(self.class_counts.shape)
-            self.seen = self.seen.new_zeros(self.class_counts.shape)
+            self.batches = self.batches.new_zeros(self.class_counts.shape)
 
     def bounds(self, like: Tensor) -> Tensor:
         """Return the signed bound per class (C,), in the dtype and on the device of ``like``."""
@@ -79,11 +83,11 @@ class BoundedPerturbation(Perturbation):
     def observe(self, total: Tensor, rows: Tensor) -> None:
         """Update q̄ from each class's summed true-class probability and number of rows in the global batch."""
         if not self.seen.numel():
-            self.confidence, self.seen = torch.zeros_like(total), torch.zeros_like(total, dtype=torch.bool)
+            self.confidence, self.batches = torch.zeros_like(total), torch.zeros_like(total, dtype=torch.long)
         present = rows > 0
-        rate = torch.ones_like(total).masked_fill(self.seen, self.momentum) * present
+        rate = torch.ones_like(total).masked_fill(self.seen.to(total.device), self.momentum) * present
         self.confidence = torch.lerp(self.confidence.to(total), total / rows.clamp_min(1), rate)
-        self.seen = self.seen | present
+        self.batches = self.batches.to(present.device) + present
 
     def _known_confidence(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return q̄, with the mean of the seen classes standing in for the others, and that mean."""

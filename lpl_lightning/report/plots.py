@@ -62,7 +62,7 @@ def bounds(runs: Runs) -> Figure | None:
 
 
 def loss_variation(runs: Runs) -> Figure | None:
-    series = {}
+    series: dict[tuple[str, str], np.ndarray] = {}
     for kind in ("all", "positive", "negative"):
         means = seed_means(runs, lambda run, kind=kind: (run.get("loss_variation") or {}).get(kind))  # type: ignore[misc]
         series |= {(method, "" if kind == "all" else kind): 100 * values for method, values in means.items()}

@@ -61,7 +61,7 @@ class Locator:
             path, exists = self.find(entry.lstrip("/"))
             if exists:
                 return path, True
-        return os.path.join(folder.path, found or name), found is not None
+        return os.path.join(folder.path, found or name).removeprefix("./"), found is not None
 
     def _folder(self, path: str) -> _Folder:
         if path not in self._folders:

@@ -1,0 +1,147 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from lpl_lightning import SingleLabelClassifier
+from lpl_lightning.data import SmallImages, open_image
+from tests.support import layouts
+from tests.support.commands import fit, read, rows
+from tests.support.training import assert_same_state
+
+CHECKPOINT = "run/checkpoints/last.ckpt"
+
+
+@pytest.mark.parametrize(
+    ("recipe", "key", "least"), [("quickstart", "top1", 0.7), ("quickstart_multilabel", "map", 0.6)]
+)
+def test_the_quickstarts_learn(lpl, recipe, key, least):
+    output = lpl("fit", "--config", recipe, "--trainer.max_epochs=4")
+    score = read(f"runs/{recipe}/metrics.json")[f"test/{key}"]
+    assert score >= least and f"{100 * score:.1f}" in output
+
+
+def test_a_checkpoint_is_enough_to_validate_and_test(lpl):
+    lpl(*fit(layouts.folders("d")), "--config", "method/ldam", "--data.val_fraction=0.2")
+    metrics = read("run/metrics.json")
+    assert "test/top1_few" in metrics and "test/top1_many" not in metrics
+    lpl("validate", "--ckpt_path", CHECKPOINT)
+    lpl("test", "--ckpt_path", CHECKPOINT, "--model.perturbation=null")
+    assert read("run/validate/metrics.json") | read("run/test/metrics.json") == pytest.approx(metrics)
+    shutil.move("d/test", "new")
+    shutil.rmtree("d")
+    lpl("test", "--ckpt_path", CHECKPOINT, "--data.test_root=new", "--trainer.default_root_dir=other")
+    assert read("other/metrics.json") == pytest.approx(read("run/test/metrics.json"))
+
+
+def test_the_saved_config_repeats_the_run_and_the_earlier_one_is_kept(lpl):
+    lpl(*fit(layouts.folders("d")))
+    lpl("fit", "--config", "run/config.yaml")
+    assert read("run/metrics.json") == read("run/previous/1/metrics.json")
+    earlier = "run/previous/1/checkpoints/last.ckpt"
+    assert_same_state(*(torch.load(path)["state_dict"] for path in (CHECKPOINT, earlier)), 0)
+    lpl("fit", "--config", "run/config.yaml", "--data.root=typo", fails=True)
+    assert Path(CHECKPOINT).is_file() and not Path("run/previous/2").exists()
+
+
+def test_flags_win_over_the_checkpoint(lpl):
+    lpl(*fit(layouts.folders("d")))
+    lpl("fit", "--ckpt_path", CHECKPOINT, "--trainer.max_epochs=4", "--model.perturbation.0.strength=2")
+    assert SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).perturbation[0].strength == 2
+    assert [epoch["epoch"] for epoch in read("run/details.json")["history"]] == [1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="keeps the checkpoint's optimiser settings"):
+        lpl("fit", "--ckpt_path", CHECKPOINT, "--model.optimizer.lr=0.5")
+
+
+def test_predict_needs_no_training_data_and_uses_the_stored_transform(lpl):
+    lpl(*fit(layouts.folders("d", {"train": {"=1+1": 8, "007": 4, "a,b": 4}})), "--trainer.max_epochs=20")
+    shutil.rmtree("d")
+    paths = [str(layouts.image(f"@new/{n}.jpg", n, (30, 50))) for n in range(3)]
+    lpl("predict", "--ckpt_path", CHECKPOINT, "--data.root=@new", "--top_k=2")
+    predictions, model = rows("predictions.csv"), SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).eval()
+    assert [row["path"] for row in predictions] == [f"'{path}" for path in paths]
+    assert [row["class_1"] for row in predictions] == ["'=1+1", "007", "a,b"]
+    best = model(SmallImages(8)(open_image(paths[1]))[None]).softmax(1).topk(2).values[0].tolist()
+    assert [float(predictions[1][f"probability_{n}"]) for n in (1, 2)] == pytest.approx(best, abs=1e-5)
+    Path("list.txt").write_text("\n".join(paths[::-1]))
+    lpl("predict", "--ckpt_path", CHECKPOINT, "--data.root=list.txt", "--top_k=2", "--output=listed.csv")
+    assert rows("listed.csv") == predictions[::-1]
+    assert "other than predictions" in lpl("predict", "--ckpt_path", CHECKPOINT, "--output=list.txt", fails=True)
+
+
+def test_predict_gives_the_labels_over_a_threshold(lpl):
+    lpl(*fit(layouts.table("d", ["a;b", "b", "c", "a"] * 3), recipe="quickstart_multilabel"))
+    found = {}
+    for threshold in (0, 0.45, 1):
+        lpl("predict", "--ckpt_path", CHECKPOINT, "--data.root=d", f"--threshold={threshold}")
+        found[threshold] = [[float(v) for k, v in row.items() if "prob" in k and v] for row in rows("predictions.csv")]
+    assert len(found[0]) == 12 and all(len(row) == 3 for row in found[0]) and not any(found[1])
+    assert found[0.45] == [[value for value in row if value >= 0.45] for row in found[0]]
+
+
+def test_a_network_of_the_users_own(lpl):
+    network = '{"class_path": "tests.support.commands.Flat"}'
+    Path("own.yaml").write_text(f"extends: long_tail\nmodel: {{network: {network}}}\ntrainer: {{max_epochs: 1}}")
+    lpl("fit", "--config=own.yaml", "--data.root", layouts.folders("d"), "--trainer.default_root_dir=run")
+    assert "config.yaml" in lpl("test", "--ckpt_path", CHECKPOINT, fails=True)
+    metrics = read("run/metrics.json")
+    lpl("test", "--ckpt_path", CHECKPOINT, "--config=run/config.yaml")
+    assert read("run/metrics.json") == pytest.approx(metrics)
+
+
+def test_fast_dev_run_writes_no_results(lpl):
+    lpl(*fit(layouts.folders("d")), "--trainer.fast_dev_run=true")
+    assert not list(Path().glob("run/*.json"))
+
+
+@pytest.mark.parametrize(
+    ("args", "words"),
+    [
+        ("train", "no command 'train'"),
+        ("fit", "--config"),
+        ("fit quickstart", "--config"),
+        ("fit --config quikstart", "Did you mean quickstart"),
+        ("fit --config long_tail --model.network.weights null", "--data.root"),
+        ("fit --config quickstart --data.root nowhere", "nowhere does not exist"),
+        ("fit --config quickstart --data.batch_size 0", "batch_size must be at least 1"),
+        ("fit --config quickstart --data.batch_size many", "batch_size"),
+        ("fit --config quickstart --data.batchsize 3", "batchsize"),
+        ("fit --config quickstart --nonsense 3", "nonsense"),
+        ("fit --config quickstart --model.perturbation LLP", "LLP"),
+        ("fit --config quickstart --model.perturbation.1.bound -1", "bound must be at least 0"),
+        ("fit --config quickstart --model.optimizer.lr -1", "learning rate"),
+        ("fit --config quickstart --trainer.strategy dpp", "dpp"),
+        ("fit --config quickstart --config method/lc", "LogitCompensation is a multi-label method"),
+        ("fit --config quickstart_multilabel --config method/la", "LogitAdjustment is a single-label method"),
+        ("fit --config quickstart --model.network.widths [4] --model.lr 1e38", "Lower the learning rate"),
+        ("test --config quickstart", "--ckpt_path"),
+        ("predict --ckpt_path gone.ckpt", "gone.ckpt"),
+        ("inspect nowhere", "nowhere"),
+        ("inspect", "path"),
+        ("report .", "no finished run"),
+        ("compare --config quickstart", "--methods"),
+        ("compare --config quickstart --methods cee", "cee"),
+    ],
+)
+def test_bad_input_gets_a_short_message(lpl, args, words):
+    assert words in lpl(*args.split(), fails=True)
+
+
+def test_inspect(lpl):
+    (layouts.folders("d") / "test/owl/1.png").write_text("")
+    found = json.loads(lpl("inspect", "d", "--json"))
+    assert found["task"] == "single_label" and found["imbalance_ratio"] == 4
+    assert found["splits"]["train"] == {"images": 14, "counts": {"cat": 8, "dog": 4, "owl": 2}}
+    assert all(part in lpl("inspect", "d") for part in ("image folders", "14 train, 6 test", "3 few", "owl/1.png"))
+
+
+def test_inspect_takes_the_readers_options(lpl):
+    table = layouts.table("t", ["a,x", "b,x"], "image,label,place")
+    found = json.loads(lpl("inspect", table, "--json", "--data.reader=LabelTable", "--data.reader.label_column=place"))
+    assert found["splits"]["train"]["counts"] == {"x": 2}
+
+
+def test_help_names_commands_and_configs(lpl):
+    assert all(word in lpl("--help") for word in ("compare", "cifar100_lt_small", "method/la_lpl"))

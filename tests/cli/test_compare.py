@@ -1,0 +1,60 @@
+import statistics
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from lpl_lightning import LPLError
+from lpl_lightning.cli import main
+from lpl_lightning.cli.grids import settings_by_method
+from tests.support import layouts
+from tests.support.commands import TINY, read, rows
+from tests.support.training import ROOT
+
+COMPARE = ["compare", "--config=quickstart", "--data.root=d", "--output=out", *TINY]
+
+
+def test_survives_a_failure_and_resumes(lpl, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    layouts.folders("d")
+    Path("=mine.yaml").write_text("model: {perturbation: NoSuchMethod}")
+    command = [*COMPARE, "--methods", "ce", "=mine.yaml", "--seeds", "3", "--jobs=2"]
+    assert "1 run(s) failed" in lpl(*command, fails=True)
+    assert [row["seeds"] for row in rows("out/comparison.csv")] == ["1", "0"]
+    finished = Path("out/ce/seed_3/metrics.json").stat().st_mtime_ns
+    Path("=mine.yaml").write_text("extends: method/la")
+    assert "Running 1 run" in lpl(*command)
+    assert [(row["method"], row["seeds"]) for row in rows("out/comparison.csv")] == [("ce", "1"), ("'=mine.yaml", "1")]
+    assert Path("out/ce/seed_3/metrics.json").stat().st_mtime_ns == finished
+    assert "other settings" in lpl(*command, "--trainer.max_epochs=9", fails=True)
+
+
+def test_chooses_on_validation_data_and_reports_mean_and_deviation(lpl, monkeypatch):
+    def in_this_process(command, **_):
+        main(command[3:])
+        return subprocess.CompletedProcess(command, 0)
+
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    layouts.folders("d")
+    command = [*COMPARE, "--methods", "focal+la", "--seeds", "0", "1", "--grid=la:model.perturbation.strength=60,1"]
+    lpl(*command)
+    assert sorted(str(path.parent) for path in Path("out").rglob("metrics.json")) == [
+        f"out/focal+la/strength={setting}" for setting in ("1/seed_0", "1/seed_1", "60/seed_0")
+    ]
+    loser = Path("out/focal+la/strength=60/seed_0/metrics.json")
+    loser.write_text('{"val/balanced_top1": 0.01, "test/top1": 1.0, "test/balanced_top1": 1.0}')
+    output, (row,) = lpl(*command), rows("out/comparison.csv")
+    scores = [read(f"out/focal+la/strength=1/seed_{seed}/metrics.json")["test/ece"] for seed in (0, 1)]
+    mean, deviation = statistics.mean(scores), statistics.stdev(scores)
+    assert row["setting"] == "strength=1"
+    assert (float(row["ece_mean"]), float(row["ece_std"])) == pytest.approx((mean, deviation), abs=1e-6)
+    assert f"{100 * mean:.1f} ± {100 * deviation:.1f}" in Path("out/comparison.md").read_text() in output
+    lpl("report", "out")
+    assert "focal+la" in Path("out/report.html").read_text()
+
+
+def test_grids_multiply_per_method():
+    settings = settings_by_method(["ce", "la"], ["la:--a=1,2", "b=x,null"])
+    assert settings["ce"] == [{"b": "x"}, {"b": "null"}] and len(settings["la"]) == 4
+    with pytest.raises(LPLError, match="--methods has none"):
+        settings_by_method(["ce"], ["lpl:a=1,2"])

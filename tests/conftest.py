@@ -1,0 +1,38 @@
+import os
+
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test gets a working folder, empty caches, one thread and a seed, and leaves the environment as it was."""
+    environment = dict(os.environ)
+    monkeypatch.chdir(tmp_path)
+    os.environ.update(XDG_CACHE_HOME=str(tmp_path / "cache"), TORCH_HOME=str(tmp_path / "torch"), OMP_NUM_THREADS="1")
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    yield
+    os.environ.clear()
+    os.environ.update(environment)
+
+
+@pytest.fixture
+def lpl(capsys):
+    """Run the command line in this process and return what it printed. ``fails`` expects a short error instead."""
+    from lpl_lightning.cli import main
+
+    def run(*args, fails=False):
+        capsys.readouterr()
+        if not fails:
+            main([str(arg) for arg in args])
+            return capsys.readouterr().out
+        with pytest.raises(SystemExit) as stop:
+            main([str(arg) for arg in args])
+        message = capsys.readouterr().err
+        message = message[message.index("lpl: error:") :]
+        assert stop.value.code == 1
+        assert len(message.splitlines()) <= 2 and "Traceback" not in message, message
+        return message
+
+    return run

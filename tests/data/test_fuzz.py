@@ -1,0 +1,60 @@
+"""Whatever happens to a label file, a reader returns sound data or raises our own error."""
+
+import random
+from pathlib import Path
+
+import pytest
+
+from lpl_lightning import LPLError
+from lpl_lightning.data.readers import read_data
+from lpl_lightning.data.readers.unlabelled import read_unlabelled
+from tests.support import layouts
+
+PIECES = [
+    *(bytes([n]) for n in b'\0\n\r\t ",;|/\\[]{}<>&-1.\xff'),
+    b"null",
+    b"1e999",
+    b"\xef\xbb\xbf",
+    b"9" * 30,
+    b"[]",
+]
+LAYOUTS = {
+    "table": (lambda root: layouts.table(root, ["a,train", "b,train", "a;b,val"], "image,label,split"), "*.csv"),
+    "indicators": (lambda root: layouts.table(root, ["1,0", "1,1", "0,0"], "image,a,b"), "*.csv"),
+    "lists": (layouts.path_lists, "*.txt"),
+    "inaturalist": (layouts.inaturalist, "*.json"),
+    "coco": (layouts.coco, "*.json"),
+    "voc": (layouts.voc, "*.[tx][xm][tl]"),
+    "cifar": (lambda root: layouts.cifar(root, train=[0, 1, 2, 3, 4], test=[0]), "*batch*"),
+    "idx": (layouts.idx, "*.gz"),
+}
+
+
+def mutated(data, rng):
+    for _ in range(rng.randint(1, 4)):
+        start = rng.randrange(min(len(data), rng.choice([200, len(data)])) + 1)
+        end = start + rng.choice([0, 1, 1, 3, 12, len(data)])
+        data = data[:start] + rng.choice([b"", rng.choice(PIECES), rng.randbytes(1), data[start:end] * 2]) + data[end:]
+    return data
+
+
+@pytest.mark.parametrize("name", [*LAYOUTS, "unlabelled"])
+def test_mutated_files(name):
+    make, pattern = LAYOUTS.get(name, LAYOUTS["table"])
+    make("d")
+    rng, files, outcomes = random.Random(0), sorted(p for p in Path("d").rglob(pattern) if p.is_file()), set()
+    for _ in range(400):
+        path = rng.choice(files)
+        whole = path.read_bytes()
+        path.write_bytes(mutated(whole, rng))
+        try:
+            catalog = read_unlabelled(path) if name == "unlabelled" else read_data("d")
+        except LPLError as error:
+            outcomes.add("refused")
+            assert len(str(error).splitlines()) <= 2
+        else:
+            outcomes.add("read")
+            for split in catalog.splits.values():
+                assert len(split) > 0 and len(split.labels.counts) == len(catalog.class_names)
+        path.write_bytes(whole)
+    assert outcomes == {"read", "refused"}

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling
+from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.sampling import ShardedBatches
+
+LABELS = Labels.single(np.repeat([2, 0, 1], [40, 7, 1]), 4)
+
+
+@pytest.mark.parametrize("sampling", [None, Sampling(), ClassBalancedSampling(), ClassAwareSampling()])
+@pytest.mark.parametrize("processes", [2, 3, 5])
+def test_shards_join_into_the_batches_of_one_process(sampling, processes):
+    def batches(**place):
+        sampler = ShardedBatches(LABELS, 9, sampling=sampling, seed=4, **place)
+        sampler.set_epoch(3)
+        return [draw.images.tolist() for draw in sampler]
+
+    shards = [batches(rank=rank, world_size=processes) for rank in range(processes)]
+    assert [[image for part in parts for image in part] for parts in zip(*shards, strict=True)] == batches()
+
+
+def test_a_shuffle_has_each_image_once_and_differs_by_seed_and_epoch():
+    orders = [tuple(Sampling().order(LABELS, seed, epoch)) for seed in (0, 1) for epoch in (0, 1)]
+    assert len(set(orders)) == 4 and all(sorted(order) == list(range(48)) for order in orders)
+
+
+def test_class_balanced_sampling_draws_classes_alike():
+    assert LABELS.take(ClassBalancedSampling().order(LABELS, 0, 0)).counts.tolist() == [16, 16, 16, 0]
+
+
+def test_class_aware_cycles_carry_on_across_epochs():
+    order = np.concatenate([ClassAwareSampling().order(LABELS, 0, epoch) for epoch in range(9)])
+    assert len(order) == 9 * (40 * 4 // 4)
+    visits = LABELS.classes[order].reshape(-1, 3)
+    assert (visits == visits[:, :1]).all() and (np.sort(visits[:, 0].reshape(-1, 3)) == [0, 1, 2]).all()
+    assert (np.sort(order[LABELS.classes[order] == 2].reshape(3, 40)) == np.arange(40)).all()
+
+
+@pytest.mark.parametrize(("most", "classes", "steps"), [(775, 20, 121), (1128, 80, 705)])
+def test_epochs_have_the_published_length(most, classes, steps):
+    labels = Labels.single([0] * most + list(range(1, classes)), classes)
+    assert len(ShardedBatches(labels, 32, sampling=ClassAwareSampling(), drop_last=True)) == steps

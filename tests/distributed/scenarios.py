@@ -1,0 +1,88 @@
+"""Runs whose results must not depend on the number of processes. As a script, it saves them from each process."""
+
+import sys
+from functools import partial
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader
+
+from lpl_lightning import (
+    LogitPerturbationCallback,
+    LongTailDataModule,
+    MultiLabelClassifier,
+    MultiLabelLongTailDataModule,
+    SingleLabelClassifier,
+)
+from lpl_lightning.callbacks import LossVariation
+from lpl_lightning.losses import CrossEntropy, RebalancedBCE
+from lpl_lightning.perturbations import LPL
+from tests.support.methods import METHODS
+from tests.support.training import SGD, Features, Foreign, trainer, vectors
+
+
+def own_module(name, make_trainer):
+    """37 samples in batches of 9: parts of 5 and 4, and a last batch of 1 that leaves a process without samples."""
+    torch.manual_seed(0)
+    make, multilabel = METHODS[name]
+    kind = MultiLabelLongTailDataModule if multilabel else LongTailDataModule
+    test = vectors([3, 3, 2, 2], multilabel=multilabel, seed=1)
+    data = kind(train_dataset=vectors(multilabel=multilabel), val_dataset=test, batch_size=9, drop_last=False)
+    model = (MultiLabelClassifier if multilabel else SingleLabelClassifier)(
+        Features(),
+        perturbation=make(),
+        loss=RebalancedBCE(focal=True) if multilabel else CrossEntropy(beta=0.9, start=0.5),
+        optimizer=SGD,
+    )
+    run = make_trainer(callbacks=[variation := LossVariation()])
+    run.fit(model, data)
+    results = {"state": dict(model.state_dict()), "fit": dict(run.callback_metrics), "variation": variation.history}
+    results["test"] = run.test(model, data, verbose=False)
+    return results | {"predictions": torch.cat(run.predict(model, data))}
+
+
+def plug_in(name, make_trainer):
+    """Sorted by class, so that the processes hold different classes at the borders."""
+    make, multilabel = METHODS[name]
+    data = vectors([5, 19, 1, 11], multilabel=multilabel, shuffle=False)
+    module, run = Foreign(), make_trainer(callbacks=[LogitPerturbationCallback(perturbation := make(), "net.fc")])
+    sampler = torch.utils.data.DistributedSampler(data, run.world_size, run.global_rank, shuffle=False)
+    run.fit(module, DataLoader(data, 8 // run.world_size, sampler=sampler))
+    return {"module": dict(module.state_dict()), "perturbation": dict(perturbation.state_dict())}
+
+
+def padded_loaders(multilabel, make_trainer):
+    """Lightning pads these 11 samples to 12."""
+    torch.manual_seed(0)
+    model = (MultiLabelClassifier if multilabel else SingleLabelClassifier)(Features(), lr=0)
+    train, test = (vectors(counts, multilabel=multilabel) for counts in ([4] * 4, [3, 3, 3, 2]))
+    run = make_trainer(max_epochs=1)
+    run.fit(model, DataLoader(train, 4), DataLoader(test, 5))
+    scores = {key: value for key, value in run.callback_metrics.items() if key.startswith("val/")}
+    return [scores, run.test(model, DataLoader(test, 2), verbose=False)]
+
+
+SCENARIOS = {
+    **{f"own_{name}": partial(own_module, name) for name in METHODS},
+    **{f"plug_in_{name}": partial(plug_in, name) for name in METHODS},
+    "padded_single_label": partial(padded_loaders, False),
+    "padded_multi_label": partial(padded_loaders, True),
+}
+
+
+def collectives(step_size):
+    method = LPL([5, 3], bound=1, solver="unit_steps", step_size=step_size)
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
+        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
+    ):
+        method(torch.randn(4, 2), torch.tensor([0, 1, 0, 1]))
+    return reduce.call_count + gather.call_count
+
+
+if __name__ == "__main__":
+    results = {name: run(partial(trainer, devices=2, strategy="ddp")) for name, run in SCENARIOS.items()}
+    results["collectives"] = [collectives(0.5), collectives(0.01)]
+    torch.save(results, f"{sys.argv[1]}/{dist.get_rank()}.pt")
+    dist.barrier()
