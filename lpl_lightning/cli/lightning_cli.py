@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import FSDPStrategy
 from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
@@ -165,6 +166,9 @@ class _CLI(LightningCLI):
     def after_fit(self) -> None:
         """Test the last epoch's weights: no epoch is ever chosen on test data."""
         data = self.datamodule
+        if isinstance(self.trainer.strategy, FSDPStrategy):  # a model cannot be sharded a second time
+            rank_zero_info(f"Test it with: lpl test --ckpt_path {shlex.quote(str(self.folder / LAST_CHECKPOINT))}")
+            return
         if isinstance(data, ImageDataModule) and not data.splits:  # spawned processes read it, not this one
             data.setup("test")
         source = self.model if data is None else data
@@ -175,16 +179,16 @@ class _CLI(LightningCLI):
         if self._show_scores():
             print(f"Plots: lpl report {shlex.quote(str(self.folder))}")
 
-    def validate(self, **kwargs: Any) -> None:
-        self.trainer.validate(**dict(kwargs, verbose=False))
+    def validate(self, verbose: bool, **kwargs: Any) -> None:
+        self.trainer.validate(verbose=False, **kwargs)
         self._show_scores()
 
-    def test(self, **kwargs: Any) -> None:
-        self.trainer.test(**dict(kwargs, verbose=False))
+    def test(self, verbose: bool, **kwargs: Any) -> None:
+        self.trainer.test(verbose=False, **kwargs)
         self._show_scores()
 
-    def predict(self, **kwargs: Any) -> None:
-        self.trainer.predict(**dict(kwargs, return_predictions=False))
+    def predict(self, return_predictions: bool | None, **kwargs: Any) -> None:
+        self.trainer.predict(return_predictions=False, **kwargs)
 
     def _show_scores(self) -> bool:
         if (

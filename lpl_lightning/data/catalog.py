@@ -75,8 +75,9 @@ class Split:
         mapping = np.array([places.get(name, -1) for name in old], dtype=np.int64)
         if len(unknown := np.flatnonzero((mapping < 0) & (self.labels.counts > 0))):
             first = self.place(int(self.labels.members[unknown[0]][0]))
+            names = listing(repr(old[index]) for index in unknown.tolist())
             raise LPLError(
-                f"Class {listing(repr(old[index]) for index in unknown.tolist())} is not in the training split ({first}).\n"
+                f"Class {names} is not in the training split ({first}).\n"
                 "Correct its name, give it training images, or remove it."
             )
         return replace(self, labels=Labels(mapping[self.labels.classes], self.labels.offsets, len(new)))

@@ -29,7 +29,7 @@ from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import hold_out
 from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, CroppedPhotos, SmallImages, Transform, WholePhotos
 from lpl_lightning.errors import LPLError, check_choice, check_range, listing
-from lpl_lightning.parts import NotDescribableError, Part, describe, rebuild
+from lpl_lightning.parts import NotDescribableError, Part, describe
 
 _SPLITS_OF_STAGE = {"validate": ["val"], "test": ["test"], "predict": ["predict"]}
 
@@ -280,7 +280,7 @@ class ImageDataModule(Part, LightningDataModule):
 
     def _choose_transform(self, split: Split) -> None:
         if (trained := self._trained_on()) and trained.transform:
-            self.transform = rebuild(trained.transform)
+            self.transform = trained.build_transform()
             return
         with isolate_rng():
             sample = [raw_image(split, image) for image in range(0, len(split), max(1, len(split) // 8))]

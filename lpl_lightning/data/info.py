@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.parts import Spec
+from lpl_lightning.data.transforms import Transform
+from lpl_lightning.errors import LPLError
+from lpl_lightning.parts import Spec, rebuild
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,12 @@ class DataInfo:
     def is_anonymous(self) -> bool:
         """Whether the classes are known by their indices alone."""
         return all(name == str(index) for index, name in enumerate(self.class_names))
+
+    def build_transform(self) -> Transform:
+        """Return the transform of training. Called on a PIL image, it gives the network's input for evaluation."""
+        if self.transform is None:
+            raise LPLError("The model was trained on ready-made inputs, so it has no transform. Apply your own.")
+        return rebuild(self.transform)
 
     def padded(self, num_classes: int) -> "DataInfo":
         """Append classes without images."""

@@ -86,6 +86,8 @@ def fit_state_to(model: Assembly, checkpoint: dict[str, Any]) -> list[str]:
     """
     if info := header_of(checkpoint)["data_info"]:
         model.bind(DataInfo(**info))
+    if "state_dict" not in checkpoint:  # a sharding strategy has loaded it already
+        return []
     own = model.state_dict()
     names = {plain_key(key): key for key in own}
     state = {names.get(plain_key(key), key): value for key, value in checkpoint["state_dict"].items()}

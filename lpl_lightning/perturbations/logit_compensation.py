@@ -38,8 +38,9 @@ class LogitCompensation(Perturbation):
             self.bind(class_counts)
 
     def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
+        before = len(self.class_counts)  # not the parameter's shape, which sharding flattens
         super().bind(class_counts, num_samples)
-        if not hasattr(self, "raw") or self.raw.shape[2] != len(self.class_counts):
+        if not hasattr(self, "raw") or before != len(self.class_counts):
             self.raw = nn.Parameter(torch.zeros(2, 2, len(self.class_counts), device=self.class_counts.device))
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:

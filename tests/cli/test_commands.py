@@ -63,6 +63,7 @@ def test_predict_needs_no_training_data_and_uses_the_stored_transform(lpl):
     predictions, model = rows("predictions.csv"), SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).eval()
     assert [row["path"] for row in predictions] == [f"'{path}" for path in paths]
     assert [row["class_1"] for row in predictions] == ["'=1+1", "007", "a,b"]
+    assert torch.equal(model.data_info.build_transform()(open_image(paths[1])), SmallImages(8)(open_image(paths[1])))
     best = model(SmallImages(8)(open_image(paths[1]))[None]).softmax(1).topk(2).values[0].tolist()
     assert [float(predictions[1][f"probability_{n}"]) for n in (1, 2)] == pytest.approx(best, abs=1e-5)
     Path("list.txt").write_text("\n".join(paths[::-1]))

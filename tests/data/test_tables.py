@@ -72,6 +72,7 @@ def test_columns_and_image_folder_by_option(pictures):
         "image,labels\n0.png,\"['a', 'b']\"\n1.png,['b']\n2.png,[]\n",
         "image,label\n0.png,a\n1.png,b\n0.png,b\n2.png,\n",
         "image,a,b\n0.png,1,1\n1.png,0,1\n2.png,0,0\n",
+        'image,a,b\n0.png,1.000e+00,"1,000"\n1.png,0.000e+00,1\n2.png,0E0,-0\n',
         "image;a;b\n0.png;TRUE;1.0\n1.png;FALSE;x\n2.png;;0\n",
     ],
 )

@@ -73,7 +73,8 @@ class Subclass(SingleLabelClassifier):
 def test_a_subclass_with_its_own_arguments_loads():
     saved(model := Subclass(4, perturbation=LPL()))
     for kind in (Subclass, SingleLabelClassifier):
-        assert type(loaded := kind.load_from_checkpoint("model.ckpt")) is Subclass
+        loaded = kind.load_from_checkpoint("model.ckpt")
+        assert type(loaded) is Subclass
         assert_same_state(loaded, model, 0)
 
 

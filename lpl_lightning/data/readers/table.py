@@ -10,7 +10,7 @@ from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog, spl
 from lpl_lightning.data.readers import table_rows
 from lpl_lightning.data.readers.base import Reader, by_split, files_in
 from lpl_lightning.data.readers.locate import AmbiguousNameError, best_locator
-from lpl_lightning.data.readers.table_labels import NO, YES, indicator_columns, split_cells
+from lpl_lightning.data.readers.table_labels import indicator_columns, split_cells, truth
 from lpl_lightning.data.readers.table_rows import Header, column_key, data_rows, find_header
 from lpl_lightning.data.readers.text import peek_text, read_text
 from lpl_lightning.errors import LPLError, listing
@@ -150,7 +150,7 @@ class LabelTable(Reader):
                 reading.problems.append(f"{path} row {row}: no image is named")
                 continue
             if label is None:
-                key: Any = tuple((header.names[at], cells[at]) for at in others if cells[at].casefold() not in NO)
+                key: Any = tuple((header.names[at], cells[at]) for at in others if truth(cells[at]) is not False)
             else:
                 key = cells[label]
             rows = reading.splits.get(name) or reading.splits.setdefault(name, _Rows(path))
@@ -229,4 +229,4 @@ def _split_of(cell: str, flag: bool) -> str | None:
     """``flag`` is set for an ``is_valid`` column."""
     if not flag:
         return split_named(cell)
-    return "val" if cell.casefold() in YES else "train" if cell.casefold() in NO else None
+    return {True: "val", False: "train", None: None}[truth(cell)]

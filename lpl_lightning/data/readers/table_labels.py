@@ -3,17 +3,26 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.errors import LPLError, listing
 
-YES = frozenset({"1", "1.0", "1.00", "1,0", "1,00", "true", "yes", "y", "x"})
-NO = frozenset({"0", "0.0", "0.00", "0,0", "0,00", "false", "no", "n", ""})
+_WORDS = dict.fromkeys(("true", "yes", "y", "x"), True) | dict.fromkeys(("false", "no", "n", ""), False)
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 _OPTION = "--data.reader LabelTable --data.reader.label_separator"
 
 Marks = tuple[tuple[str, str], ...]
 """A row's cells that do not say no, as (column, text)."""
+
+
+@lru_cache(1024)
+def truth(cell: str) -> bool | None:
+    """Read a cell as yes or no, however a program or a spreadsheet has spelt 1 and 0. Anything else is None."""
+    try:
+        return {0.0: False, 1.0: True}.get(float(cell.replace(",", ".")))
+    except ValueError:
+        return _WORDS.get(cell.casefold())
 
 
 def split_cells(
@@ -62,7 +71,7 @@ def indicator_columns(columns: Sequence[str], rows: dict[Marks, int], origin: ob
     affirmed = set()
     for marks, row in rows.items():
         for column, text in marks:
-            if text.casefold() in YES:
+            if truth(text):
                 affirmed.add(column)
             else:
                 odd.setdefault(column, {}).setdefault(text, row)
