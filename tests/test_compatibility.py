@@ -1,0 +1,31 @@
+"""What format version 1 stored must open in every later release. Never regenerate these files; add new ones."""
+
+import shutil
+
+import pytest
+import torch
+
+from lpl_lightning.modules import Classifier
+from tests.support.commands import read
+from tests.support.training import ROOT
+
+FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
+each_task = pytest.mark.parametrize("task", ["single_label", "multi_label"])
+
+
+@each_task
+def test_the_checkpoint_gives_the_logits_of_its_day(task):
+    model = Classifier.load_from_checkpoint(FIXTURES / task / "checkpoints" / "last.ckpt").eval()
+    assert model.task == task and model.data_info.class_names[1] == "Trouser"
+    logits = model(torch.linspace(-1, 1, 3 * 28 * 28).reshape(1, 3, 28, 28))
+    assert logits[0].tolist() == pytest.approx(read(FIXTURES / task / "logits.json"), abs=1e-4)
+
+
+@each_task
+def test_the_run_can_be_tested_plotted_and_resumed_with_its_config(lpl, task):
+    shutil.copytree(FIXTURES / task, "run")
+    lpl("test", "--ckpt_path=run/checkpoints/last.ckpt")
+    assert read("run/test/metrics.json") == pytest.approx(read("run/metrics.json"), abs=0.005)
+    lpl("report", "run")
+    lpl("fit", "--config=run/config.yaml", "--ckpt_path=last", "--trainer.max_epochs=2")
+    assert [epoch["epoch"] for epoch in read("run/details.json")["history"]] == [1, 2]
