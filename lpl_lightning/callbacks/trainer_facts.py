@@ -10,7 +10,9 @@ from lpl_lightning.data.info import DataInfo
 
 
 def datamodule_of(trainer: Trainer) -> Any:
-    return getattr(trainer, "datamodule", None)
+    """Return the DataModule of the current call. ``trainer.datamodule`` may be left over from an earlier one."""
+    datamodule = getattr(trainer, "datamodule", None)
+    return datamodule if trainer.fit_loop._data_source.instance is datamodule else None
 
 
 def training_progress(trainer: Trainer) -> float:

@@ -20,7 +20,7 @@ from lpl_lightning.cli.configs import Config, overlay
 from lpl_lightning.cli.messages import condensed, explain
 from lpl_lightning.cli.predictions import PredictionWriter
 from lpl_lightning.cli.run_folder import CONFIG, LAST_CHECKPOINT, KeepEarlierScores, LastCheckpoint, StartRun
-from lpl_lightning.cli.stored import StoreSettings, stored_config
+from lpl_lightning.cli.stored import StoreSettings, lacking_parts, stored_config
 from lpl_lightning.data import DataInfo, ImageDataModule
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import Classifier
@@ -39,35 +39,17 @@ def run(command: str, args: Sequence[str]) -> None:
     folder = arguments.take("trainer.default_root_dir") or _section(named, "trainer").get("default_root_dir")
     checkpoint = arguments.take("ckpt_path") or named.get("ckpt_path")
     folder, checkpoint = _places(command, arguments.name, folder and Path(folder).expanduser(), checkpoint)
-    stored: Config = {}
-    header = None
-    if checkpoint is not None:
-        unrestricted = any(
-            flag == "--weights_only" and str(value).lower() == "false" for flag, value in arguments.flags
-        )
-        stored, header = stored_config(checkpoint, not unrestricted)
-    config = arguments.merged(stored)
-    config = overlay(
-        config, {"trainer": {"default_root_dir": str(folder)}, "ckpt_path": checkpoint and str(checkpoint)}
-    )
+    given = {flag: str(value).lower() for flag, value in arguments.flags}
+    if checkpoint is None and "model" not in named and not given.keys() & {"--model", "--print_config"}:
+        raise LPLError("No recipe was given. Start with --config long_tail, balanced, multilabel or quickstart.")
+    stored, header = stored_config(checkpoint, given.get("--weights_only") != "false") if checkpoint else ({}, None)
+    places = {"trainer": {"default_root_dir": str(folder)}, "ckpt_path": checkpoint and str(checkpoint)}
+    config = overlay(arguments.merged(stored), places)
     if command == "predict" and (images := arguments.take("data.root")):
         arguments.flags.append(("--data.predict_root", images))
-    if (
-        checkpoint is None
-        and "model" not in config
-        and not dict(arguments.flags).keys() & {"--model", "--print_config"}
-    ):
-        raise LPLError("No recipe was given. Start with --config long_tail, balanced, multilabel or quickstart.")
     flags = arguments.flags_over(config)
-    model = _section(config, "model")
-    ours = str(model.get("class_path", "lpl_lightning.")).startswith("lpl_lightning.")
-    if (
-        checkpoint
-        and ours
-        and not isinstance(config.get("model"), str)
-        and "network" not in _section(model, "init_args")
-    ):
-        raise LPLError(f"{checkpoint} was trained with classes of your own. Add --config with that run's {CONFIG}.")
+    if checkpoint is not None and (lacking := lacking_parts(config, header, training=command == "fit")):
+        raise LPLError(f"{checkpoint} cannot rebuild its {lacking} by itself. Add --config with that run's {CONFIG}.")
     _CLI([command, "--config", json.dumps(config, default=str, skipkeys=True), *flags], header)
 
 

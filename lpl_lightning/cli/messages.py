@@ -27,6 +27,9 @@ _IDLE_WARNINGS = (
     r"The dirpath has changed",
     r"Using `DistributedSampler` with the dataloaders",
 )
+_SCAFFOLDING = re.compile(
+    r"Parser key|Problem with given|Does not validate|Subtypes:|Errors:|Given value|Expected a path|.*'NoneType'>$"
+)
 _REMOTE = re.compile(r"^lpl_lightning\.[\w.]*Error: (.*)\Z", re.DOTALL | re.MULTILINE)
 
 
@@ -81,11 +84,18 @@ def explain(error: BaseException) -> str | None:
 
 
 def condensed(message: str) -> str:
-    """Reduce the parser's nested account of a mistake to the option and the innermost reasons."""
+    """Reduce the parser's nested account of a mistake to the option, the innermost reasons and where to look."""
+    keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "perturbations"]
     lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
-    noise = ("Does not validate", "Subtypes:", "Errors:", "Given value type", "Expected a <class 'NoneType'>")
-    kept = [line for line in lines if not line.startswith(noise) and not line.startswith("Given value: Namespace")]
-    return " ".join(line[:200] for line in dict.fromkeys(kept))[:600]
+    reasons = [line[:200].rstrip(".!") for line in dict.fromkeys(lines) if not _SCAFFOLDING.match(line)]
+    text = re.sub(r"<class '([\w.]+)'>|typing\.Literal", r"\1", ". ".join(reasons[:3]))
+    text = text.replace("Expected a dot import path string:", "There is no class")
+    text = re.sub(r"Expected a (int|float|str|bool|\[)", r"Expected \1", text)
+    if not keys:
+        return f"{text}."
+    given = re.search(r"Given value: ([^\n{]{1,80})$", message, re.MULTILINE)
+    text += f" (given: {given[1]})" if given and given[1] not in text else ""
+    return f"--{'.'.join(keys)}: {text}.\n--print_config without it shows the options and their values."
 
 
 def _is_news(record: logging.LogRecord) -> bool:

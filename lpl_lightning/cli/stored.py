@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from lpl_lightning.cli.configs import Config, is_spec
+from lpl_lightning.errors import listing
 from lpl_lightning.modules.checkpoint_io import HEADER, header_of, read_checkpoint
 from lpl_lightning.parts import NotDescribableError, Part, find_class
 
@@ -52,6 +53,22 @@ def stored_config(path: Path, weights_only: bool | None) -> tuple[Config, dict[s
             config[key] = {"class_path": spec["class_path"], "init_args": arguments}
     config.setdefault("data", {"class_path": _DATAMODULES[task]})
     return config, header
+
+
+def lacking_parts(config: Config, header: dict[str, Any] | None, *, training: bool) -> str:
+    """Name what the checkpoint's run had, the command needs, and neither the checkpoint nor ``config`` supplies."""
+    model, data = config.get("model"), config.get("data")
+    if not (isinstance(model, str) or is_spec(model)):
+        return "model"
+    if header is None:
+        return ""
+    had = [*header["missing"], *header["model"]["init_args"]]
+    wanted = [(model, name) for name in had if name in (_PARTS if training else ("network", "head"))]
+    stored = (header["datamodule"] or {}).get("init_args", {})
+    wanted += [(data, name) for name in ("transform", "sampling")[: 1 + training] if stored.get(name)]
+    given = [(name, name in (spec.get("init_args") or {})) for spec, name in wanted if is_spec(spec)]
+    needed = {*header["missing"], *(name for name, value in (header["model"]["init_args"] | stored).items() if value)}
+    return listing(name for name, present in given if name in needed and not present)
 
 
 def _is_known(value: Any) -> bool:

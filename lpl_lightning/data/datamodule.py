@@ -4,7 +4,7 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from lpl_lightning import distributed
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.batches import Batches, raw_image
 from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.checking import check_files
+from lpl_lightning.data.checking import BadFiles, usable
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.labels import Indices, Labels
@@ -26,9 +26,9 @@ from lpl_lightning.data.readers import Reader, read_data
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from lpl_lightning.data.sampling import ClassBalancedSampling, Sampling, ShardedBatches, scramble
 from lpl_lightning.data.sources import Source
-from lpl_lightning.data.subsets import hold_out
-from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, CroppedPhotos, SmallImages, Transform, WholePhotos
-from lpl_lightning.errors import LPLError, check_choice, check_range, listing
+from lpl_lightning.data.splitting import check_single_label, split_to_test_on, with_held_out
+from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, Transform, default_transform
+from lpl_lightning.errors import LPLError, check_choice, check_range
 from lpl_lightning.parts import NotDescribableError, Part, describe
 
 _SPLITS_OF_STAGE = {"validate": ["val"], "test": ["test"], "predict": ["predict"]}
@@ -80,7 +80,7 @@ class ImageDataModule(Part, LightningDataModule):
         val_fraction: float = 0.0,
         test_fraction: float = 0.0,
         subset_seed: int = 0,
-        bad_files: Literal["stop", "skip", "unchecked"] = "stop",
+        bad_files: BadFiles = "stop",
     ) -> None:
         super().__init__()
         check_range("batch_size", batch_size, 1)
@@ -107,6 +107,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.class_names: list[str] = []
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
+        self._chosen_transform: Transform | None = None
         self._problems: list[str] = []
         self._checked: set[str] = set()
         self._batches: dict[str, Batches] = {}
@@ -177,8 +178,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Augment and normalise uint8 images on the device."""
-        images, target = batch
-        if self.transform is None or getattr(images, "dtype", None) != torch.uint8:
+        images, target = batch if isinstance(batch, tuple | list) and len(batch) == 2 else (None, None)
+        if self.transform is None or not isinstance(images, torch.Tensor) or images.dtype != torch.uint8:
             return batch
         draws = None
         if self.trainer and self.trainer.training and self._train_sampler:
@@ -213,12 +214,8 @@ class ImageDataModule(Part, LightningDataModule):
         return self._accept(self.source.load(), self.task)
 
     def _accept(self, catalog: Catalog, task: Task | None = None) -> Catalog:
-        for split in catalog.splits.values() if task == "single_label" else ():
-            if len(odd := np.flatnonzero(split.labels.sizes != 1)):
-                raise LPLError(
-                    f"The data is multi-label: {split.place(odd[0])} has {split.labels.sizes[odd[0]]} labels.\n"
-                    "Use --config multilabel (in Python: MultiLabelLongTailDataModule), or give each image one label."
-                )
+        if task == "single_label":
+            check_single_label(catalog)
         for note in catalog.notes:
             rank_zero_info(note)
         self._problems += catalog.problems
@@ -230,12 +227,8 @@ class ImageDataModule(Part, LightningDataModule):
             splits.pop("test", None)
         if "train" in splits:
             splits["train"] = splits["train"].take(self.select_training_images(splits["train"].labels))
-            for name, fraction in (("test", self.test_fraction * (self.test_root is None)), ("val", self.val_fraction)):
-                if fraction and name not in splits:
-                    kept, held = hold_out(splits["train"].labels, fraction, self.subset_seed)
-                    if len(held):
-                        splits["train"], splits[name] = splits["train"].take(kept), splits["train"].take(held)
-                        rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
+            fractions = {"test": self.test_fraction * (self.test_root is None), "val": self.val_fraction}
+            splits = with_held_out(splits, fractions, self.subset_seed)
         if "test" not in splits and "val" in splits and self.test_root is None:
             splits["test"], self.tests_on_val = splits["val"], True
             rank_zero_info("There is no test split, so the validation split stands in for it.")
@@ -250,44 +243,32 @@ class ImageDataModule(Part, LightningDataModule):
     def _read_test_root(self) -> None:
         assert self.test_root is not None
         catalog = self._accept(read_data(self.test_root, task=self.task), self.task)
-        if "test" not in catalog.splits and len(catalog.splits) > 1:
-            raise LPLError(f"test_root {self.test_root} has several splits, but no test split. Give one of them.")
         if not self.class_names and (trained := self._trained_on()):
             self.class_names = trained.class_names
-        split = catalog.splits.get("test") or next(iter(catalog.splits.values()))
-        self.splits["test"] = split.renamed(catalog.class_names, self.class_names)
+        self.splits["test"] = split_to_test_on(catalog, self.class_names, self.test_root)
 
     def _check(self, names: list[str]) -> None:
         """Report all bad rows and files of these splits together, and choose the transform."""
         names = [name for name in names if name in self.splits and name not in self._checked]
-        checked = {name: check_files(self.splits[name]) for name in names if self.bad_files != "unchecked"}
-        problems = list(dict.fromkeys(self._problems + [line for _, lines in checked.values() for line in lines]))
-        if problems and self.bad_files != "skip":
-            raise LPLError(
-                f"{len(problems)} image(s) cannot be used: {listing(problems, 20, '; ')}.\n"
-                "Repair them, or go on without them: --data.bad_files skip. `lpl inspect` lists them all."
-            )
-        if problems:
-            rank_zero_warn(f"Skipping {len(problems)} image(s): {listing(problems, 20, '; ')}.")
-        for name, (readable, _) in checked.items():
-            if not len(readable):
-                raise LPLError(f"None of the {name} images can be read, such as {problems[0]}.")
-            self.splits[name] = readable
+        self.splits |= usable({name: self.splits[name] for name in names}, self._problems, self.bad_files)
         self._problems = []
         self._checked.update(names)
-        if "train" in names and self.transform is None:
-            self._choose_transform(self.splits["train"])
+        if names and "train" in self.splits and self.transform is None:
+            self._choose_transform(self.splits["train" if "train" in names else names[0]])
 
     def _choose_transform(self, split: Split) -> None:
         if (trained := self._trained_on()) and trained.transform:
-            self.transform = trained.build_transform()
+            if describe(self.transform) != trained.transform:
+                self.transform = self._chosen_transform = trained.build_transform()
+            return
+        if self.transform is not None:
             return
         with isolate_rng():
             sample = [raw_image(split, image) for image in range(0, len(split), max(1, len(split) // 8))]
         if isinstance(sample[0], Image.Image):
-            side = max(max(image.size) for image in sample)
-            photos = WholePhotos() if self.task == "multi_label" else CroppedPhotos(min_area=0.35)
-            self.transform = SmallImages(side, padding=side // 8) if side <= 64 else photos
+            if trained:
+                raise LPLError("The model has no stored transform for images. Give the one it was trained with.")
+            self.transform = self._chosen_transform = default_transform(sample, multilabel=self.task == "multi_label")
 
     def _split(self, name: str) -> Split:
         if name not in self.splits:
@@ -302,7 +283,7 @@ class ImageDataModule(Part, LightningDataModule):
         return ShardedBatches(self._split(name).labels, self.batch_size, rank=rank, world_size=world_size, **options)
 
     def _loader(self, name: str, sampler: ShardedBatches) -> DataLoader:
-        if self.transform is None:
+        if self.transform is None or self.transform is self._chosen_transform:  # a checkpoint may have come since
             self._choose_transform(self.splits[name])
         if name not in self._batches or self._batches[name].transform is not self.transform:
             split = self.splits[name]

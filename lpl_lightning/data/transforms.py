@@ -179,3 +179,10 @@ class WholePhotos(Transform):
         left, top = left * (image.width - width), top * (image.height - height)
         box = (left, top, min(image.width, left + width), min(image.height, top + height))
         return self._flip(self._distort(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)))
+
+
+def default_transform(sample: Sequence[Image.Image], *, multilabel: bool) -> Transform:
+    """Keep images of up to 64 pixels at their size, and treat larger ones as photographs."""
+    if (side := max(max(image.size) for image in sample)) <= 64:
+        return SmallImages(side, padding=side // 8)
+    return WholePhotos() if multilabel else CroppedPhotos(min_area=0.35)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
 from lpl_lightning import distributed
@@ -35,7 +36,7 @@ class Classifier(Lifecycle):
         perturbation: Such as ``LPL()``. None trains plainly.
         loss: Called with logits and target, and returns the batch's mean.
         optimizer: Makes the optimiser from the parameters. None is AdamW with its defaults.
-        scheduler: The learning-rate schedule. None keeps the rate constant.
+        scheduler: A ``Schedule``, or what makes a PyTorch scheduler to step by epoch. None keeps the rate constant.
         lr: Replaces the optimiser's learning rate. Lightning's learning-rate finder sets it.
 
     Attributes:
@@ -53,7 +54,7 @@ class Classifier(Lifecycle):
         perturbation: Perturbation | None = None,
         loss: nn.Module | None = None,
         optimizer: Callable[[Iterable], Optimizer] | None = None,
-        scheduler: Schedule | None = None,
+        scheduler: Schedule | Callable[[Optimizer], LRScheduler] | None = None,
         lr: float | None = None,
     ) -> None:
         super().__init__(network, head, perturbation)

@@ -128,7 +128,7 @@ def _class_lines(
     for (method, kind), values in series.items():
         colour = f"C{list(runs).index(method)}"
         if len(ranks) > _MOST_POINTS and len(runs) == 1:
-            axes.scatter(ranks, values, s=6, c=colour, alpha=0.3, linewidths=0, rasterized=True)
+            axes.scatter(ranks, values, s=6, c="0.7", alpha=0.5, linewidths=0, rasterized=True)
         line = [group.mean() for group in groups], [_nanmean(values[group], 0) for group in groups]
         axes.plot(*line, ".--" if kind == "negative" else ".-", c=colour, label=f"{method} {kind}".strip())
     if len(ranks) > _MOST_POINTS:

@@ -92,6 +92,15 @@ def test_a_network_of_the_users_own(lpl):
     assert read("run/metrics.json") == pytest.approx(metrics)
 
 
+def test_a_scheduler_of_pytorch_is_not_lost_on_resuming(lpl):
+    scheduler = ["--model.scheduler=torch.optim.lr_scheduler.StepLR", "--model.scheduler.step_size=1"]
+    lpl(*fit(layouts.folders("d")), *scheduler)
+    lpl("test", "--ckpt_path", CHECKPOINT)
+    assert "its scheduler" in lpl("fit", "--ckpt_path", CHECKPOINT, "--trainer.max_epochs=4", fails=True)
+    lpl("fit", "--ckpt_path", CHECKPOINT, "--trainer.max_epochs=4", "--config=run/config.yaml")
+    assert torch.load(CHECKPOINT)["lr_schedulers"][0]["last_epoch"] >= 3
+
+
 def test_fast_dev_run_writes_no_results(lpl):
     lpl(*fit(layouts.folders("d")), "--trainer.fast_dev_run=true")
     assert not list(Path().glob("run/*.json"))
@@ -107,10 +116,10 @@ def test_fast_dev_run_writes_no_results(lpl):
         ("fit --config long_tail --model.network.weights null", "--data.root"),
         ("fit --config quickstart --data.root nowhere", "nowhere does not exist"),
         ("fit --config quickstart --data.batch_size 0", "batch_size must be at least 1"),
-        ("fit --config quickstart --data.batch_size many", "batch_size"),
+        ("fit --config quickstart --data.batch_size many", "--data.batch_size: Expected int"),
         ("fit --config quickstart --data.batchsize 3", "batchsize"),
         ("fit --config quickstart --nonsense 3", "nonsense"),
-        ("fit --config quickstart --model.perturbation LLP", "LLP"),
+        ("fit --config quickstart --model.perturbation LLP", "--model.perturbation: There is no class LLP"),
         ("fit --config quickstart --model.perturbation.1.bound -1", "bound must be at least 0"),
         ("fit --config quickstart --model.optimizer.lr -1", "learning rate"),
         ("fit --config quickstart --trainer.strategy dpp", "dpp"),

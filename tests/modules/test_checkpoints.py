@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, SingleLabelClassifier
+from lpl_lightning.data import SmallImages
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.modules import Cosine
 from lpl_lightning.networks import CosineHead, SmallConvNet, TorchvisionBackbone
@@ -162,3 +163,24 @@ def test_a_checkpoint_for_other_classes_is_refused():
         trainer().test(SingleLabelClassifier(SmallConvNet([4])), LongTailDataModule(other), ckpt_path="model.ckpt")
     with pytest.raises(LPLError, match="different classes"):
         trainer().fit(SingleLabelClassifier.load_from_checkpoint("model.ckpt"), LongTailDataModule(other))
+
+
+def test_evaluation_takes_the_transform_of_training_or_asks_for_it():
+    class Own(SmallImages):
+        def __init__(self, function):
+            super().__init__(8)
+
+    root = layouts.folders("pets")
+    saved(SingleLabelClassifier(SmallConvNet([4])), LongTailDataModule(root, transform=SmallImages(6, std=[9] * 3)))
+    data = LongTailDataModule(root)
+    trainer().test(SingleLabelClassifier(SmallConvNet([4])), data, ckpt_path="model.ckpt", verbose=False)
+    assert (data.transform.size, data.transform.std) == (6, (9, 9, 9))
+    saved(model := SingleLabelClassifier(SmallConvNet([4])), LongTailDataModule(root, transform=Own(print)))
+    with pytest.raises(LPLError, match="no stored transform"):
+        trainer().predict(model, LongTailDataModule(predict_root=root))
+
+
+def test_an_untrained_model_can_be_validated_first():
+    data = LongTailDataModule(layouts.folders("pets"), val_fraction=0.3)
+    (scores,) = trainer().validate(SingleLabelClassifier(SmallConvNet([4])), data, verbose=False)
+    assert 0 <= scores["val/top1"] <= 1

@@ -138,6 +138,14 @@ def test_nothing_is_perturbed_twice_or_dropped():
         assert_same_state(model.network, hand_written_loop(LPL(COUNTS), loader()))
 
 
+def test_a_datamodule_left_on_the_trainer_is_not_asked_about_a_loader():
+    model, run = classifier(LPL()), trainer(max_epochs=1)
+    run.fit(model, LongTailDataModule(train_dataset=vectors([1, 2, 3, 4])))
+    run.fit_loop.max_epochs = 2
+    run.fit(model, loader())
+    assert model.perturbation.class_counts.tolist() == COUNTS
+
+
 def test_fitting_twice_keeps_the_statistics():
     model, run = SingleLabelClassifier(Features(), perturbation=ISDA()), trainer(max_epochs=1)
     run.fit(model, loader())
