@@ -18,6 +18,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
+from lpl_lightning.cli.precision import cpu_has_bf16
 from lpl_lightning.networks.small import SmallConvNet
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
 
@@ -50,7 +51,7 @@ def score(candidate: dict[str, Any], train: tuple[Tensor, Tensor], val: tuple[Te
     backbone, head = SmallConvNet(), nn.Linear(128, len(counts))
 
     def logits(images: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=cpu_has_bf16()):
             features = backbone(((images - MEAN) / STD).permute(0, 3, 1, 2))
         return head(features.float())
 

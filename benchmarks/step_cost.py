@@ -1,4 +1,4 @@
-"""Cost of a whole ResNet-32 training step (batch 128, 100 classes, bf16) with each method, against cross-entropy.
+"""Cost of a whole ResNet-32 training step (batch 128, 100 classes) with each method, against cross-entropy.
 
     python benchmarks/step_cost.py
 
@@ -12,10 +12,12 @@ import torch
 from timing import median_seconds
 from torch import Tensor
 
+from lpl_lightning.cli.precision import cpu_has_bf16
 from lpl_lightning.losses import CrossEntropy, Focal
 from lpl_lightning.networks import CifarResNet, CosineHead, LinearHead
 from lpl_lightning.perturbations import ISDA, LDAM, LPL, Compose, LogitAdjustment
 
+BF16 = cpu_has_bf16()
 COUNTS = (500 * 0.01 ** torch.linspace(0, 1, 100)).long()
 METHODS = {
     "cross-entropy": (LinearHead(), [], CrossEntropy()),
@@ -36,7 +38,7 @@ def step_of(name: str, features: Callable[[], Tensor], parameters: list[Tensor],
     optimizer = torch.optim.SGD([*parameters, *head.parameters()], lr=1e-4, momentum=0.9, weight_decay=5e-4)
 
     def step() -> None:
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=BF16):
             logits, inputs = head(features())
             value = loss(perturbation(logits, target, features=inputs, weight=head.last.weight), target)
         optimizer.zero_grad()
@@ -51,10 +53,10 @@ def main() -> None:
     network, images, features = CifarResNet(32), torch.randn(128, 3, 32, 32), torch.randn(128, 64, requires_grad=True)
     target = torch.multinomial(COUNTS.float(), 128, replacement=True)
     steps = {name: step_of(name, lambda: network(images), list(network.parameters()), target) for name in METHODS}
-    whole = median_seconds(steps, rounds=15)
+    whole = median_seconds(steps, rounds=9)
     alone = median_seconds({name: step_of(name, lambda: features, [features], target) for name in METHODS}, 15, 20)
     base = whole["cross-entropy"]
-    print(f"{torch.get_num_threads()} thread(s), cross-entropy {base:.3f} s per step")
+    print(f"{torch.get_num_threads()} thread(s), {'bf16' if BF16 else 'float32'}, cross-entropy {base:.3f} s per step")
     print("| method | whole step | from the part alone |")
     for name in METHODS:
         print(f"| {name} | {whole[name] / base:.3f}× | {1 + (alone[name] - alone['cross-entropy']) / base:.4f}× |")

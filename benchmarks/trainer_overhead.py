@@ -36,7 +36,7 @@ class TakeTurns(Callback):
             self.ratios.append((time.perf_counter() - self.started) / self.bare)
         start = time.perf_counter()
         for images, target in self.batches:
-            with torch.autocast("cpu", torch.bfloat16):
+            with torch.autocast("cpu", torch.bfloat16, enabled=trainer.precision == "bf16-mixed"):
                 features = self.network(images)
             self.optimizer.zero_grad()
             F.cross_entropy(self.head(features.float()), target).backward()

@@ -1,7 +1,7 @@
-# CIFAR-100-LT at ratio 100, in about four minutes on one core that has bf16.
+# CIFAR-100-LT at ratio 100, in a few minutes on one core.
 extends: [base/cifar_lt, base/small]
 data:
   transform: {padding_mode: reflect}
 trainer:
   max_epochs: 30
-  precision: bf16-mixed
+  precision: auto

@@ -9,4 +9,4 @@ data:
       init_args: {size: 28, padding: 2}
 trainer:
   max_epochs: 3
-  precision: bf16-mixed
+  precision: auto

@@ -3,7 +3,7 @@
 import copy
 import difflib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import yaml
 
@@ -75,7 +75,7 @@ def overlay(base: Config, config: Config) -> Config:
     return merged
 
 
-def is_spec(value: Any) -> bool:
+def is_spec(value: Any) -> TypeGuard[Config]:
     return isinstance(value, dict) and "class_path" in value
 
 

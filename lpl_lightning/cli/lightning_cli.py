@@ -18,6 +18,7 @@ from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.cli.arguments import Arguments
 from lpl_lightning.cli.configs import Config, overlay
 from lpl_lightning.cli.messages import condensed, explain
+from lpl_lightning.cli.precision import fastest_precision, warn_if_emulated
 from lpl_lightning.cli.predictions import PredictionWriter
 from lpl_lightning.cli.run_folder import CONFIG, LAST_CHECKPOINT, KeepEarlierScores, LastCheckpoint, StartRun
 from lpl_lightning.cli.stored import StoreSettings, lacking_parts, stored_config
@@ -47,6 +48,10 @@ def run(command: str, args: Sequence[str]) -> None:
     config = overlay(arguments.merged(stored), places)
     if command == "predict" and (images := arguments.take("data.root")):
         arguments.flags.append(("--data.predict_root", images))
+    trainer = config["trainer"]
+    if precision := arguments.take("trainer.precision") or trainer.get("precision"):
+        accelerator = given.get("--trainer.accelerator", trainer.get("accelerator", "auto"))
+        trainer["precision"] = fastest_precision(accelerator) if precision == "auto" else precision
     flags = arguments.flags_over(config)
     if checkpoint is not None and (lacking := lacking_parts(config, header, training=command == "fit")):
         raise LPLError(f"{checkpoint} cannot rebuild its {lacking} by itself. Add --config with that run's {CONFIG}.")
@@ -124,7 +129,9 @@ class _CLI(LightningCLI):
             kwargs["enable_checkpointing"] = None if settings.get("callbacks") else False
         given = settings.get("callbacks") or []
         given = given if isinstance(given, list) else [given]
-        return super().instantiate_trainer(callbacks=given + self._own_callbacks(given), **kwargs)
+        trainer = super().instantiate_trainer(callbacks=given + self._own_callbacks(given), **kwargs)
+        warn_if_emulated(trainer)
+        return trainer
 
     def _own_callbacks(self, given: list[Callback]) -> list[Callback]:
         options = self.options

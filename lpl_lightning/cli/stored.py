@@ -63,7 +63,8 @@ def lacking_parts(config: Config, header: dict[str, Any] | None, *, training: bo
     if header is None:
         return ""
     had = [*header["missing"], *header["model"]["init_args"]]
-    wanted = [(model, name) for name in had if name in (_PARTS if training else ("network", "head"))]
+    parts = _PARTS if training else ("network", "head")
+    wanted: list[tuple[Any, str]] = [(model, name) for name in had if name in parts]
     stored = (header["datamodule"] or {}).get("init_args", {})
     wanted += [(data, name) for name in ("transform", "sampling")[: 1 + training] if stored.get(name)]
     given = [(name, name in (spec.get("init_args") or {})) for spec, name in wanted if is_spec(spec)]

@@ -1,0 +1,28 @@
+"""``--trainer.precision auto``: bf16 only where the hardware has it. A CPU that emulates it is ten times slower."""
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
+from lightning.pytorch.utilities import rank_zero_warn
+
+
+def cpu_has_bf16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        capabilities = torch.cpu.get_capabilities()
+        return bool(capabilities.get("avx512_bf16") or capabilities.get("bf16"))  # x86, Arm
+    return torch.cpu._is_avx512_bf16_supported()
+
+
+def fastest_precision(accelerator: object) -> str:
+    """Choose for the value of ``--trainer.accelerator``."""
+    if accelerator in ("auto", "gpu", "cuda") and CUDAAccelerator.is_available():
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        on_cpu = accelerator == "cpu" or (accelerator == "auto" and not MPSAccelerator.is_available())
+        native = on_cpu and cpu_has_bf16()
+    return "bf16-mixed" if native else "32-true"
+
+
+def warn_if_emulated(trainer: Trainer) -> None:
+    if str(trainer.precision).startswith("bf16") and trainer.strategy.root_device.type == "cpu" and not cpu_has_bf16():
+        rank_zero_warn("This processor has no bf16 instructions, so --trainer.precision 32 will be much faster.")
