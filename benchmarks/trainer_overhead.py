@@ -51,5 +51,5 @@ class TakeTurns(Callback):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        flags = [f"--data.root={Path(sys.argv[1])}", f"--trainer.default_root_dir={folder}", "--trainer.max_epochs=7"]
+        flags = [f"--data.root={Path(sys.argv[1])}", f"--trainer.default_root_dir={folder}", "--trainer.max_epochs=5"]
         main(["fit", "--config=cifar100_lt_small", *flags, "--trainer.callbacks+=__main__.TakeTurns"])
