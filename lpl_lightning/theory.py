@@ -2,6 +2,7 @@
 
 Class +1 is drawn from N(η·1, σ²I) in d dimensions, and class -1, which is Γ times as frequent, from N(-η·1, K²σ²I).
 The classifier is ``sign(Σx + b)``. Its bias minimises the error on perturbed logits; errors are on clean logits.
+With K > 1 that minimum is local: when Γ is large, calling everything class -1 can be better still.
 """
 
 import math

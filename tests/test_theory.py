@@ -54,10 +54,23 @@ def test_corollaries_1_and_2_favour_the_rare_class(seed):
         assert (np.diff(positive) < 0).all() and (np.diff(negative) > 0).all()
 
 
-@pytest.mark.parametrize("imbalance", [3.5, 4.6, 4.7])
-def test_corollary_3_where_class_imbalance_dominates(imbalance):
+@pytest.mark.parametrize("imbalance", [3.5, 4.0, 4.5])
+def test_corollary_3_holds_below_its_stated_range(imbalance):
     positive, negative = errors(theory.theorem3, "ratio_positive", imbalance=imbalance, std_ratio=3, bound=0.01)
     assert positive[0] > negative[0] and (np.diff(positive) < 0).all() and (np.diff(negative) > 0).all()
+
+
+@pytest.mark.parametrize("imbalance", [4.68, 4.72, 4.76])
+def test_corollary_3_reverses_inside_its_stated_range(imbalance):
+    assert 3 * np.exp((4 - 0.01) ** 2 / 36) < imbalance < 3 * np.exp(4 / 8)
+    positive, negative = errors(theory.theorem3, "ratio_positive", imbalance=imbalance, std_ratio=3, bound=0.01)
+    assert positive[0] > 0.5 > negative[0] and (np.diff(positive) > 0).all() and (np.diff(negative) < 0).all()
+
+    def perturbed_error(bias):
+        return norm.cdf(0, 2 + bias - 0.05, 2**0.5) + imbalance * norm.sf(0, -2 + bias + 0.01, 3 * 2**0.5)
+
+    bias = minimize_scalar(perturbed_error, bounds=(-2.3, 0), options={"xatol": 1e-8}).x
+    assert positive[-1] == pytest.approx(norm.cdf(0, 2 + bias, 2**0.5), abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(10))
