@@ -1,0 +1,128 @@
+"""Add finished runs to benchmarks/runs.jsonl, and rewrite the accuracy tables of docs/results.md from that file.
+
+    python benchmarks/record_runs.py runs/compare --cpu "AMD EPYC (Zen 3)"
+
+The folder holds RECIPE/METHOD/seed_N, as `lpl compare` leaves it. A run replaces a recorded one of the same recipe,
+method and seed. With --figure, the README's figure is drawn again from the folder's runs.
+"""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from lpl_lightning.report.plots import per_class_scores
+from lpl_lightning.report.tables import comparison_rows
+
+ROOT = Path(__file__).resolve().parents[1]
+RECORD, PAGE, FIGURE = ROOT / "benchmarks/runs.jsonl", ROOT / "docs/results.md", ROOT / "docs/per_class.png"
+Run = dict[str, Any]
+
+
+class Table(NamedTuple):
+    """Our columns, the titles of the paper's, and each method with the paper's scores in percent."""
+
+    columns: list[str]
+    paper_columns: list[str]
+    methods: dict[str, list[float]]
+
+
+TABLES = {
+    "cifar100_lt_small": Table(
+        ["top-1", "many", "medium", "few", "ECE"],
+        ["paper"],
+        {
+            "ce": [],
+            "cb": [38.77],
+            "focal": [38.41],
+            "ldam_drw": [42.89],
+            "isda": [37.40],
+            "la": [43.89],
+            "lpl_fixed": [41.97],
+            "lpl": [44.25],
+            "la_lpl": [46.11],
+        },
+    ),
+    "cifar10_lt_small": Table(
+        ["top-1", "many", "medium", "ECE"], ["paper"], {"ce": [], "la": [77.67], "lpl": [77.95], "la_lpl": [78.54]}
+    ),
+    "fashion_mnist_small": Table(
+        ["top-1", "ECE"],
+        ["paper, CIFAR-10"],
+        {"ce": [93.24], "isda": [93.67], "lpl_balanced_fixed": [94.17], "lpl_balanced": [94.28]},
+    ),
+    "quickstart_multilabel": Table(
+        ["mAP", "head", "medium", "tail"],
+        ["paper, VOC-MLT", "paper, COCO-MLT"],
+        {
+            "bce": [70.86, 41.27],
+            "r_bce_focal": [77.39, 52.75],
+            "r_bce_focal+ntr": [78.94, 53.55],
+            "r_bce_focal+lc": [78.66, 53.94],
+            "r_bce_focal+lpl_multilabel_fixed": [79.17, 54.37],
+            "r_bce_focal+lpl_multilabel": [79.57, 54.76],
+        },
+    ),
+    "cifar100_lt100": Table(
+        ["top-1", "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "lpl": [44.25], "la_lpl": [46.11]}
+    ),
+}
+
+
+def finished_runs(folder: Path, cpu: str) -> list[Run]:
+    runs = []
+    for metrics in folder.glob("*/*/seed_*/metrics.json"):
+        recipe, method, seed = metrics.parts[-4:-1]
+        precision = yaml.safe_load(metrics.with_name("config.yaml").read_text())["trainer"]["precision"]
+        scores = {name: round(value, 5) for name, value in json.loads(metrics.read_text()).items()}
+        run = {"recipe": recipe, "method": method, "seed": int(seed.removeprefix("seed_"))}
+        runs.append(run | {"cpu": cpu, "precision": precision or "32-true", "scores": scores})
+    return runs
+
+
+def markdown(recipe: str, runs: list[Run]) -> str:
+    table = TABLES[recipe]
+    rows = [["method", "seeds", *table.columns, *table.paper_columns]]
+    rows.append(["---"] * len(rows[0]))
+    for method, paper in table.methods.items():
+        own = [run for run in runs if (run["recipe"], run["method"]) == (recipe, method)]
+        cells = dict(zip(*comparison_rows([{"method": method, "setting": "", "runs": own}]), strict=True))
+        ours = [cells.get(column, "") for column in table.columns]
+        theirs = [f"{score:.2f}" for score in paper] or [""] * len(table.paper_columns)
+        rows.append([f"`{method}`", cells["seeds"] if own else "not run", *ours, *theirs])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def draw(folder: Path) -> None:
+    titles = {"ce": "cross-entropy", "lpl": "LPL", "la": "LA", "la_lpl": "LA+LPL"}
+    files = {
+        title: sorted(folder.glob(f"cifar100_lt_small/{name}/seed_*/details.json")) for name, title in titles.items()
+    }
+    figure = per_class_scores({title: [json.loads(file.read_text()) for file in each] for title, each in files.items()})
+    figure.axes[0].set_ylim(0, 85)
+    figure.savefig(FIGURE, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--cpu", required=True, help="what the folder's runs were trained on")
+    parser.add_argument("--figure", action="store_true")
+    args = parser.parse_args()
+    recorded = [json.loads(line) for line in RECORD.read_text().splitlines()] if RECORD.exists() else []
+    latest = {
+        (run["recipe"], run["method"], run["seed"]): run for run in recorded + finished_runs(args.folder, args.cpu)
+    }
+    runs = [latest[key] for key in sorted(latest)]
+    RECORD.write_text("".join(json.dumps(run) + "\n" for run in runs))
+    tables = re.compile(r"(<!-- table (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+    PAGE.write_text(tables.sub(lambda m: f"{m[1]}\n{markdown(m[2], runs)}\n{m[3]}", PAGE.read_text()))
+    if args.figure:
+        draw(args.folder)
+
+
+if __name__ == "__main__":
+    main()
