@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from lpl_lightning.report.plots import per_class_scores
+from lpl_lightning.report.results import DETAILS, METRICS, read_json
 from lpl_lightning.report.tables import comparison_rows
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -74,10 +75,10 @@ TABLES = {
 
 def finished_runs(folder: Path, cpu: str) -> list[Run]:
     runs = []
-    for metrics in folder.glob("*/*/seed_*/metrics.json"):
+    for metrics in folder.glob(f"*/*/seed_*/{METRICS}"):
         recipe, method, seed = metrics.parts[-4:-1]
         precision = yaml.safe_load(metrics.with_name("config.yaml").read_text())["trainer"]["precision"]
-        scores = {name: round(value, 5) for name, value in json.loads(metrics.read_text()).items()}
+        scores = {name: round(value, 5) for name, value in read_json(metrics).items()}
         run = {"recipe": recipe, "method": method, "seed": int(seed.removeprefix("seed_"))}
         runs.append(run | {"cpu": cpu, "precision": precision or "32-true", "scores": scores})
     return runs
@@ -98,10 +99,8 @@ def markdown(recipe: str, runs: list[Run]) -> str:
 
 def draw(folder: Path) -> None:
     titles = {"ce": "cross-entropy", "lpl": "LPL", "la": "LA", "la_lpl": "LA+LPL"}
-    files = {
-        title: sorted(folder.glob(f"cifar100_lt_small/{name}/seed_*/details.json")) for name, title in titles.items()
-    }
-    figure = per_class_scores({title: [json.loads(file.read_text()) for file in each] for title, each in files.items()})
+    files = {title: sorted(folder.glob(f"cifar100_lt_small/{name}/seed_*/{DETAILS}")) for name, title in titles.items()}
+    figure = per_class_scores({title: [read_json(file) for file in each] for title, each in files.items()})
     figure.axes[0].set_ylim(0, 85)
     figure.savefig(FIGURE, dpi=110)
 
