@@ -3,7 +3,7 @@
     python benchmarks/record_runs.py runs/compare --cpu "AMD EPYC (Zen 3)"
 
 The folder holds RECIPE/METHOD/seed_N, as `lpl compare` leaves it. A run replaces a recorded one of the same recipe,
-method and seed. With --figure, the README's figure is drawn again from the folder's runs.
+method and seed. With --figure, the README's figure is drawn again from the record.
 """
 
 import argparse
@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from lpl_lightning.report.plots import per_class_scores
+from lpl_lightning.report.plots import per_class_scores, seed_means
 from lpl_lightning.report.results import DETAILS, METRICS, read_json
 from lpl_lightning.report.tables import comparison_rows
 
 ROOT = Path(__file__).resolve().parents[1]
 RECORD, PAGE, FIGURE = ROOT / "benchmarks/runs.jsonl", ROOT / "docs/results.md", ROOT / "docs/per_class.png"
+FIGURE_RECIPE = "cifar100_lt_small"
+FIGURE_METHODS = {"ce": "cross-entropy", "lpl": "LPL", "la": "LA", "la_lpl": "LA+LPL"}
 Run = dict[str, Any]
 
 
@@ -77,10 +79,18 @@ def finished_runs(folder: Path, cpu: str) -> list[Run]:
     runs = []
     for metrics in folder.glob(f"*/*/seed_*/{METRICS}"):
         recipe, method, seed = metrics.parts[-4:-1]
-        precision = yaml.safe_load(metrics.with_name("config.yaml").read_text())["trainer"]["precision"]
+        trainer = yaml.safe_load(metrics.with_name("config.yaml").read_text())["trainer"]
         scores = {name: round(value, 5) for name, value in read_json(metrics).items()}
         run = {"recipe": recipe, "method": method, "seed": int(seed.removeprefix("seed_"))}
-        runs.append(run | {"cpu": cpu, "precision": precision or "32-true", "scores": scores})
+        run |= {"cpu": cpu, "precision": trainer["precision"] or "32-true", "scores": scores}
+        if callbacks := trainer["callbacks"]:
+            run["callbacks"] = [callback["class_path"] for callback in callbacks]
+        if recipe == FIGURE_RECIPE and method in FIGURE_METHODS:
+            details = {method: [read_json(metrics.with_name(DETAILS))]}
+            run["top1_by_frequency"] = (
+                seed_means(details, lambda own: own["test"]["per_class"])[method].round(3).tolist()
+            )
+        runs.append(run)
     return runs
 
 
@@ -97,10 +107,13 @@ def markdown(recipe: str, runs: list[Run]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
-def draw(folder: Path) -> None:
-    titles = {"ce": "cross-entropy", "lpl": "LPL", "la": "LA", "la_lpl": "LA+LPL"}
-    files = {title: sorted(folder.glob(f"cifar100_lt_small/{name}/seed_*/{DETAILS}")) for name, title in titles.items()}
-    figure = per_class_scores({title: [read_json(file) for file in each] for title, each in files.items()})
+def draw(runs: list[Run]) -> None:
+    details: dict[str, list[Run]] = {title: [] for title in FIGURE_METHODS.values()}
+    for run in runs:
+        if scores := run.get("top1_by_frequency"):
+            data = {"task": "single_label", "class_counts": range(len(scores), 0, -1)}  # the plot needs only the order
+            details[FIGURE_METHODS[run["method"]]].append({"data": data, "test": {"per_class": scores}})
+    figure = per_class_scores(details)
     figure.axes[0].set_ylim(0, 85)
     figure.savefig(FIGURE, dpi=110)
 
@@ -120,7 +133,7 @@ def main() -> None:
     tables = re.compile(r"(<!-- table (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
     PAGE.write_text(tables.sub(lambda m: f"{m[1]}\n{markdown(m[2], runs)}\n{m[3]}", PAGE.read_text()))
     if args.figure:
-        draw(args.folder)
+        draw(runs)
 
 
 if __name__ == "__main__":
