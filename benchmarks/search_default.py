@@ -4,7 +4,7 @@
 
 A candidate holds LA's `strength`, a `seed`, and LPL's arguments; without any of the last it is LA alone. Two more keys
 schedule the bounds: `start` (the share of training before they apply) and `ramp` ("up" or "down", linear).
-Candidates that the scores file already has are skipped.
+`padding` "constant" pads crops with zeros, not by reflection. Candidates that the scores file already has are skipped.
 """
 
 import argparse
@@ -45,6 +45,7 @@ def load(split: Path) -> tuple[Tensor, Tensor]:
 def score(candidate: dict[str, Any], train: tuple[Tensor, Tensor], val: tuple[Tensor, Tensor]) -> dict[str, float]:
     arguments = dict(candidate)
     torch.manual_seed(arguments.pop("seed", 0))
+    padding = arguments.pop("padding", "reflect")
     members = [LogitAdjustment(strength=arguments.pop("strength", 1.0))]
     counts = train[1].bincount()
     perturbation = Compose([*members, ScheduledLPL(**arguments)] if arguments else members, class_counts=counts)
@@ -59,7 +60,7 @@ def score(candidate: dict[str, Any], train: tuple[Tensor, Tensor], val: tuple[Te
     parameters = [*backbone.parameters(), *head.parameters()]
     optimizer = torch.optim.SGD(parameters, lr=0.2, momentum=0.9, weight_decay=5e-4, nesterov=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.2, EPOCHS * steps, pct_start=0.1, cycle_momentum=False)
-    padded = F.pad(train[0].permute(0, 3, 1, 2), (4, 4, 4, 4), "reflect").permute(0, 2, 3, 1).contiguous()
+    padded = F.pad(train[0].permute(0, 3, 1, 2), (4, 4, 4, 4), padding).permute(0, 2, 3, 1).contiguous()
     windows = padded.unfold(1, 32, 1).unfold(2, 32, 1).permute(0, 1, 2, 4, 5, 3)
     for epoch in range(EPOCHS):
         perturbation.set_progress(epoch / EPOCHS)
