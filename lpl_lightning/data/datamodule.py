@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.readers import Reader, read_data
+from lpl_lightning.data.readers.further import read_further
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from lpl_lightning.data.sampling import ClassBalancedSampling, Sampling, ShardedBatches, scramble
 from lpl_lightning.data.sources import Source
@@ -39,7 +41,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     Args:
         root: A folder or label table; its layout is detected.
-        reader: Overrides the detection, or passes options to it.
+        reader: Overrides the detection, or passes options to it. ``test_root`` and ``predict_root`` get those
+            options that fit them.
         source: The data set to use when there is no ``root``, such as ``CIFAR100()``.
         train_dataset: Any Dataset of (inputs, target), instead of ``root``. PIL and uint8 images get ``transform``;
             other inputs pass as they are.
@@ -155,7 +158,8 @@ class ImageDataModule(Part, LightningDataModule):
             if self.predict_root is None:
                 self.splits["predict"] = self._split("test")
             else:
-                self.splits["predict"] = self._accept(read_unlabelled(self.predict_root)).splits["predict"]
+                catalog = read_further(self.predict_root, self.reader, partial(read_unlabelled, self.predict_root))
+                self.splits["predict"] = self._accept(catalog).splits["predict"]
         self._check(_SPLITS_OF_STAGE.get(stage or "fit", ["train", "val", "test"]))
 
     def train_dataloader(self) -> DataLoader:
@@ -242,7 +246,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     def _read_test_root(self) -> None:
         assert self.test_root is not None
-        catalog = self._accept(read_data(self.test_root, task=self.task), self.task)
+        read = partial(read_data, self.test_root, task=self.task)
+        catalog = self._accept(read_further(self.test_root, self.reader, read), self.task)
         if not self.class_names and (trained := self._trained_on()):
             self.class_names = trained.class_names
         self.splits["test"] = split_to_test_on(catalog, self.class_names, self.test_root)
@@ -272,7 +277,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     def _split(self, name: str) -> Split:
         if name not in self.splits:
-            cure = "Give it a train folder or rows" if name == "train" else f"Hold one out: --data.{name}_fraction 0.1"
+            cure = f"Hold one out: --data.{name}_fraction 0.1 (in Python: {name}_fraction=0.1)"
+            cure = "Give it a train folder or rows" if name == "train" else cure
             raise LPLError(f"The data has no {name} split. {cure}." if self.splits else "Call setup() first.")
         return self.splits[name]
 

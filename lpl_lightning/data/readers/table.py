@@ -16,6 +16,7 @@ from lpl_lightning.data.readers.text import peek_text, read_text
 from lpl_lightning.errors import LPLError, listing
 
 _OPTION = "--data.reader LabelTable --data.reader"
+ENCODING_CURE = f"Save it as UTF-8 CSV, or name its code page: {_OPTION}.encoding cp1252."
 
 
 @dataclass
@@ -107,7 +108,7 @@ class LabelTable(Reader):
 
     def _tables_in(self, folder: Path) -> list[Path]:
         tables = files_in(folder, ".csv", ".tsv")
-        headers = [find_header(peek_text(path), self.image_column, self.delimiter) for path in tables]
+        headers = [find_header(peek_text(path, self.encoding), self.image_column, self.delimiter) for path in tables]
         return [path for path, header in zip(tables, headers, strict=True) if header]
 
     def _tables(self, root: Path, notes: list[str]) -> dict[str, Path]:
@@ -123,8 +124,7 @@ class LabelTable(Reader):
         return dict(sorted(chosen.items(), key=lambda item: item[0] != "train"))
 
     def _read_table(self, path: Path, split: str, reading: _Reading) -> None:
-        cure = f"Save it as UTF-8 CSV, or name its code page: {_OPTION}.encoding cp1252."
-        text = read_text(path, self.encoding, cure=cure)
+        text = read_text(path, self.encoding, cure=ENCODING_CURE)
         header = find_header(text, self.image_column, self.delimiter)
         image = header.find(path, self.image_column, table_rows.IMAGE_COLUMNS) if header else None
         if header is None or image is None:

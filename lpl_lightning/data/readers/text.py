@@ -31,9 +31,7 @@ def read_text(path: Path, encoding: str | None = None, *, cure: str = "Save it a
     data = read_bytes(path)
     encoding = _marked_encoding(data) or encoding or _unmarked_encoding(data)
     try:
-        text = data.decode(encoding)
-    except LookupError as error:
-        raise LPLError(f"Unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from error
+        text = _decoded(data, encoding, "strict")
     except UnicodeDecodeError as error:
         line = len(data[: error.start + 1].splitlines())
         raise LPLError(f"{path} line {line} is not {encoding} text (byte {data[error.start]:#04x}).\n{cure}") from error
@@ -45,11 +43,11 @@ def read_text(path: Path, encoding: str | None = None, *, cure: str = "Save it a
     return text
 
 
-def peek_text(path: Path) -> str:
+def peek_text(path: Path, encoding: str | None = None) -> str:
     """Return the file's beginning as well as it can be decoded, to recognise a format by."""
     with path.open("rb") as file:
         data = file.read(2**16)
-    text = data.decode(_marked_encoding(data) or _unmarked_encoding(data), "replace")
+    text = _decoded(data, _marked_encoding(data) or encoding or _unmarked_encoding(data), "replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -61,6 +59,13 @@ def lines_of(text: str) -> Iterator[str]:
 def filled_lines(text: str) -> Iterator[tuple[int, str]]:
     """Yield the number and the trimmed text of each line that is not empty."""
     return ((number, trimmed) for number, line in enumerate(lines_of(text), 1) if (trimmed := line.strip()))
+
+
+def _decoded(data: bytes, encoding: str, errors: str) -> str:
+    try:
+        return data.decode(encoding, errors)
+    except LookupError as error:
+        raise LPLError(f"Unknown encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from error
 
 
 def _marked_encoding(data: bytes) -> str | None:

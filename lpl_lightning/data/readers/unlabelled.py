@@ -7,14 +7,19 @@ import numpy as np
 from lpl_lightning.data.catalog import Catalog, FilePaths, Split
 from lpl_lightning.data.images import is_image_name, walk_files
 from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.readers.base import Reader
 from lpl_lightning.data.readers.locate import AmbiguousNameError, best_locator
+from lpl_lightning.data.readers.table import ENCODING_CURE, LabelTable
 from lpl_lightning.data.readers.table_rows import IMAGE_COLUMNS, data_rows, find_header
 from lpl_lightning.data.readers.text import filled_lines, read_text
 from lpl_lightning.errors import LPLError, listing
 
 
-def read_unlabelled(root: str | Path) -> Catalog:
-    """Return a catalog whose one split, ``predict``, keeps the order of the list or sorts the folder."""
+def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
+    """Return a catalog whose one split, ``predict``, keeps the order of the list or sorts the folder.
+
+    A ``LabelTable`` as ``reader`` lends its options to a list or table.
+    """
     path = Path(root).expanduser()
     if not path.exists():
         raise LPLError(f"{path} does not exist. Give an image, a folder of images, or a list of them.")
@@ -26,9 +31,10 @@ def read_unlabelled(root: str | Path) -> Catalog:
         if others := [file for file in files if not is_image_name(file)]:
             catalog.notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
     else:
-        entries, images = _entries(path), FilePaths()
+        options = reader if isinstance(reader, LabelTable) else LabelTable()
+        entries, images = _entries(path, options), FilePaths()
         names = [name for _, name in entries]
-        locator = best_locator(path.parent, names, ["test"])
+        locator = best_locator(Path(options.image_dir or path.parent).expanduser(), names, ["test"])
         for row, name in entries:
             try:
                 found, exists = locator.find(name)
@@ -44,11 +50,11 @@ def read_unlabelled(root: str | Path) -> Catalog:
     return catalog
 
 
-def _entries(path: Path) -> list[tuple[int, str]]:
-    text = read_text(path)
+def _entries(path: Path, options: LabelTable) -> list[tuple[int, str]]:
+    text = read_text(path, options.encoding, cure=ENCODING_CURE)
     lines = list(filled_lines(text))
     plain = all(is_image_name(line) for _, line in lines[:5]) and path.suffix.lower() not in (".csv", ".tsv")
-    header = None if plain else find_header(text)
-    if header is None or (column := header.find(path, None, IMAGE_COLUMNS)) is None:
+    header = None if plain else find_header(text, options.image_column, options.delimiter)
+    if header is None or (column := header.find(path, options.image_column, IMAGE_COLUMNS)) is None:
         return [(row, line.strip('"')) for row, line in lines]
     return [(row, cells[column]) for row, cells in data_rows(path, text, header)]
