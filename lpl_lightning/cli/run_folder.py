@@ -13,6 +13,7 @@ from lpl_lightning.report.results import DETAILS, METRICS
 
 CONFIG = "config.yaml"
 LAST_CHECKPOINT = "checkpoints/last.ckpt"
+_RESULTS = (METRICS, DETAILS, "report.html")
 
 
 class LastCheckpoint(ModelCheckpoint):
@@ -33,7 +34,8 @@ class StartRun(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             if not self.continues:
-                set_aside(self.folder, [METRICS, DETAILS, CONFIG, LAST_CHECKPOINT, "report.html"])
+                results = [f"{place}{name}" for place in ("", "validate/", "test/") for name in _RESULTS]
+                set_aside(self.folder, [*results, CONFIG, LAST_CHECKPOINT])
             write_text(self.folder / CONFIG, self.config)
 
 

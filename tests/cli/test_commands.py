@@ -36,9 +36,20 @@ def test_a_checkpoint_is_enough_to_validate_and_test(lpl):
     assert read("other/metrics.json") == pytest.approx(read("run/test/metrics.json"))
 
 
+def test_a_test_root_is_scored_on_the_label_column_of_training(lpl):
+    table = layouts.table("d", ["b,a", "a,b"] * 4, "image,label,checked")
+    reader = ["--data.reader=LabelTable", "--data.reader.label_column=checked"]
+    lpl(*fit(table), *reader, "--data.test_root", layouts.table("e", ["a", "b"] * 4))
+    assert read("run/metrics.json")["test/top1"] != 0.5
+    lpl("test", "--ckpt_path", CHECKPOINT, "--data.test_root", table)
+    assert read("run/test/metrics.json") == pytest.approx(read("run/metrics.json"))
+
+
 def test_the_saved_config_repeats_the_run_and_the_earlier_one_is_kept(lpl):
     lpl(*fit(layouts.folders("d")))
+    lpl("test", "--ckpt_path", CHECKPOINT)
     lpl("fit", "--config", "run/config.yaml")
+    assert Path("run/previous/1/test/metrics.json").is_file() and not Path("run/test/metrics.json").exists()
     assert read("run/metrics.json") == read("run/previous/1/metrics.json")
     earlier = "run/previous/1/checkpoints/last.ckpt"
     assert_same_state(*(torch.load(path)["state_dict"] for path in (CHECKPOINT, earlier)), 0)
