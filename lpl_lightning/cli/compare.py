@@ -8,6 +8,7 @@ import shlex
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 from lpl_lightning.cli.arguments import Arguments
 from lpl_lightning.cli.configs import shipped_names
@@ -16,7 +17,7 @@ from lpl_lightning.cli.messages import Parser
 from lpl_lightning.cli.trials import Trial
 from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.files import write_text
-from lpl_lightning.report.results import COMPARISON, FORMAT_VERSION
+from lpl_lightning.report.results import COMPARISON, DETAILS, FORMAT_VERSION, read_json
 from lpl_lightning.report.tables import comparison_csv, comparison_markdown
 
 _CHOOSE_BY = ("val/balanced_top1", "val/map")
@@ -114,7 +115,7 @@ class _Comparison:
         return None if best is None else candidates[scores.index(best)]
 
     def _save(self) -> str:
-        rows = []
+        rows: list[dict[str, Any]] = []
         for method, candidates in self.settings.items():
             setting = self._chosen(method)
             trials = {} if setting is None else {seed: self._trial(method, setting, seed) for seed in self.seeds}
@@ -129,7 +130,9 @@ class _Comparison:
         comparison = {"format_version": FORMAT_VERSION, "recipe": self.recipe, "seeds": self.seeds, "methods": rows}
         write_text(self.folder / COMPARISON, json.dumps(comparison, indent=2))
         write_text(self.folder / "comparison.csv", comparison_csv(rows))
-        write_text(self.folder / "comparison.md", markdown := comparison_markdown(rows))
+        details = [self.folder / run["folder"] / DETAILS for row in rows for run in row["runs"][:1]]
+        tests_on_val = any(read_json(file).get("tests_on_val") for file in details if file.is_file())
+        write_text(self.folder / "comparison.md", markdown := comparison_markdown(rows, tests_on_val=tests_on_val))
         return markdown
 
 

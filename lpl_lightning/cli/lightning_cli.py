@@ -174,6 +174,8 @@ class _CLI(LightningCLI):
 
     def test(self, verbose: bool, **kwargs: Any) -> None:
         self.trainer.test(verbose=False, **kwargs)
+        if getattr(self.datamodule, "tests_on_val", False):
+            rank_zero_info("To score all images of a folder or table, give it as --data.test_root.")
         self._show_scores()
 
     def predict(self, return_predictions: bool | None, **kwargs: Any) -> None:

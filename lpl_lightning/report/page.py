@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from lpl_lightning.errors import LPLError, first_line
 from lpl_lightning.report import plots
 from lpl_lightning.report.results import COMPARISON, DETAILS, METRICS, read_json
-from lpl_lightning.report.tables import Rows, comparison_rows, score_rows
+from lpl_lightning.report.tables import TESTS_ON_VAL, Rows, comparison_rows, score_rows
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
@@ -80,7 +80,7 @@ def _summary(runs: plots.Runs) -> str:
     text += f"{min(counts):,} per class. Scores are in percent"
     text += "." if "" in runs else ": test mean ± standard deviation over the seeds. Plots show the mean."
     if any(run.get("tests_on_val") for seeds in runs.values() for run in seeds):
-        text += " The data has no test split, so the validation split stands in for it."
+        text += f" {TESTS_ON_VAL}"
     return f"<p>{escape(text)}</p>"
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from lpl_lightning.files import as_text_cell
 
 Rows = list[list[str]]
+TESTS_ON_VAL = "The data has no test split, so the validation split stands in for it."
 _TITLES = {
     "top1": "top-1",
     "top1_many": "many",
@@ -59,13 +60,14 @@ def comparison_rows(methods: Sequence[Mapping[str, Any]]) -> Rows:
     return rows
 
 
-def comparison_markdown(methods: Sequence[Mapping[str, Any]]) -> str:
+def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, tests_on_val: bool = False) -> str:
     risky = r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])"
     rows = [[re.sub(risky, r"\\\g<0>", " ".join(cell.split())) for cell in row] for row in comparison_rows(methods)]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     table = "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
-    return f"Test scores in percent: mean ± standard deviation over the seeds.\n\n{table}"
+    caution = f" {TESTS_ON_VAL}" if tests_on_val else ""
+    return f"Test scores in percent: mean ± standard deviation over the seeds.{caution}\n\n{table}"
 
 
 def comparison_csv(methods: Sequence[Mapping[str, Any]]) -> str:

@@ -29,11 +29,19 @@ def test_survives_a_failure_and_resumes(lpl, monkeypatch):
     assert "other settings" in lpl(*command, "--trainer.max_epochs=9", fails=True)
 
 
-def test_chooses_on_validation_data_and_reports_mean_and_deviation(lpl, monkeypatch):
-    def in_this_process(command, **_):
-        main(command[3:])
-        return subprocess.CompletedProcess(command, 0)
+def in_this_process(command, **_):
+    main(command[3:])
+    return subprocess.CompletedProcess(command, 0)
 
+
+def test_says_when_validation_stands_in_for_the_test_split(lpl, monkeypatch):
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    layouts.folders("d", {"": {"cat": 8, "dog": 4}})
+    lpl(*COMPARE, "--methods", "ce", "--seeds", "0", "--data.val_fraction=0.2")
+    assert "validation split stands in" in Path("out/comparison.md").read_text()
+
+
+def test_chooses_on_validation_data_and_reports_mean_and_deviation(lpl, monkeypatch):
     monkeypatch.setattr(subprocess, "run", in_this_process)
     layouts.folders("d")
     command = [*COMPARE, "--methods", "focal+la", "--seeds", "0", "1", "--grid=la:model.perturbation.strength=60,1"]
@@ -49,6 +57,7 @@ def test_chooses_on_validation_data_and_reports_mean_and_deviation(lpl, monkeypa
     assert row["setting"] == "strength=1"
     assert (float(row["ece_mean"]), float(row["ece_std"])) == pytest.approx((mean, deviation), abs=1e-6)
     assert f"{100 * mean:.1f} ± {100 * deviation:.1f}" in Path("out/comparison.md").read_text() in output
+    assert "stands in" not in Path("out/comparison.md").read_text()
     lpl("report", "out")
     assert "focal+la" in Path("out/report.html").read_text()
 
