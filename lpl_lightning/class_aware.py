@@ -106,9 +106,10 @@ class ClassAware(Part, nn.Module):
 
     def check_task(self, task: Task) -> None:
         if self.task not in (None, task):
+            examples = "MultiLabelLPL or RebalancedBCE" if task == "multi_label" else "LPL or CrossEntropy"
             raise LPLError(
                 f"{type(self).__name__} is a {task_name(str(self.task))} method, but the data is {task_name(task)}. "
-                f"Choose a {task_name(task)} method."
+                f"Choose a {task_name(task)} method, such as {examples}."
             )
 
     def check_num_classes(self, num_classes: int) -> None:

@@ -1,5 +1,8 @@
 """LDAM (Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019)."""
 
+import warnings
+
+import torch
 from torch import Tensor
 
 from lpl_lightning.class_aware import Counts
@@ -29,9 +32,24 @@ class LDAM(Perturbation):
         check_range("max_margin", max_margin)
         check_range("scale", scale, open_low=True)
         self.max_margin, self.scale = max_margin, scale
+        self._checks_left = 50  # each one waits for the device
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling():
+            self._check_cosines(logits)
         counts = self.counts(logits)
         margins = self.max_margin * (counts.min() / counts) ** 0.25
         own = target.unsqueeze(1)
         return self.scale * logits.scatter_add(1, own, -margins[own])
+
+    def _check_cosines(self, logits: Tensor) -> None:
+        if not self._checks_left or self.scale <= 1:
+            return
+        self._checks_left -= 1
+        if (logits.abs() > 1.1).any():
+            self._checks_left = 0
+            warnings.warn(
+                f"LDAM multiplies cosines by {self.scale:g}, but got logits beyond ±1, so training may diverge. "
+                "Use CosineHead, or scale=1 if your layer scales its cosines itself.",
+                stacklevel=2,
+            )

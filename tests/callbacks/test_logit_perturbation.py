@@ -141,7 +141,7 @@ def test_unsuitable_data_is_named():
     for perturbation, data, message in [
         (LPL(), soft, "Soft targets"),
         (LPL(COUNTS), soft, "Soft targets"),
-        (LPL(), loader(multilabel=True), "LPL is a single-label method"),
+        (LPL(), loader(multilabel=True), "LPL is a single-label method.*such as MultiLabelLPL"),
         (MultiLabelLPL(), loader(), "MultiLabelLPL is a multi-label method"),
         (LPL(), DataLoader(TensorDataset(inputs, target + 1), 8), "label 4"),
         (LPL(), DataLoader(Stream(), 8), "class_counts="),
@@ -149,6 +149,10 @@ def test_unsuitable_data_is_named():
     ]:
         with pytest.raises(LPLError, match=message):
             fit(perturbation, data)
+    binary = Foreign()
+    binary.net.fc = torch.nn.Linear(binary.net.fc.in_features, 1)
+    with pytest.raises(LPLError, match="two logits"):
+        fit(LPL(), DataLoader(TensorDataset(inputs, target % 2), 8), binary)
     with pytest.raises(LPLError, match="last linear layer"):
         fit(ISDA(), loader(), layer="net")
 

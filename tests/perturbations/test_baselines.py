@@ -74,3 +74,13 @@ def test_logit_compensation_starts_as_the_identity_and_cannot_run_away():
         F.binary_cross_entropy_with_logits(method(logits, target), target).backward()
         optimizer.step()
     assert method(logits, target)[0].tolist() == pytest.approx([2 + 1, 0.5 - 1], abs=0.01)
+
+
+def test_ldam_warns_once_of_logits_that_are_not_cosines(recwarn):
+    ldam, target = LDAM([4, 1]), torch.tensor([0])
+    ldam(torch.tensor([[1.0, -1.0]]), target)
+    LDAM([4, 1], scale=1)(torch.tensor([[9.0, 0.0]]), target)
+    assert not recwarn
+    for _ in range(2):
+        ldam(torch.tensor([[2.0, 0.0]]), target)
+    assert ["CosineHead" in str(warning.message) for warning in recwarn] == [True]

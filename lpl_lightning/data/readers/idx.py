@@ -52,6 +52,7 @@ def checked_labels(labels: ArrayLike, num_classes: int, origin: object) -> Label
         raise LPLError(
             f"{origin} has the label {checked.classes[outside[0]]} at position {outside[0]}, "
             f"but the classes are 0 to {num_classes - 1}."
+            + (" Two classes need two logits, one each." if num_classes == 1 else "")
         )
     return checked
 
