@@ -62,6 +62,7 @@ TABLES = {
         ["paper, VOC-MLT", "paper, COCO-MLT"],
         {
             "bce": [70.86, 41.27],
+            "bce_14_epochs": [],
             "r_bce_focal": [77.39, 52.75],
             "r_bce_focal+ntr": [78.94, 53.55],
             "r_bce_focal+lc": [78.66, 53.94],
