@@ -1,4 +1,4 @@
-"""Faster float32 training of CifarResNet and SmallConvNet on one thread of a CPU that has AVX2 but no bf16.
+"""Faster float32 training of CifarResNet and SmallConvNet on one thread of a CPU that has AVX2 or AVX-512.
 
     PYTHONPATH=. lpl fit --config cifar100_lt100 --trainer.callbacks+=benchmarks.winograd.Winograd
 

@@ -47,7 +47,7 @@ def features(layers: list[Layer], images: Tensor) -> Tensor:
 class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, layers: list[Layer], images: Tensor, *parameters: Tensor) -> Tensor:
-        x, affine, shortcut, saved = F.pad(images.permute(0, 2, 3, 1), (0, 5)).contiguous(), None, None, []
+        x, affine, shortcut, saved = F.pad(images.permute(0, 2, 3, 1), (0, 13)).contiguous(), None, None, []
         for index, layer in enumerate(layers):
             keep = shortcut is not None or _feeds_shortcut(layers, index)
             saved.append(own := _forward(layer, x, affine, shortcut, keep))

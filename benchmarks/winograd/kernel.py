@@ -9,6 +9,8 @@ from pathlib import Path
 
 from torch import Tensor
 
+FLAGS = ["-O3", "-march=native", "-shared", "-fPIC"]
+
 
 class Pool(IntEnum):
     NONE = 0
@@ -26,7 +28,7 @@ class Kernel:
         shape = {"SIDE": side, "CHANNELS": channels, "K": width, "POOL": int(pool), "STRIPS": tiles // (side // 4)}
         with tempfile.TemporaryDirectory() as folder:
             source, library = Path(__file__).with_name("layer.c"), Path(folder, "layer.so")
-            flags = ["-O3", "-march=native", "-shared", "-fPIC", *(f"-D{key}={value}" for key, value in shape.items())]
+            flags = [*FLAGS, *(f"-D{key}={value}" for key, value in shape.items())]
             subprocess.run(["gcc", *flags, source, "-lm", "-o", library], check=True)
             self._library = ctypes.CDLL(str(library))
 

@@ -2,14 +2,22 @@
 // (Lavin and Gray, 2016), then pooling. Tensors are float32 and channels-last.
 //
 // The compiler is given the shape: SIDE of the input (a multiple of 4), its CHANNELS (of 16 for an input gradient;
-// else they are padded to a multiple of 8), the output channels K (of 16) and POOL. A batch is a sequence of strips, each
+// else the input is padded to that), the output channels K (of 16) and POOL. A batch is a sequence of strips, each
 // four pixels high, and STRIPS of them pass through the cache together. One thread may call at a time.
 #include <immintrin.h>
 #include <math.h>
 #include <string.h>
 
-typedef float vec __attribute__((vector_size(32), aligned(4)));
-typedef int mask __attribute__((vector_size(32), aligned(4)));
+#ifdef __AVX512F__
+#define LANES 16
+#define maximum _mm512_max_ps
+#else
+#define LANES 8
+#define maximum _mm256_max_ps
+#endif
+
+typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int mask __attribute__((vector_size(4 * LANES), aligned(4)));
 #define INLINE static inline __attribute__((always_inline))
 #define SCRATCH static __attribute__((aligned(64)))
 #define FOR(i, n) for (int i = 0; i < (n); i++)
@@ -17,24 +25,27 @@ typedef int mask __attribute__((vector_size(32), aligned(4)));
 
 enum { NO_POOL, STRIDE_2, MAX_POOL };
 enum {
-    C = (CHANNELS + 7) / 8 * 8,
-    CV = C / 8, KV = K / 8,  // channels, in vectors
+    C = (CHANNELS + 15) / 16 * 16,
+    CV = C / LANES, KV = K / LANES,  // channels, in vectors
+    LINE = 16 / LANES,               // vectors in a cache line
     ACROSS = SIDE / 4,       // tiles in a strip, and strips in an image
     TILE = POOL ? 2 : 4,     // side of a tile's output
     IN_LINE = SIDE * CV, OUT_LINE = ACROSS * TILE * KV,
     IN_STRIP = 4 * IN_LINE, OUT_STRIP = TILE * OUT_LINE,
     // Spare rows take the last block of a product. An odd number of cache lines spreads the planes over the cache.
-    V_PLANE = (STRIPS * ACROSS + 2) * CV / 4 * 4 + 6, M_PLANE = (STRIPS * ACROSS + 2) * KV / 4 * 4 + 6,
+    ROWS = STRIPS * ACROSS + 3,
+    V_PLANE = (ROWS * C / 16 | 1) * LINE, M_PLANE = (ROWS * K / 16 | 1) * LINE,
 };
 
 // Tiles before and after the weights: for each of their 36 points, a plane of tiles x channels.
 SCRATCH vec V[36 * V_PLANE + 4 * CV], M[36 * M_PLANE + 4 * KV];
 // The weights at these points (C x K, or K x C going backward), and their gradient.
-SCRATCH vec U[36][C * KV + 2], U_grad[36][C * KV + 2];
+SCRATCH vec U[36][C * KV + LINE], U_grad[36][C * KV + LINE];
 
 // The one-dimensional transforms of the weights, the input and the output, and the transpose of each.
 INLINE void spread_taps(const vec *g, int from, vec *u, int to) {
-    vec a = (g[0] + g[2 * from]) * (-1.f / 6), b = g[from] * (1.f / 6), c = g[0] * (1.f / 24) + g[2 * from] * (1.f / 6);
+    vec a = (g[0] + g[2 * from]) * (-1.f / 6), b = g[from] * (1.f / 6);
+    vec c = g[0] * (1.f / 24) + g[2 * from] * (1.f / 6);
     u[0] = g[0] / 4, u[5 * to] = g[2 * from];
     u[to] = a - b, u[2 * to] = a + b, u[3 * to] = c + b / 2, u[4 * to] = c - b / 2;
 }
@@ -90,19 +101,26 @@ INLINE void fetch(int lines) {
 
 INLINE void multiply_rows(int rows, int depth, int width, const float *a, int a_row, int a_step, const vec *b,
                           int b_row, vec *out, int out_row, int add) {
-    _Pragma("GCC unroll 1") for (int j = 0; j < width; j += 2) {
-        vec sum[6][2];
-        fetch(8);
-        UNROLLED(r, rows) UNROLLED(s, 2) sum[r][s] = add ? out[r * out_row + j + s] : (vec){0};
-        _Pragma("GCC unroll 4") FOR(k, depth) UNROLLED(r, rows) UNROLLED(s, 2)
+    const int span = LANES == 8 ? 2 : width % 4 == 0 ? 4 : width % 2 == 0 ? 2 : 1;
+    _Pragma("GCC unroll 1") for (int j = 0; j < width; j += span) {
+        vec sum[12][4];
+        fetch(LANES == 8 ? 8 : 24);
+        UNROLLED(r, rows) UNROLLED(s, span) sum[r][s] = add ? out[r * out_row + j + s] : (vec){0};
+        _Pragma("GCC unroll 4") FOR(k, depth) UNROLLED(r, rows) UNROLLED(s, span)
             sum[r][s] += a[r * a_row + k * a_step] * b[k * b_row + j + s];
-        UNROLLED(r, rows) UNROLLED(s, 2) out[r * out_row + j + s] = sum[r][s];
+        UNROLLED(r, rows) UNROLLED(s, span) out[r * out_row + j + s] = sum[r][s];
     }
 }
 
-// out (rows x width) = or += a (rows x depth) b (depth x width), six or four rows at a time.
+// out (rows x width) = or += a (rows x depth) b (depth x width), in blocks that fill the registers.
 INLINE void multiply(int rows, int depth, int width, const float *a, int a_row, int a_step, const vec *b, int b_row,
                      vec *out, int out_row, int add) {
+    if (LANES == 16 && width % 4) {
+        for (; rows == 12 || rows >= 20; rows -= 12, a += 12 * a_row, out += 12 * out_row)
+            multiply_rows(12, depth, width, a, a_row, a_step, b, b_row, out, out_row, add);
+        for (; rows >= 8; rows -= 8, a += 8 * a_row, out += 8 * out_row)
+            multiply_rows(8, depth, width, a, a_row, a_step, b, b_row, out, out_row, add);
+    }
     for (; rows > 8 || rows == 6; rows -= 6, a += 6 * a_row, out += 6 * out_row)
         multiply_rows(6, depth, width, a, a_row, a_step, b, b_row, out, out_row, add);
     for (; rows > 0; rows -= 4, a += 4 * a_row, out += 4 * out_row)
@@ -112,14 +130,14 @@ INLINE void multiply(int rows, int depth, int width, const float *a, int a_row, 
 INLINE vec where(mask keep, vec x) { return (vec)(keep & (mask)x); }
 
 INLINE void add_lanes(double *sums, const vec *parts, int count) {
-    FOR(c, count) FOR(i, 8) sums[8 * c + i] += parts[c][i];
+    FOR(c, count) FOR(i, LANES) sums[LANES * c + i] += parts[c][i];
 }
 
 // The layer's input: relu(affine[0] * x + affine[1] + shortcut), or x itself if there is no affine map.
 INLINE vec input_at(long at, int c, const vec *x, const vec *affine, const vec *shortcut, vec *activation) {
     if (!affine) return x[at];
     vec value = x[at] * affine[c] + affine[CV + c];
-    value = _mm256_max_ps((vec){0}, shortcut ? value + shortcut[at] : value);  // this order keeps NaN
+    value = maximum((vec){0}, shortcut ? value + shortcut[at] : value);  // this order keeps NaN
     if (activation) activation[at] = value;
     return value;
 }
@@ -136,7 +154,8 @@ INLINE void load_tiles(long strip, vec *tiles, const vec *x, const vec *affine, 
         carry[0][z] = d[4], carry[1][z] = d[5];
         spread_input(d, 1, &half[0][CV + z], IN_LINE + 2 * CV);
     }
-    FOR(tile, ACROSS) FOR(i, 6) FOR(c, CV) spread_input(&half[i][4 * tile * CV + c], CV, tiles + 6 * i * V_PLANE + tile * CV + c, V_PLANE);
+    FOR(tile, ACROSS) FOR(i, 6) FOR(c, CV)
+        spread_input(&half[i][4 * tile * CV + c], CV, tiles + 6 * i * V_PLANE + tile * CV + c, V_PLANE);
 }
 
 static void store_output(long strip, vec *tiles, vec *out, mask *winner, vec *sums) {
@@ -154,7 +173,7 @@ static void store_output(long strip, vec *tiles, vec *out, mask *winner, vec *su
                     UNROLLED(i, 4) {
                         vec other = (i / 2 ? lower : full)[2 * z + i % 2];
                         mask wins = other > value;
-                        value = _mm256_max_ps(other, value), best = (wins & i) | (~wins & best);
+                        value = maximum(other, value), best = (wins & i) | (~wins & best);
                     }
                     winner[corner + y * OUT_LINE + z * KV] = best;
                 }
@@ -221,18 +240,19 @@ INLINE void load_weights(const float *taps, int transposed) {
     int width = transposed ? CV : KV;
     FOR(row, transposed ? K : CHANNELS) FOR(j, width) {
         vec g[9], half[3][6];
-        FOR(i, 8) FOR(t, 9) g[t][i] = taps[9 * (transposed ? row * CHANNELS + 8 * j + i : (8 * j + i) * CHANNELS + row) + t];
+        FOR(i, LANES) FOR(t, 9)
+            g[t][i] = taps[9 * (transposed ? row * CHANNELS + LANES * j + i : (LANES * j + i) * CHANNELS + row) + t];
         FOR(y, 3) spread_taps(g + 3 * y, 1, half[y], 1);
-        FOR(z, 6) spread_taps(&half[0][z], 6, &U[z][row * width + j], 6 * (C * KV + 2));
+        FOR(z, 6) spread_taps(&half[0][z], 6, &U[z][row * width + j], 6 * (C * KV + LINE));
     }
 }
 
 static void store_weights_gradient(float *taps_grad) {
     FOR(c, CHANNELS) FOR(k, KV) {
         vec g[9], half[3][6];
-        FOR(z, 6) gather_taps(&U_grad[z][c * KV + k], 6 * (C * KV + 2), &half[0][z], 6);
+        FOR(z, 6) gather_taps(&U_grad[z][c * KV + k], 6 * (C * KV + LINE), &half[0][z], 6);
         FOR(y, 3) gather_taps(half[y], 1, g + 3 * y, 1);
-        FOR(i, 8) FOR(t, 9) taps_grad[9 * ((8 * k + i) * CHANNELS + c) + t] = g[t][i];
+        FOR(i, LANES) FOR(t, 9) taps_grad[9 * ((LANES * k + i) * CHANNELS + c) + t] = g[t][i];
     }
 }
 
@@ -257,7 +277,7 @@ void forward(int batch, const vec *x, const vec *affine, const vec *shortcut, co
         expect(activation, ahead, IN_STRIP), expect(shortcut, ahead, IN_STRIP), expect(x, ahead, IN_STRIP);
         expect(out, first * OUT_STRIP, OUT_STRIP);
         FOR(p, 36) if (needed(p))
-            multiply(count * ACROSS, C, KV, (float *)&V[p * V_PLANE], C, 1, U[p], KV,
+            multiply(count * ACROSS, CHANNELS, KV, (float *)&V[p * V_PLANE], C, 1, U[p], KV,
                      &M[p * M_PLANE], KV, 0);
         FOR(i, count) store_output(first + i, M + i * ACROSS * KV, out, winner, parts);
         add_lanes(sums, parts, 2 * KV);
@@ -298,20 +318,22 @@ void backward(int batch, const vec *x, const vec *affine, const vec *activation,
         stream_count = 0;
         expect(out, next * OUT_STRIP, OUT_STRIP), expect(grad, next * OUT_STRIP, OUT_STRIP);
         expect(activation ? activation : x, next * IN_STRIP + (ACROSS > 1) * IN_LINE, IN_STRIP);
-        expect(x_grad, here, IN_STRIP), expect(shortcut_grad, here, IN_STRIP), expect(activation ? x : NULL, here, IN_STRIP);
+        expect(x_grad, here, IN_STRIP), expect(shortcut_grad, here, IN_STRIP);
+        expect(activation ? x : NULL, here, IN_STRIP);
         FOR(p, 36) {
             if (!needed(p)) {
                 memset(&V[p * V_PLANE], 0, sizeof(vec) * V_PLANE);
                 continue;
             }
-            multiply(C, count * ACROSS, KV, (float *)&V[p * V_PLANE], 1, C, &M[p * M_PLANE], KV,
+            multiply(CHANNELS, count * ACROSS, KV, (float *)&V[p * V_PLANE], 1, C, &M[p * M_PLANE], KV,
                      U_grad[p], KV, 1);
             if (x_grad)
                 multiply(count * ACROSS, K, CV, (float *)&M[p * M_PLANE], K, 1, U[p], CV,
                          &V[p * V_PLANE], CV, 0);
         }
         if (!x_grad) continue;
-        FOR(i, count) store_gradient(first + i, V + i * ACROSS * CV, x, affine, activation, shortcut_grad, x_grad, parts);
+        FOR(i, count)
+            store_gradient(first + i, V + i * ACROSS * CV, x, affine, activation, shortcut_grad, x_grad, parts);
         add_lanes(x_sums, parts, 2 * CV);
     }
     store_weights_gradient(taps_grad);

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.winograd import accelerate
+from benchmarks.winograd import accelerate, kernel
 from lpl_lightning.networks import CifarResNet, SmallConvNet
 
 pytestmark = pytest.mark.skipif(
@@ -20,9 +20,24 @@ def relative_error(ours, reference):
     return float((ours - reference).norm() / reference.norm())
 
 
+def gradient_error(network, reference, batch):
+    images, direction = torch.randn(batch, 3, 32, 32), torch.randn(batch, network.num_features)
+    ours, theirs = network(images), reference(images.double())
+    assert relative_error(ours.detach(), theirs.detach()) < 1e-5
+    our_grads = torch.autograd.grad(ours, network.parameters(), direction)
+    their_grads = torch.autograd.grad(theirs, reference.parameters(), direction.double())
+    return max(map(relative_error, our_grads, their_grads))
+
+
+@pytest.fixture(params=[[], ["-mno-avx512f"]], ids=["native", "avx2"])
+def instruction_set(request, monkeypatch):
+    monkeypatch.setattr(kernel, "FLAGS", kernel.FLAGS + request.param)
+    kernel.compiled.cache_clear()
+
+
+@pytest.mark.usefixtures("instruction_set")
 @pytest.mark.parametrize("make", [lambda: CifarResNet(14), SmallConvNet], ids=["resnet", "small"])
-@pytest.mark.parametrize("batch", [1, 13])
-def test_features_gradients_and_statistics_are_those_of_autograd_in_float64(make, batch):
+def test_features_gradients_and_statistics_are_those_of_autograd_in_float64(make):
     torch.manual_seed(0)
     network = make()
     for layer in network.modules():
@@ -33,15 +48,11 @@ def test_features_gradients_and_statistics_are_those_of_autograd_in_float64(make
     accelerate(network)
     # Rounding often tips a ReLU or a maximum the other way, as in PyTorch's own float32, and that moves the gradient
     # by up to a few percent. A wrong formula would show in every batch, so one batch must agree closely.
-    errors = []
-    while len(errors) < 2 or (len(errors) < 40 and min(errors) > 1e-4):
-        images, direction = torch.randn(batch, 3, 32, 32), torch.randn(batch, network.num_features)
-        ours, theirs = network(images), reference(images.double())
-        assert relative_error(ours.detach(), theirs.detach()) < 1e-5
-        our_grads = torch.autograd.grad(ours, network.parameters(), direction)
-        their_grads = torch.autograd.grad(theirs, reference.parameters(), direction.double())
-        errors.append(max(map(relative_error, our_grads, their_grads)))
-    assert min(errors) < 1e-4 and max(errors) < 0.05
+    for batch in (1, 13):
+        errors = []
+        while len(errors) < 2 or (len(errors) < 40 and min(errors) > 1e-4):
+            errors.append(gradient_error(network, reference, batch))
+        assert min(errors) < 1e-4 and max(errors) < 0.05
     torch.testing.assert_close(
         list(network.buffers()), list(reference.buffers()), check_dtype=False, atol=1e-5, rtol=1e-5
     )
