@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
+from lpl_lightning.cli.trials import Trial
 from lpl_lightning.report.plots import per_class_scores, seed_means
 from lpl_lightning.report.results import DETAILS, METRICS, read_json
 from lpl_lightning.report.tables import comparison_rows
@@ -81,7 +82,9 @@ def finished_runs(folder: Path, cpu: str) -> list[Run]:
     for metrics in folder.glob(f"*/*/seed_*/{METRICS}"):
         recipe, method, seed = metrics.parts[-4:-1]
         trainer = yaml.safe_load(metrics.with_name("config.yaml").read_text())["trainer"]
-        scores = {name: round(value, 5) for name, value in read_json(metrics).items()}
+        scores = {name: round(value, 5) for name, value in Trial(metrics.parent, []).scores.items()}
+        if not scores:  # trained, but not yet tested
+            continue
         run = {"recipe": recipe, "method": method, "seed": int(seed.removeprefix("seed_"))}
         run |= {"cpu": cpu, "precision": trainer["precision"] or "32-true", "scores": scores}
         if callbacks := trainer["callbacks"]:
