@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from lpl_lightning.errors import LPLError, check_choice, check_range
@@ -37,6 +37,10 @@ class Transform(Part):
         if len(mean) != 3 or len(std) != 3 or min(std) <= 0:
             raise LPLError(f"mean and std need three numbers each, std positive ones, not {mean} and {std}.")
         self.size, self.mean, self.std = size, tuple(mean), tuple(std)
+
+    def suited_to(self, network: nn.Module | None) -> "Transform":
+        """Return the transform to use with this network. One that states its size, mean and std returns itself."""
+        return self
 
     def resize(self, image: Image.Image) -> Image.Image:
         """Bring one image to the input size, for evaluation."""
@@ -181,7 +185,7 @@ class WholePhotos(Transform):
         return self._flip(self._distort(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)))
 
 
-def default_transform(sample: Sequence[Image.Image], *, multilabel: bool) -> Transform:
+def default_transform(sample: Sequence[Image.Image], *, multilabel: bool, network: nn.Module | None = None) -> Transform:
     """Keep images of up to 64 pixels at their size, and treat larger ones as photographs."""
     if (side := max(max(image.size) for image in sample)) <= 64:
         return SmallImages(side, padding=side // 8)
