@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.data.groups import group_ids
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.limits import check_classes
 from lpl_lightning.errors import LPLError, listing
 
 SPLITS = ("train", "val", "test")
-_SPLIT_NAMES = {"training": "train", "valid": "val", "validation": "val", "testing": "test"} | {s: s for s in SPLITS}
+_SPLIT_NAMES = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
 
 
 def split_named(name: str) -> str | None:
@@ -24,8 +33,9 @@ def split_named(name: str) -> str | None:
 
 def natural_order(name: str) -> tuple[list[Any], str]:
     """Sort key that puts 2 before 10."""
-    pieces = re.split(r"0*([0-9]+)", name)
-    return [(len(piece), piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
+    pieces: list[Any] = re.split(r"0*([0-9]+)", name)
+    pieces[1::2] = [(len(digits), digits) for digits in pieces[1::2]]
+    return pieces, name
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,8 @@ class Split:
         index: Their positions in ``store``.
         origin: The file or folder that listed them.
         rows: For each entry of ``store``, its row in that file.
+        groups: For each selected image, the id of its patient, track or other group. Ids are not consecutive, and
+            mean the same in all splits. None if the data has no groups.
     """
 
     store: Any
@@ -45,6 +57,7 @@ class Split:
     index: Indices
     origin: str = ""
     rows: Sequence[int] = ()
+    groups: Indices | None = None
 
     @classmethod
     def whole(cls, store: Any, labels: Labels, origin: str = "", rows: Sequence[int] = ()) -> "Split":
@@ -58,7 +71,8 @@ class Split:
         return isinstance(self.store, FilePaths)
 
     def take(self, images: Indices) -> "Split":
-        return replace(self, labels=self.labels.take(images), index=self.index[images])
+        groups = None if self.groups is None else self.groups[images]
+        return replace(self, labels=self.labels.take(images), index=self.index[images], groups=groups)
 
     def name(self, image: int) -> str:
         """Return the image's path or, where it has none, its position."""
@@ -73,14 +87,15 @@ class Split:
         """Number the classes by their place in ``new``. A class that is not there is an error."""
         places = {name: place for place, name in enumerate(new)}
         mapping = np.array([places.get(name, -1) for name in old], dtype=np.int64)
-        if len(unknown := np.flatnonzero((mapping < 0) & (self.labels.counts > 0))):
-            first = self.place(int(self.labels.members[unknown[0]][0]))
-            names = listing(repr(old[index]) for index in unknown.tolist())
+        foreign = np.flatnonzero((mapping < 0) & (self.labels.counts > 0))
+        if len(foreign):
+            first = self.place(int(self.labels.members[foreign[0]][0]))
+            names = listing(repr(old[index]) for index in foreign.tolist())
             raise LPLError(
                 f"Class {names} is not in the training split ({first}).\n"
                 "Correct its name, give it training images, or remove it."
             )
-        return replace(self, labels=Labels(mapping[self.labels.classes], self.labels.offsets, len(new)))
+        return replace(self, labels=self.labels.renumbered(mapping, len(new)))
 
 
 class FilePaths(list[str]):
@@ -115,21 +130,62 @@ class SplitBuilder:
         self.origin = str(origin)
         self.paths = FilePaths()
         self.names: dict[str, int] = {}
-        self._classes, self._offsets, self._rows = array("q"), array("q", [0]), array("q")
+        self._classes = array("q")
+        self._offsets = array("q", [0])
+        self._rows = array("q")
+        self._unknown_classes = array("q")
+        self._unknown_images = array("q")
+        self._groups: list[str | None] = []
 
-    def add(self, path: str, names: Iterable[str], row: int = 0) -> None:
+    def add(
+        self, path: str, names: Iterable[str], row: int = 0, *, group: str | None = None, unknown: Iterable[str] = ()
+    ) -> None:
+        """Add an image.
+
+        Args:
+            path: Its file.
+            names: Its classes.
+            row: Where it is listed, or 0.
+            group: Its patient, track or the like. A blank one is a group of its own.
+            unknown: Labels that it may or may not have. One that is also in ``names`` counts as present.
+        """
         for name in names:
             if name not in self.names:
-                self.names[name] = len(self.names)
-                check_classes(len(self.names), self.origin)
+                self._add_class(name)
             self._classes.append(self.names[name])
+        if unknown:
+            self._add_unknown(unknown)
         self.paths.append(path)
         self._offsets.append(len(self._classes))
         self._rows.append(row)
+        self._groups.append(group)
 
-    def build(self, class_names: Sequence[str]) -> Split:
-        labels = Labels(np.array(self._classes, dtype=np.int64), np.array(self._offsets), len(self.names))
-        return Split.whole(self.paths, labels, self.origin, self._rows).renamed(list(self.names), class_names)
+    def build(self, class_names: Sequence[str], *, images_before: int = 0) -> Split:
+        """Return the split. ``images_before`` counts those of earlier splits, to keep their blank groups apart."""
+        classes = np.array(self._classes, dtype=np.int64)
+        labels = Labels(classes, np.array(self._offsets), len(self.names), self._unknown_labels())
+        groups = group_ids(self._groups, images_before)
+        split = Split(self.paths, labels, np.arange(len(labels)), self.origin, self._rows, groups)
+        return split.renamed(list(self.names), class_names)
+
+    def _add_class(self, name: str) -> None:
+        self.names[name] = len(self.names)
+        check_classes(len(self.names), self.origin)
+
+    def _add_unknown(self, names: Iterable[str]) -> None:
+        present = set(self._classes[self._offsets[-1] :])
+        for name in dict.fromkeys(names):
+            if name not in self.names:
+                self._add_class(name)
+            if self.names[name] not in present:
+                self._unknown_classes.append(self.names[name])
+                self._unknown_images.append(len(self.paths))
+
+    def _unknown_labels(self) -> Labels | None:
+        if not self._unknown_classes:
+            return None
+        offsets = np.searchsorted(self._unknown_images, np.arange(len(self.paths) + 1))
+        return Labels(np.array(self._unknown_classes, dtype=np.int64), offsets, len(self.names))
 
 
 def build_catalog(
@@ -150,4 +206,9 @@ def build_catalog(
     check_classes(len(names), origin)
     if not names:
         raise LPLError(f"{origin} has images, but none of them has a label.")
-    return Catalog(layout, task, names, {name: builders[name].build(names) for name in used}, [*problems], [*notes])
+    splits = {}
+    images_before = 0
+    for name in used:
+        splits[name] = builders[name].build(names, images_before=images_before)
+        images_before += len(splits[name])
+    return Catalog(layout, task, names, splits, list(problems), list(notes))

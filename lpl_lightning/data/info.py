@@ -18,6 +18,7 @@ class DataInfo:
         class_counts: Training images per class.
         num_samples: Training images in all.
         transform: The description of the image transform, or None if the data came ready-made.
+        unknown_counts: Per label, the training images for which it is unknown. None if no label of any split is.
     """
 
     task: Task
@@ -25,6 +26,7 @@ class DataInfo:
     class_counts: list[int]
     num_samples: int
     transform: Spec | None = None
+    unknown_counts: list[int] | None = None
 
     @property
     def is_anonymous(self) -> bool:
@@ -40,5 +42,7 @@ class DataInfo:
     def padded(self, num_classes: int) -> "DataInfo":
         """Append classes without images."""
         added = range(len(self.class_names), num_classes)
-        names, counts = self.class_names + [str(index) for index in added], self.class_counts + [0] * len(added)
-        return replace(self, class_names=names, class_counts=counts)
+        names = self.class_names + [str(index) for index in added]
+        zeros = [0] * len(added)
+        unknown_counts = None if self.unknown_counts is None else self.unknown_counts + zeros
+        return replace(self, class_names=names, class_counts=self.class_counts + zeros, unknown_counts=unknown_counts)

@@ -12,11 +12,16 @@ Indices = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Labels:
-    """Image i has the classes ``classes[offsets[i]:offsets[i + 1]]``."""
+    """Image i has the classes ``classes[offsets[i]:offsets[i + 1]]``.
+
+    Attributes:
+        unknown: For the same images, the labels that are neither present nor absent. They are in no count.
+    """
 
     classes: Indices
     offsets: Indices
     num_classes: int
+    unknown: "Labels | None" = None
 
     @classmethod
     def single(cls, classes: ArrayLike, num_classes: int) -> "Labels":
@@ -25,8 +30,11 @@ class Labels:
 
     @classmethod
     def multi_hot(cls, matrix: NDArray) -> "Labels":
-        offsets = np.concatenate([[0], np.count_nonzero(matrix, axis=1).cumsum()])
-        return cls(np.nonzero(matrix)[1], offsets, matrix.shape[1])
+        """Read a matrix (N, C) in which 1 is present, 0 absent and -1 unknown."""
+        present = matrix > 0
+        is_unknown = matrix < 0
+        unknown = cls.multi_hot(is_unknown) if is_unknown.any() else None
+        return cls(np.nonzero(present)[1], _offsets(present.sum(1)), matrix.shape[1], unknown)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -44,24 +52,46 @@ class Labels:
     @cached_property
     def members(self) -> list[Indices]:
         """Each class's images, ascending."""
-        return np.split(self._owners()[np.argsort(self.classes, kind="stable")], self.counts.cumsum()[:-1])
+        by_class = np.argsort(self.classes, kind="stable")
+        return np.split(self.owners[by_class], self.counts.cumsum()[:-1])
+
+    @property
+    def owners(self) -> Indices:
+        """For each entry of ``classes``, its image."""
+        return np.repeat(np.arange(len(self)), self.sizes)
 
     def of(self, image: int) -> Indices:
         return self.classes[self.offsets[image] : self.offsets[image + 1]]
 
     def take(self, images: Indices) -> "Labels":
         sizes = self.sizes[images]
-        offsets = np.concatenate([[0], sizes.cumsum()])
-        positions = np.repeat(self.offsets[images] - offsets[:-1], sizes) + np.arange(offsets[-1])
-        return Labels(self.classes[positions], offsets, self.num_classes)
+        offsets = _offsets(sizes)
+        shifts = self.offsets[images] - offsets[:-1]
+        positions = np.repeat(shifts, sizes) + np.arange(offsets[-1])
+        unknown = None if self.unknown is None else self.unknown.take(images)
+        return Labels(self.classes[positions], offsets, self.num_classes, unknown)
+
+    def renumbered(self, mapping: Indices, num_classes: int) -> "Labels":
+        """Turn class c into ``mapping[c]``, or drop it if that is negative."""
+        classes = mapping[self.classes]
+        offsets = self.offsets
+        kept = classes >= 0
+        if not kept.all():
+            classes = classes[kept]
+            offsets = _offsets(np.bincount(self.owners[kept], minlength=len(self)))
+        unknown = None if self.unknown is None else self.unknown.renumbered(mapping, num_classes)
+        return Labels(classes, offsets, num_classes, unknown)
 
     def target(self, multilabel: bool) -> torch.Tensor:
-        """Return float 0/1 rows (N, C), or class indices (N,)."""
+        """Return class indices (N,), or float rows (N, C) in which 1 is present, 0 absent and -1 unknown."""
         if not multilabel:
             return torch.tensor(self.classes)
         matrix = np.zeros((len(self), self.num_classes), dtype=np.float32)
-        matrix[self._owners(), self.classes] = 1
+        if self.unknown is not None:
+            matrix[self.unknown.owners, self.unknown.classes] = -1
+        matrix[self.owners, self.classes] = 1
         return torch.from_numpy(matrix)
 
-    def _owners(self) -> Indices:
-        return np.repeat(np.arange(len(self)), self.sizes)
+
+def _offsets(sizes: Indices) -> Indices:
+    return np.concatenate([[0], sizes.cumsum()])
