@@ -1,5 +1,7 @@
 import os
+from pathlib import Path
 
+import fsspec
 import pytest
 import torch
 
@@ -36,3 +38,13 @@ def lpl(capsys):
         return message
 
     return run
+
+
+@pytest.fixture
+def bucket():
+    """The URL of an empty folder in fsspec's memory file system. Nothing meant for it may reach the local disk."""
+    yield "memory://bucket"
+    memory = fsspec.filesystem("memory")
+    memory.store.clear()
+    memory.pseudo_dirs[:] = [""]
+    assert not list(Path().rglob("memory:*")) and not Path("bucket").exists()
