@@ -1,10 +1,15 @@
 """Class-level logit perturbation (LPL) for long-tail and multi-label classification, on PyTorch Lightning."""
 
-from lpl_lightning.callbacks import LogitPerturbationCallback
-from lpl_lightning.data import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from lpl_lightning.errors import LPLError
-from lpl_lightning.modules import MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.version import __version__
+
+if TYPE_CHECKING:
+    from lpl_lightning.callbacks import LogitPerturbationCallback
+    from lpl_lightning.data import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
+    from lpl_lightning.modules import MultiLabelClassifier, SingleLabelClassifier
 
 __all__ = [
     "BalancedDataModule",
@@ -16,3 +21,39 @@ __all__ = [
     "SingleLabelClassifier",
     "__version__",
 ]
+
+# Lightning takes seconds to import, so these are imported when they are first used.
+_PACKAGE_OF = {
+    "BalancedDataModule": "data",
+    "LogitPerturbationCallback": "callbacks",
+    "LongTailDataModule": "data",
+    "MultiLabelClassifier": "modules",
+    "MultiLabelLongTailDataModule": "data",
+    "SingleLabelClassifier": "modules",
+}
+_PACKAGES = (
+    "callbacks",
+    "data",
+    "distributed",
+    "functional",
+    "losses",
+    "metrics",
+    "modules",
+    "networks",
+    "perturbations",
+    "theory",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _PACKAGE_OF:
+        package = importlib.import_module(f"{__name__}.{_PACKAGE_OF[name]}")
+        globals()[name] = getattr(package, name)
+        return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
