@@ -5,12 +5,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.utilities import rank_zero_warn
 
-
-def cpu_has_bf16() -> bool:
-    if hasattr(torch.cpu, "get_capabilities"):
-        capabilities = torch.cpu.get_capabilities()
-        return bool(capabilities.get("avx512_bf16") or capabilities.get("bf16"))  # x86, Arm
-    return torch.cpu._is_avx512_bf16_supported()
+from lpl_lightning.hardware import cpu_has_bf16
 
 
 def fastest_precision(accelerator: object) -> str:
