@@ -11,7 +11,8 @@ class LPLError(ValueError):
 
 def check_range(name: str, value: float, low: float = 0, high: float = math.inf, *, open_low: bool = False) -> None:
     """Refuse a number that is not finite or lies outside ``[low, high]``."""
-    if not (math.isfinite(value) and low <= value <= high) or (open_low and value == low):
+    inside = math.isfinite(value) and low <= value <= high
+    if not inside or (open_low and value == low):
         wanted = f"above {low}" if open_low else f"at least {low}"
         if high != math.inf:
             wanted += f" and at most {high}"
@@ -34,4 +35,7 @@ def listing(items: Iterable[object], most: int = 10, separator: str = ", ") -> s
 
 def first_line(error: BaseException) -> str:
     """Shorten another library's error so that it fits inside one of our messages."""
-    return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
+    lines = str(error).strip().splitlines()
+    if not lines:
+        return type(error).__name__
+    return lines[0][:200]

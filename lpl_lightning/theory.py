@@ -47,7 +47,8 @@ def optimum(
     for name, value in {"imbalance": imbalance, "dimensions": dimensions, "mean": mean, "std": std}.items():
         check_range(name, value, open_low=True)
     check_range("std_ratio", std_ratio, 1)
-    centre, spread = dimensions * mean, math.sqrt(dimensions) * std
+    centre = dimensions * mean
+    spread = math.sqrt(dimensions) * std
     gap = (2 * centre - bound_positive - bound_negative) / spread
     # z is the boundary's distance from the perturbed class +1, in its standard deviations. At the optimum the weighted
     # densities are equal: (K² - 1)·z² + 2·gap·z = constant. This form of the root also holds at K = 1.
@@ -55,10 +56,12 @@ def optimum(
     discriminant = gap**2 + (std_ratio**2 - 1) * constant
     if gap <= 0 or discriminant < 0:
         raise LPLError("No finite bias is optimal: the bounds or the imbalance are too large for these classes.")
-    bias = constant / (gap + math.sqrt(discriminant)) * spread - centre + bound_positive
+    z = constant / (gap + math.sqrt(discriminant))
+    bias = z * spread - centre + bound_positive
     positive = NormalDist(centre + bias, spread).cdf(0)
     negative = NormalDist(centre - bias, std_ratio * spread).cdf(0)
-    return Optimum(bias, positive, negative, (positive + imbalance * negative) / (1 + imbalance))
+    error = (positive + imbalance * negative) / (1 + imbalance)
+    return Optimum(bias, positive, negative, error)
 
 
 def theorem1(

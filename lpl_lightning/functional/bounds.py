@@ -14,9 +14,11 @@ def head_classes(class_counts: Tensor, head_fraction: float) -> Tensor:
         tensor([False,  True, False, False, False])
     """
     ascending = class_counts.sort().values
-    below = torch.searchsorted(ascending, class_counts) + torch.searchsorted(ascending, class_counts, right=True)
+    rarer = torch.searchsorted(ascending, class_counts)
+    rarer_or_equal = torch.searchsorted(ascending, class_counts, right=True)
     num_classes = class_counts.shape[0]
-    return 2 * num_classes - below < 2 * head_fraction * num_classes - 1e-6
+    twice_mean_rank = 2 * num_classes - rarer - rarer_or_equal
+    return twice_mean_rank < 2 * head_fraction * num_classes - 1e-6
 
 
 def relative_extremity(values: Tensor, class_counts: Tensor, head: Tensor) -> Tensor:
@@ -30,10 +32,10 @@ def relative_extremity(values: Tensor, class_counts: Tensor, head: Tensor) -> Te
         tensor([1.0000, 0.5000, 0.1000, 1.0000])
     """
     values = values.clamp_min(torch.finfo(values.dtype).tiny)
-    first, last = (
-        (values * tied).sum() / tied.sum()
-        for tied in (class_counts == class_counts.max(), class_counts == class_counts.min())
-    )
+    most_frequent = class_counts == class_counts.max()
+    least_frequent = class_counts == class_counts.min()
+    first = (values * most_frequent).sum() / most_frequent.sum()
+    last = (values * least_frequent).sum() / least_frequent.sum()
     return torch.where(head, values / first, last / values).clamp_max(1.0)
 
 

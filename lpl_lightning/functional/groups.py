@@ -13,6 +13,9 @@ def frequency_groups(class_counts: Tensor, *, multilabel: bool = False) -> dict[
         >>> frequency_groups(torch.tensor([101, 100, 19]))["medium"]
         tensor([False,  True, False])
     """
-    frequent, rare = class_counts >= (100 if multilabel else 101), class_counts < 20
-    names = ("head", "medium", "tail") if multilabel else ("many", "medium", "few")
-    return dict(zip(names, (frequent, ~frequent & ~rare, rare), strict=True))
+    few = class_counts < 20
+    if multilabel:
+        head = class_counts >= 100
+        return {"head": head, "medium": ~head & ~few, "tail": few}
+    many = class_counts > 100
+    return {"many": many, "medium": ~many & ~few, "few": few}

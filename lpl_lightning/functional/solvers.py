@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.errors import LPLError, check_choice, check_range
+from lpl_lightning.functional.targets import ignored_rows
 
 Solver = Literal["sphere", "unit_steps", "paper"]
 
@@ -20,7 +21,7 @@ def class_perturbation(
 
     Args:
         logits: Shape (B, C).
-        target: Class indices, shape (B,).
+        target: Class indices, shape (B,). A row with index -100 counts for no class and gets no shift.
         bounds: Shape (C,); the paper's ε, with a sign. Positive raises the class's loss, negative lowers it.
         solver: ``"sphere"`` takes two steps on the sphere of radius ε, with static shapes and no host
             synchronisation. ``"unit_steps"`` takes ⌊ε/α⌋ steps of length α. ``"paper"`` is Algorithm 1 as printed,
@@ -42,14 +43,18 @@ def class_perturbation(
         )
     if target.is_floating_point():
         raise LPLError(f"target must hold integer class indices, not {target.dtype}.")
-    logits = logits.detach() if logits.dtype == torch.float64 else logits.detach().float()
-    groups = _group(target.long(), logits.shape[1])
-    radius = bounds.detach().to(logits).take(groups.label)
-    if solver == "sphere":
-        return _sphere(logits, groups, radius)
     check_choice("solver", solver, "sphere", "unit_steps", "paper")
-    check_range("step_size", step_size, open_low=True)
-    return _stepwise(logits, groups, radius, step_size, unit=solver == "unit_steps")
+    logits = logits.detach()
+    if logits.dtype != torch.float64:
+        logits = logits.float()
+    groups = _group(target.long(), logits.shape[1])
+    radius = bounds.detach().to(logits).unsqueeze(1).gather(0, groups.label)
+    if solver == "sphere":
+        delta = _sphere(logits, groups, radius)
+    else:
+        check_range("step_size", step_size, open_low=True)
+        delta = _stepwise(logits, groups, radius, step_size, unit=solver == "unit_steps")
+    return _zero_ignored(delta, groups)
 
 
 class _Groups(NamedTuple):
@@ -58,21 +63,41 @@ class _Groups(NamedTuple):
     slot: Tensor  # (B,) each row's slot
     target: Tensor  # (B, 1) each row's class
     label: Tensor  # (G, 1) each slot's class
+    ignored: Tensor | None  # (B, 1) rows that sit in class 0's slot but add nothing to it
 
 
 def _group(target: Tensor, num_classes: int) -> _Groups:
+    ignored = ignored_rows(target)
+    if ignored is not None:
+        target = target.masked_fill(ignored, 0)
+        ignored = ignored.unsqueeze(1)
     column = target.unsqueeze(1)
     if num_classes <= target.shape[0]:
-        return _Groups(target, column, torch.arange(num_classes, device=target.device).unsqueeze(1))
-    rows = torch.arange(target.shape[0], device=target.device)
-    first_row = target.new_zeros(num_classes).scatter_reduce_(0, target, rows, "amin", include_self=False)
-    return _Groups(first_row.index_select(0, target), column, column)
+        classes = torch.arange(num_classes, device=target.device)
+        return _Groups(target, column, classes.unsqueeze(1), ignored)
+    # A class's slot is the number of one of its rows. Which of them wins the scatter does not change the result.
+    rows = torch.arange(target.shape[0], dtype=torch.int32, device=target.device)
+    slot_of_class = rows.new_zeros(num_classes).scatter_(0, target, rows)
+    slot = slot_of_class.index_select(0, target).long()
+    return _Groups(slot, column, column, ignored)
+
+
+def _zero_ignored(rows: Tensor, groups: _Groups) -> Tensor:
+    if groups.ignored is None:
+        return rows
+    return rows.masked_fill_(groups.ignored, 0.0)
+
+
+def _sum_by_slot(rows: Tensor, groups: _Groups) -> Tensor:
+    """Sum (B, N) to (G, N). It overwrites the ignored rows."""
+    sums = rows.new_zeros(groups.label.shape[0], rows.shape[1])
+    return sums.index_add_(0, groups.slot, _zero_ignored(rows, groups))
 
 
 def _summed_gradient(logits: Tensor, groups: _Groups) -> tuple[Tensor, Tensor]:
     """Return each slot's summed gradient (G, C) and the size of its own-class entry (G, 1)."""
     others = logits.softmax(1).scatter_(1, groups.target, 0.0)
-    gradient = logits.new_zeros(groups.label.shape[0], logits.shape[1]).index_add_(0, groups.slot, others)
+    gradient = _sum_by_slot(others, groups)
     mass = gradient.sum(1, keepdim=True)
     # p - 1 would cancel to zero for a confident sample. Minus the sum of the others does not.
     return gradient.scatter_(1, groups.label, -mass), mass
@@ -100,20 +125,25 @@ def _sphere(logits: Tensor, groups: _Groups, radius: Tensor) -> Tensor:
         torch.addcmul(logits, shifted, scale, out=shifted)
     second = _direction(shifted, groups)
     # Minimising overshoots, so there the two unit directions are averaged.
-    second.addcmul_(first, _length(second).div_(first_length).mul_(radius < 0))
-    return second.mul_(radius / _length(second)).index_select(0, groups.slot)
+    first_weight = _length(second).div_(first_length).mul_(radius < 0)
+    second.addcmul_(first, first_weight)
+    second.mul_(radius / _length(second))
+    return second.index_select(0, groups.slot)
 
 
 def _stepwise(logits: Tensor, groups: _Groups, radius: Tensor, step_size: float, *, unit: bool) -> Tensor:
-    sizes = torch.bincount(groups.slot, minlength=len(radius)).unsqueeze(1)
+    sizes = _sum_by_slot(logits.new_ones(len(logits), 1), groups)
     steps = (radius.abs() / step_size * (1 + 1e-6)).floor() * (sizes > 0)  # the slack makes ⌊0.3/0.1⌋ 3
     delta = logits.new_zeros(len(radius), logits.shape[1])
-    for step in range(int(steps.max()) if len(logits) else 0):
+    if not len(logits):
+        return delta
+    for step in range(int(steps.max())):
         shifted = logits + delta[groups.slot]
         if unit:
             move = _direction(shifted, groups)
             move /= _length(move)
         else:
-            move = _summed_gradient(shifted, groups)[0] / sizes.clamp_min(1)
+            gradient, _ = _summed_gradient(shifted, groups)
+            move = gradient / sizes.clamp_min(1)
         delta.addcmul_(move, radius.sign() * (step < steps), value=step_size)
     return delta[groups.slot]

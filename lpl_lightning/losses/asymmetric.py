@@ -26,11 +26,16 @@ class AsymmetricLoss(Loss):
         check_range("gamma_positive", gamma_positive)
         check_range("gamma_negative", gamma_negative)
         check_range("margin", margin, 0, 1)
-        self.gamma_positive, self.gamma_negative, self.margin = gamma_positive, gamma_negative, margin
+        self.gamma_positive = gamma_positive
+        self.gamma_negative = gamma_negative
+        self.margin = margin
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
-        positive, negative = -F.logsigmoid(logits), -F.logsigmoid(-logits)
+        positive = -F.logsigmoid(logits)
+        negative = -F.logsigmoid(-logits)
         if self.margin:
-            negative = -torch.logaddexp(-negative, logits.new_tensor(math.log(self.margin))).clamp_max(0)
+            log_margin = logits.new_full((), math.log(self.margin))
+            negative = -torch.logaddexp(-negative, log_margin).clamp_max(0)
         positive = focal_factor(positive, self.gamma_positive) * positive
-        return target * positive + (1 - target) * focal_factor(negative, self.gamma_negative) * negative
+        negative = focal_factor(negative, self.gamma_negative) * negative
+        return target * positive + (1 - target) * negative

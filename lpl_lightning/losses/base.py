@@ -11,16 +11,39 @@ from lpl_lightning.errors import LPLError
 
 
 class Loss(ClassAware):
-    """The mean of :meth:`terms`, in float32 or float64."""
+    """The mean of :meth:`terms`, in float32 or float64.
+
+    Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) are not in the mean and get no gradient.
+    A batch that has nothing else gives 0.
+    """
 
     needs_counts = False
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
-        return self.terms(*self.checked(logits, target)).mean()
+        logits, target = self.checked(logits, target)
+        ignored = self.ignored(target)
+        if ignored is None:
+            return self.terms(logits, target).mean()
+        if not self.takes_ignored:
+            target = target.masked_fill(ignored, 0)
+        # Masking the terms alone would let an infinite logit through, as 0·∞ in the backward pass.
+        logits = logits.masked_fill(_spread_over(ignored, logits), 0)
+        terms = self.terms(logits, target)
+        if terms.ndim < ignored.ndim:
+            raise LPLError(f"To leave unknown cells out, {type(self).__name__}.terms must return one term per cell.")
+        ignored = _spread_over(ignored, terms)
+        return terms.masked_fill(ignored, 0).sum() / (~ignored).sum().clamp_min(1)
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         """Return the loss of each sample (B,), or of each sample and label (B, C)."""
         raise NotImplementedError
+
+
+def _spread_over(mask: Tensor, values: Tensor) -> Tensor:
+    """Give a mask of rows or of cells the shape of ``values``."""
+    if mask.ndim < values.ndim:
+        mask = mask.unsqueeze(1)
+    return mask.expand_as(values)
 
 
 def check_beta(beta: float | None) -> None:
@@ -40,4 +63,5 @@ def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
 
 def focal_factor(loss: Tensor, gamma: float) -> Tensor:
     """Return ``(1 - p)^γ`` for ``loss = -log p``. The clamp keeps the gradient finite at p = 1 when γ < 1."""
-    return (-torch.expm1(-loss)).clamp_min(torch.finfo(loss.dtype).tiny) ** gamma
+    miss = -torch.expm1(-loss)
+    return miss.clamp_min(torch.finfo(loss.dtype).tiny) ** gamma

@@ -7,6 +7,7 @@ from torch import Tensor
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_sum
 from lpl_lightning.errors import check_range
+from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights
 
 
@@ -26,6 +27,7 @@ class CrossEntropy(Loss):
     """
 
     task = "single_label"
+    takes_ignored = True
 
     def __init__(
         self,
@@ -39,14 +41,20 @@ class CrossEntropy(Loss):
         check_beta(beta)
         check_range("start", start, 0, 1)
         check_range("label_smoothing", label_smoothing, 0, 1)
-        self.beta, self.start, self.label_smoothing = beta, start, label_smoothing
+        self.beta = beta
+        self.start = start
+        self.label_smoothing = label_smoothing
         self.needs_counts = beta is not None
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         loss = F.cross_entropy(logits, target, reduction="none", label_smoothing=self.label_smoothing)
         if self.beta is None or self.progress < self.start:
             return loss
-        weights = class_balanced_weights(self.counts(logits), self.beta)[target]
-        totals = torch.stack([weights.sum(), weights.new_tensor(len(weights))])
-        total, rows = global_sum(totals) if self.training else totals
-        return loss * weights * (rows / total)
+        kept = target != IGNORE_INDEX
+        class_weights = class_balanced_weights(self.counts(logits), self.beta)
+        weights = class_weights[target * kept] * kept
+        totals = torch.stack([weights.sum(), kept.sum().to(weights.dtype)])
+        if self.training:
+            totals = global_sum(totals)
+        total_weight, rows = totals
+        return loss * weights * (rows / total_weight.clamp_min(torch.finfo(totals.dtype).tiny))

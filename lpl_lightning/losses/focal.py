@@ -23,10 +23,14 @@ class Focal(Loss):
         super().__init__(class_counts)
         check_range("gamma", gamma)
         check_beta(beta)
-        self.gamma, self.beta = gamma, beta
+        self.gamma = gamma
+        self.beta = beta
         self.needs_counts = beta is not None
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         loss = F.cross_entropy(logits, target, reduction="none")
         loss = focal_factor(loss, self.gamma) * loss
-        return loss if self.beta is None else loss * class_balanced_weights(self.counts(logits), self.beta)[target]
+        if self.beta is None:
+            return loss
+        weights = class_balanced_weights(self.counts(logits), self.beta)
+        return loss * weights[target]

@@ -26,10 +26,14 @@ class FocalBCE(Loss):
         check_range("gamma", gamma)
         check_range("scale", scale, open_low=True)
         check_beta(beta)
-        self.gamma, self.beta, self.scale = gamma, beta, scale
+        self.gamma = gamma
+        self.beta = beta
+        self.scale = scale
         self.needs_counts = beta is not None
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         loss = binary_cross_entropy(logits, target)
         loss = self.scale * focal_factor(loss, self.gamma) * loss
-        return loss if self.beta is None else loss * class_balanced_weights(self.counts(logits), self.beta)
+        if self.beta is None:
+            return loss
+        return loss * class_balanced_weights(self.counts(logits), self.beta)

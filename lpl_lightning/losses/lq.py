@@ -23,4 +23,5 @@ class Lq(Loss):
         self.q = q
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
-        return -torch.expm1(-self.q * F.cross_entropy(logits, target, reduction="none")) / self.q
+        log_probability = -F.cross_entropy(logits, target, reduction="none")
+        return -torch.expm1(self.q * log_probability) / self.q

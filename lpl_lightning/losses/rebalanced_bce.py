@@ -45,12 +45,16 @@ class RebalancedBCE(Loss):
         check_range("weight_floor", weight_floor)
         check_range("weight_slope", weight_slope, open_low=True)
         check_range("weight_centre", weight_centre)
-        self.focal, self.negative_scale = focal, negative_scale
-        self.weight_floor, self.weight_slope, self.weight_centre = weight_floor, weight_slope, weight_centre
+        self.focal = focal
+        self.negative_scale = negative_scale
+        self.weight_floor = weight_floor
+        self.weight_slope = weight_slope
+        self.weight_centre = weight_centre
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         rarity = 1 / self.counts(logits)
-        share = rarity / (target * rarity).sum(1, keepdim=True).clamp_min(1e-20)
+        image_rarity = (target * rarity).sum(1, keepdim=True)
+        share = rarity / image_rarity.clamp_min(1e-20)
         weights = self.weight_floor + (self.weight_slope * (share - self.weight_centre)).sigmoid()
         scale = target + (1 - target) * self.negative_scale
         loss = binary_cross_entropy(logits * scale, target)

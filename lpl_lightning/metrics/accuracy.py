@@ -4,17 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
-from lpl_lightning.metrics.checks import check_indices, check_scores
+from lpl_lightning.metrics.checks import CheckedMetric
+from lpl_lightning.metrics.counting import sum_by_index
 
 
-class ClassAccuracy(Metric):
+class ClassAccuracy(CheckedMetric):
     """Top-1, top-5 and per-class accuracy.
 
     ``update`` takes logits (B, C) and class indices (B,). ``compute`` returns ``top1`` and ``top5`` over all samples,
     ``per_class`` (NaN for a class without samples) and ``balanced_top1``, the mean over the classes with samples.
-    Among equal logits the lower index ranks first, as in ``argmax``.
+    Among equal logits the lower index ranks first, as in ``argmax``. Rows with index -100 are left out.
 
     Example:
         >>> scores = ClassAccuracy(3)(torch.tensor([[1.0, 0, 0]] * 4), torch.tensor([0, 0, 0, 1]))
@@ -23,7 +23,6 @@ class ClassAccuracy(Metric):
     """
 
     higher_is_better = True
-    full_state_update = False
     tally: Tensor  # per class: samples, top-1 hits, top-5 hits
 
     def __init__(self, num_classes: int, **kwargs: Any) -> None:
@@ -32,14 +31,17 @@ class ClassAccuracy(Metric):
         self.add_state("tally", torch.zeros(num_classes, 3, dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, logits: Tensor, target: Tensor) -> None:
-        check_scores(logits, self.num_classes)
-        check_indices(target, logits)
-        own = target.long().unsqueeze(1)
-        true, earlier = logits.gather(1, own), torch.arange(self.num_classes, device=logits.device) < own
-        ahead = torch.where(earlier, logits >= true, logits > true).sum(1, keepdim=True)
-        self.tally.index_add_(0, own.squeeze(1), (ahead < ahead.new_tensor([self.num_classes, 1, 5])).long())
+        logits, target, kept = self.checked_indices(logits, target, self.num_classes)
+        own = target.unsqueeze(1)
+        true = logits.gather(1, own)
+        earlier = torch.arange(self.num_classes, device=logits.device) < own
+        ahead = torch.where(earlier, logits >= true, logits > true).sum(1)
+        top1 = kept & (ahead < 1)
+        top5 = kept & (ahead < 5)
+        self.tally += sum_by_index(target, [kept, top1, top5], self.num_classes)
 
     def compute(self) -> dict[str, Tensor]:
+        self.raise_faults()
         samples, top1, top5 = self.tally.unbind(1)
         per_class = top1 / samples
         return {

@@ -1,22 +1,94 @@
-"""Input checks of the metrics."""
+"""Input checks of the metrics, which never make an accelerator wait in ``update``."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
+from torchmetrics import Metric
 
 from lpl_lightning.errors import LPLError
+from lpl_lightning.functional import targets
+
+NAN_LOGITS = "The logits hold NaN, which cannot be ranked. Check the inputs, or lower the learning rate."
+BAD_CELLS = (
+    "Expected targets that hold only 0 and 1. If -1 or NaN means unknown, pass unknown=True; if it means absent, use 0."
+)
 
 
-def check_scores(logits: Tensor, num_classes: int | None = None) -> None:
-    if logits.ndim != 2 or num_classes not in (None, logits.shape[1]):
-        raise LPLError(f"Expected logits of shape (batch, {num_classes or 'classes'}), not {tuple(logits.shape)}.")
-    if logits.isnan().any():
-        raise LPLError("The logits hold NaN, which cannot be ranked. Check the inputs, or lower the learning rate.")
+class CheckedMetric(Metric):
+    """A metric that refuses NaN logits and bad labels: at once on the CPU, and in ``compute`` on other devices.
 
+    A subclass passes each batch through :meth:`checked_indices` or :meth:`checked_cells`, and starts ``compute`` with
+    :meth:`raise_faults`.
+    """
 
-def check_indices(target: Tensor, logits: Tensor) -> None:
-    if target.shape != logits.shape[:1] or target.is_floating_point():
-        raise LPLError(
-            f"Expected integer class indices of shape ({len(logits)},), not {target.dtype} {tuple(target.shape)}."
-        )
-    outside = target[(target < 0) | (target >= logits.shape[1])]
-    if len(outside):
-        raise LPLError(f"Label {int(outside[0])} is outside the classes 0 to {logits.shape[1] - 1}.")
+    full_state_update = False
+
+    def __init__(self, *, unknown: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.unknown = unknown
+        self._faults: dict[str, Tensor] = {}  # by message: whether any batch had that fault
+
+    def checked_indices(
+        self, logits: Tensor, target: Tensor, num_classes: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return logits (B, C), class indices (B,) that are safe to index with, and the mask of rows that count."""
+        logits, target = targets.aligned(logits, target, multilabel=False)
+        self._check_logits(logits, num_classes)
+        if target.shape != logits.shape[:1] or target.is_floating_point():
+            raise LPLError(
+                f"Expected integer class indices of shape ({len(logits)},), not {target.dtype} {tuple(target.shape)}."
+            )
+        target = target.long()
+        last = logits.shape[1] - 1
+        if targets.is_free_to_read(target):
+            targets.check_indices(target, last + 1)
+        else:
+            message = f"A label is outside the classes 0 to {last}. Give a row that is to be left out the index -100."
+            self._note(message, targets.bad_indices(target, last + 1))
+        return logits.detach(), target.clamp(0, last), target >= 0
+
+    def checked_cells(
+        self, logits: Tensor, target: Tensor, num_labels: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return logits, the mask of positives and the mask of known cells, all (B, C)."""
+        logits, target = targets.aligned(logits, target, multilabel=True)
+        self._check_logits(logits, num_labels)
+        if target.shape != logits.shape:
+            raise LPLError(f"Expected 0/1 targets of shape {tuple(logits.shape)}, not {tuple(target.shape)}.")
+        target = target.float()
+        positive = target == 1
+        known = positive | (target == 0)
+        bad = ~known
+        if self.unknown:
+            bad = bad & (target != targets.UNKNOWN) & ~target.isnan()
+        self._note(BAD_CELLS, bad)
+        return logits.detach(), positive, known
+
+    def raise_faults(self) -> None:
+        for message, found in self._faults.items():
+            if found:
+                raise LPLError(message)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        self.raise_faults()  # torchmetrics resets the metric to score the batch alone, which would forget them
+        return super().forward(*args, **kwargs)
+
+    def reset(self) -> None:
+        super().reset()
+        self._faults = {}
+
+    def _check_logits(self, logits: Tensor, num_classes: int | None) -> None:
+        if logits.ndim != 2 or num_classes not in (None, logits.shape[1]):
+            raise LPLError(f"Expected logits of shape (batch, {num_classes or 'classes'}), not {tuple(logits.shape)}.")
+        self._note(NAN_LOGITS, logits.isnan())
+
+    def _note(self, message: str, bad: Tensor) -> None:
+        found = bad.any()
+        if targets.is_free_to_read(found):
+            if found:
+                raise LPLError(message)
+        elif message in self._faults:
+            self._faults[message] = torch.logical_or(self._faults[message], found)
+        else:
+            self._faults[message] = found

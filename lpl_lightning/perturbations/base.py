@@ -1,7 +1,7 @@
 """The interface of a perturbation."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ class Perturbation(ClassAware):
 
     A subclass writes ``perturb(self, logits, target)``. It gets validated logits (B, C) in float32 or float64, with
     autocast off, and int64 class indices (B,) or float 0/1 labels (B, C). ``self.counts(logits)`` has the class counts.
+    Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) keep their logits.
 
     Attributes:
         needs_features: Set it to receive the last layer's input and weight as ``features=`` and ``weight=``.
@@ -38,18 +39,38 @@ class Perturbation(ClassAware):
         """Return the perturbed logits or, in eval mode, ``logits`` itself."""
         if not self.training:
             return logits
+        shape = logits.shape
         logits, target = self.checked(logits, target)
-        device = logits.device.type
-        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
-            if not self.needs_features:
-                return self.perturb(logits, target)
-            if features is None or weight is None:
-                raise LPLError(
-                    f"{type(self).__name__} needs the last linear layer's input and weight: pass features= and "
-                    "weight=, or give the callback that layer as layer=."
-                )
-            return self.perturb(logits, target, features=features.to(logits.dtype), weight=weight.to(logits.dtype))
+        ignored = self.ignored(target)
+        if ignored is not None and not self.takes_ignored:
+            target = target.masked_fill(ignored, 0)
+        extras = self._last_layer(features, weight, logits.dtype)
+        with _without_autocast(logits.device.type):
+            perturbed = self.perturb(logits, target, **extras)
+        if ignored is not None:
+            if ignored.ndim == 1:
+                ignored = ignored.unsqueeze(1)
+            perturbed = torch.where(ignored, logits, perturbed)
+        if len(shape) == 1:
+            return perturbed.squeeze(1)
+        return perturbed
 
     def current_bounds(self) -> Tensor | None:
         """Return the signed bound per class, for methods that have one. Reports plot it."""
         return None
+
+    def _last_layer(self, features: Tensor | None, weight: Tensor | None, dtype: torch.dtype) -> dict[str, Tensor]:
+        if not self.needs_features:
+            return {}
+        if features is None or weight is None:
+            raise LPLError(
+                f"{type(self).__name__} needs the last linear layer's input and weight: pass features= and "
+                "weight=, or give the callback that layer as layer=."
+            )
+        return {"features": features.to(dtype), "weight": weight.to(dtype)}
+
+
+def _without_autocast(device: str) -> AbstractContextManager[object]:
+    if device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()

@@ -42,9 +42,14 @@ class BoundedPerturbation(Perturbation):
         check_choice("vary_by", vary_by, "counts", "confidence")
         check_range("threshold", threshold or 0)
         check_range("momentum", momentum, 0, 1, open_low=True)
-        self.bound, self.bound_spread, self.split = bound, bound_spread, split
-        self.head_fraction, self.head_scale, self.vary_by = head_fraction, head_scale, vary_by
-        self.threshold, self.momentum = threshold, momentum
+        self.bound = bound
+        self.bound_spread = bound_spread
+        self.split = split
+        self.head_fraction = head_fraction
+        self.head_scale = head_scale
+        self.vary_by = vary_by
+        self.threshold = threshold
+        self.momentum = momentum
         self.needs_counts = split == "frequency"
         self.register_buffer("confidence", torch.zeros(0))
         self.register_buffer("batches", torch.zeros(0, dtype=torch.long))
@@ -59,9 +64,10 @@ class BoundedPerturbation(Perturbation):
 
     def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
         super().bind(class_counts, num_samples)
-        if self.tracks_confidence and self.seen.shape != self.class_counts.shape:
-            self.confidence = self.confidence.new_zeros(self.class_counts.shape)
-            self.batches = self.batches.new_zeros(self.class_counts.shape)
+        self._size_confidence(len(self.class_counts), self.confidence)
+
+    def size_for(self, num_features: int | None, num_classes: int, like: Tensor) -> None:
+        self._size_confidence(num_classes, like)
 
     def bounds(self, like: Tensor) -> Tensor:
         """Return the signed bound per class (C,), in the dtype and on the device of ``like``."""
@@ -71,7 +77,8 @@ class BoundedPerturbation(Perturbation):
             bounds = performance_bounds(confidence, threshold, self.bound, self.bound_spread)
             return torch.where(bounds < 0, bounds * self.head_scale, bounds) * self.seen
         if self.vary_by == "confidence":
-            return self._frequency_bounds(self._known_confidence(like)[0])
+            confidence, _ = self._known_confidence(like)
+            return self._frequency_bounds(confidence)
         name = f"bounds {self.bound} {self.bound_spread} {self.head_fraction} {self.head_scale}"
         return self.constant(name, like, lambda: self._frequency_bounds(self.counts(like)))
 
@@ -82,12 +89,19 @@ class BoundedPerturbation(Perturbation):
 
     def observe(self, total: Tensor, rows: Tensor) -> None:
         """Update q̄ from each class's summed true-class probability and number of rows in the global batch."""
-        if not self.seen.numel():
-            self.confidence, self.batches = torch.zeros_like(total), torch.zeros_like(total, dtype=torch.long)
+        if not self.batches.numel():
+            self._size_confidence(len(total), total)
+        self.batches = self.batches.to(total.device)
         present = rows > 0
-        rate = torch.ones_like(total).masked_fill(self.seen.to(total.device), self.momentum) * present
-        self.confidence = torch.lerp(self.confidence.to(total), total / rows.clamp_min(1), rate)
-        self.batches = self.batches.to(present.device) + present
+        rate = torch.ones_like(total).masked_fill(self.seen, self.momentum) * present
+        batch_confidence = total / rows.clamp_min(1)
+        self.confidence = torch.lerp(self.confidence.to(total), batch_confidence, rate)
+        self.batches = self.batches + present
+
+    def _size_confidence(self, num_classes: int, like: Tensor) -> None:
+        if self.tracks_confidence and len(self.batches) != num_classes:
+            self.confidence = like.new_zeros(num_classes, dtype=torch.promote_types(like.dtype, torch.float32))
+            self.batches = like.new_zeros(num_classes, dtype=torch.long)
 
     def _known_confidence(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return q̄, with the mean of the seen classes standing in for the others, and that mean."""

@@ -34,7 +34,10 @@ class Compose(Perturbation):
             if not isinstance(member, Perturbation):
                 raise LPLError(f"Compose takes Perturbation instances, not {member!r}.")
             self.add_module(str(index), member)
-        tasks: dict[Task, str] = {member.task: type(member).__name__ for member in self if member.task}
+        tasks: dict[Task, str] = {}
+        for member in self:
+            if member.task is not None:
+                tasks[member.task] = type(member).__name__
         if len(tasks) > 1:
             found = " and ".join(f"{name} is {task_name(task)}" for task, name in tasks.items())
             raise LPLError(f"Compose needs methods for one task, but {found}.")
@@ -58,6 +61,15 @@ class Compose(Perturbation):
         for member in self:
             member.bind(self.class_counts, int(self.num_samples))
 
+    def declare_unknown(self, unknown_counts: Counts | None = None) -> None:
+        super().declare_unknown(unknown_counts)
+        for member in self:
+            member.declare_unknown(unknown_counts)
+
+    def size_for(self, num_features: int | None, num_classes: int, like: Tensor) -> None:
+        for member in self:
+            member.size_for(num_features, num_classes, like)
+
     def set_progress(self, progress: float) -> None:
         super().set_progress(progress)
         for member in self:
@@ -76,4 +88,8 @@ class Compose(Perturbation):
         return logits
 
     def current_bounds(self) -> Tensor | None:
-        return next((bounds for member in self if (bounds := member.current_bounds()) is not None), None)
+        for member in self:
+            bounds = member.current_bounds()
+            if bounds is not None:
+                return bounds
+        return None

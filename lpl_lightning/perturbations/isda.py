@@ -1,5 +1,6 @@
 """ISDA (Wang et al., "Implicit semantic data augmentation for deep networks", 2019)."""
 
+import math
 from typing import Literal
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_batch
 from lpl_lightning.errors import LPLError, check_choice, check_range
+from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.perturbations.base import Perturbation
 
 _ROWS_AT_ONCE = 128  # caps the rows x D x D outer products, however large the global batch
@@ -36,6 +38,7 @@ class ISDA(Perturbation):
     task = "single_label"
     needs_counts = False
     needs_features = True
+    takes_ignored = True
     rows: Tensor
     mean: Tensor
     squares: Tensor  # summed squared deviations: Σ times rows
@@ -52,10 +55,30 @@ class ISDA(Perturbation):
         super().__init__(class_counts)
         check_range("strength", strength)
         check_choice("covariance", covariance, "full", "diagonal")
-        self.strength, self.ramp, self.covariance, self.max_gigabytes = strength, ramp, covariance, max_gigabytes
+        self.strength = strength
+        self.ramp = ramp
+        self.covariance = covariance
+        self.max_gigabytes = max_gigabytes
         self.register_buffer("rows", torch.zeros(0, dtype=torch.long))
         self.register_buffer("mean", torch.zeros(0))
         self.register_buffer("squares", torch.zeros(0))
+
+    def size_for(self, num_features: int | None, num_classes: int, like: Tensor) -> None:
+        if num_features is None or self.mean.shape == (num_classes, num_features):
+            return
+        shape = [num_classes, num_features]
+        if self.covariance == "full":
+            shape.append(num_features)
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        gigabytes = math.prod(shape) * dtype.itemsize / 1e9
+        if gigabytes > self.max_gigabytes:
+            raise LPLError(
+                f"ISDA's covariance for {num_classes} classes and {num_features} features needs {gigabytes:.1f} GB. "
+                f"Use covariance='diagonal', or raise max_gigabytes from {self.max_gigabytes}."
+            )
+        self.rows = like.new_zeros(num_classes, dtype=torch.long)
+        self.mean = like.new_zeros(num_classes, num_features, dtype=dtype)
+        self.squares = like.new_zeros(shape, dtype=dtype)
 
     def perturb(self, logits: Tensor, target: Tensor, *, features: Tensor, weight: Tensor) -> Tensor:
         if weight.ndim != 2 or len(weight) != logits.shape[1] or features.shape != (len(logits), weight.shape[1]):
@@ -64,43 +87,49 @@ class ISDA(Perturbation):
                 f"not {tuple(features.shape)} and {tuple(weight.shape)}."
             )
         if not self.rows.numel():
-            self._allocate(weight)
-        self._update(*global_batch(features, target)[:2])
-        present, slot = target.unique(return_inverse=True)
-        squares, own = self.squares[present], weight[present]
+            self.size_for(weight.shape[1], len(weight), weight)
+        all_features, all_labels, _ = global_batch(features, target)
+        kept = all_labels != IGNORE_INDEX
+        self._update(all_features[kept], all_labels[kept])
+        present, slot = target.clamp_min(0).unique(return_inverse=True)
+        strength = self.strength
+        if self.ramp:
+            strength *= self.progress
+        rows = self.rows[present].clamp_min(1).unsqueeze(1)
+        shift = 0.5 * strength * self._spread(present, weight) / rows
+        return logits + shift[slot]
+
+    def _spread(self, classes: Tensor, weight: Tensor) -> Tensor:
+        """Return ``(w_j - w_y)ᵀ squares_y (w_j - w_y)`` for each y of ``classes`` and every j."""
+        squares = self.squares[classes]
+        own = weight[classes]
         if self.covariance == "full":
             difference = weight - own.unsqueeze(1)
-            spread = (difference.bmm(squares) * difference).sum(2)
-        else:
-            spread = squares @ weight.square().T - 2 * (squares * own) @ weight.T
-            spread = spread - spread.gather(1, present.unsqueeze(1))  # adds the constant term of the square
-        strength = self.strength * (self.progress if self.ramp else 1.0)
-        return logits + (0.5 * strength * spread / self.rows[present].unsqueeze(1))[slot]
-
-    def _allocate(self, weight: Tensor) -> None:
-        classes, width = weight.shape
-        shape = torch.Size((classes, width, width) if self.covariance == "full" else (classes, width))
-        gigabytes = shape.numel() * weight.element_size() / 1e9
-        if gigabytes > self.max_gigabytes:
-            raise LPLError(
-                f"ISDA's covariance for {classes} classes and {width} features needs {gigabytes:.1f} GB. "
-                f"Use covariance='diagonal', or raise max_gigabytes from {self.max_gigabytes}."
-            )
-        self.rows = weight.new_zeros(classes, dtype=torch.long)
-        self.mean, self.squares = weight.new_zeros(classes, width), weight.new_zeros(shape)
+            return (difference.bmm(squares) * difference).sum(2)
+        spread = squares @ weight.square().T - 2 * (squares * own) @ weight.T
+        return spread - spread.gather(1, classes.unsqueeze(1))  # adds the constant term of the square
 
     def _update(self, features: Tensor, target: Tensor) -> None:
         """Merge the batch into each class's statistics by the pairwise update of Chan, Golub and LeVeque."""
-        self.mean, self.squares = self.mean.to(features), self.squares.to(features)
+        self.mean = self.mean.to(features)
+        self.squares = self.squares.to(features)
         self.rows = self.rows.to(features.device)
         present, slot, new = target.unique(return_inverse=True, return_counts=True)
-        old, added = self.rows[present].to(features).unsqueeze(1), new.to(features).unsqueeze(1)
-        batch_mean = features.new_zeros(len(present), features.shape[1]).index_add_(0, slot, features) / added
+        old = self.rows[present].to(features).unsqueeze(1)
+        added = new.to(features).unsqueeze(1)
+        batch_sum = features.new_zeros(len(present), features.shape[1]).index_add_(0, slot, features)
+        batch_mean = batch_sum / added
         shift = batch_mean - self.mean[present]
-        deviations = torch.cat([features - batch_mean[slot], shift * (old * added / (old + added)).sqrt()])
-        owners = torch.cat([target, present])
-        for rows, classes in zip(deviations.split(_ROWS_AT_ONCE), owners.split(_ROWS_AT_ONCE), strict=True):
-            products = rows.unsqueeze(2) * rows.unsqueeze(1) if self.covariance == "full" else rows.square()
-            self.squares.index_add_(0, classes, products)
+        within_batch = features - batch_mean[slot]
+        between_means = shift * (old * added / (old + added)).sqrt()
+        self._add_squares(within_batch, target)
+        self._add_squares(between_means, present)
         self.mean.index_add_(0, present, shift * added / (old + added))
-        self.rows.index_add_(0, present, new)
+        self.rows[present] += new
+
+    def _add_squares(self, deviations: Tensor, owners: Tensor) -> None:
+        for rows, classes in zip(deviations.split(_ROWS_AT_ONCE), owners.split(_ROWS_AT_ONCE), strict=True):
+            if self.covariance == "full":
+                self.squares.index_add_(0, classes, rows.unsqueeze(2) * rows.unsqueeze(1))
+            else:
+                self.squares.index_add_(0, classes, rows.square())

@@ -31,11 +31,12 @@ class LDAM(Perturbation):
         super().__init__(class_counts)
         check_range("max_margin", max_margin)
         check_range("scale", scale, open_low=True)
-        self.max_margin, self.scale = max_margin, scale
+        self.max_margin = max_margin
+        self.scale = scale
         self._checks_left = 50  # each one waits for the device
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling() and not logits.is_meta:
             self._check_cosines(logits)
         counts = self.counts(logits)
         margins = self.max_margin * (counts.min() / counts) ** 0.25

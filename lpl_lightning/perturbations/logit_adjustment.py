@@ -29,4 +29,5 @@ class LogitAdjustment(Perturbation):
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
         counts = self.counts(logits)
-        return logits + self.strength * (counts / counts.sum()).log()
+        prior = counts / counts.sum()
+        return logits + self.strength * prior.log()

@@ -33,7 +33,8 @@ class LogitCompensation(Perturbation):
         super().__init__(class_counts)
         check_range("max_shift", max_shift)
         check_range("max_scale", max_scale, 1)
-        self.max_shift, self.max_scale = max_shift, max_scale
+        self.max_shift = max_shift
+        self.max_scale = max_scale
         if class_counts is not None:
             self.bind(class_counts)
 
@@ -44,7 +45,10 @@ class LogitCompensation(Perturbation):
             self.raw = nn.Parameter(torch.zeros(2, 2, len(self.class_counts), device=self.class_counts.device))
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
-        shift, log_scale = self.raw.to(logits).tanh()
-        shift, scale = self.max_shift * shift, (math.log(self.max_scale) * log_scale).exp()
+        squashed_shift, squashed_scale = self.raw.to(logits).tanh()
+        negative_shift, positive_shift = self.max_shift * squashed_shift
+        negative_scale, positive_scale = (math.log(self.max_scale) * squashed_scale).exp()
         positive = target > 0.5
-        return torch.where(positive, scale[1], scale[0]) * logits + torch.where(positive, shift[1], shift[0])
+        scale = torch.where(positive, positive_scale, negative_scale)
+        shift = torch.where(positive, positive_shift, negative_shift)
+        return scale * logits + shift

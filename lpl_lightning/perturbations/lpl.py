@@ -6,6 +6,7 @@ from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_batch
 from lpl_lightning.errors import check_choice, check_range
 from lpl_lightning.functional.solvers import Solver, class_perturbation
+from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.perturbations.bounded import BoundedPerturbation, Split, VaryBy
 
 
@@ -39,6 +40,7 @@ class LPL(BoundedPerturbation):
     """
 
     task = "single_label"
+    takes_ignored = True
 
     def __init__(
         self,
@@ -68,13 +70,21 @@ class LPL(BoundedPerturbation):
         )
         check_choice("solver", solver, "sphere", "unit_steps", "paper")
         check_range("step_size", step_size, open_low=True)
-        self.solver, self.step_size = solver, step_size
+        self.solver = solver
+        self.step_size = step_size
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
         batch, labels, own = global_batch(logits, target)
         if self.tracks_confidence:
-            true = batch.softmax(1).gather(1, labels.unsqueeze(1)).squeeze(1)
-            zeros = batch.new_zeros(batch.shape[1])
-            self.observe(zeros.index_add(0, labels, true), zeros.index_add(0, labels, true.new_ones(true.shape)))
+            self._observe_batch(batch, labels)
         delta = class_perturbation(batch, labels, self.bounds(batch), solver=self.solver, step_size=self.step_size)
         return logits + delta[own]
+
+    def _observe_batch(self, logits: Tensor, target: Tensor) -> None:
+        ignored = target == IGNORE_INDEX
+        target = target.masked_fill(ignored, 0)
+        confidence = logits.softmax(1).gather(1, target.unsqueeze(1)).squeeze(1)
+        zeros = logits.new_zeros(logits.shape[1])
+        total = zeros.index_add(0, target, confidence.masked_fill(ignored, 0))
+        rows = zeros.index_add(0, target, (~ignored).to(logits.dtype))
+        self.observe(total, rows)

@@ -58,5 +58,8 @@ class MultiLabelLPL(BoundedPerturbation):
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
         if self.tracks_confidence:
-            self.observe(*global_sum(torch.stack([(logits.detach().sigmoid() * target).sum(0), target.sum(0)])))
+            confidence = logits.detach().sigmoid() * target
+            sums = torch.stack([confidence.sum(0), target.sum(0)])
+            total, positives = global_sum(sums)
+            self.observe(total, positives)
         return logits - self.bounds(logits)

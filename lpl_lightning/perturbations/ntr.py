@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lpl_lightning.class_aware import Counts
-from lpl_lightning.errors import LPLError, check_range
+from lpl_lightning.errors import check_range
 from lpl_lightning.perturbations.base import Perturbation
 
 
@@ -12,6 +12,7 @@ class NTR(Perturbation):
 
     The method's other half, the scale λ on negatives, changes the loss's weights and so belongs to the loss: pair this
     with ``RebalancedBCE(negative_scale=λ)``. The authors use ψ = 0.05/λ, with λ = 5 on VOC and 2 on COCO.
+    A label's N leaves out the images in which it is unknown, as given to :meth:`declare_unknown`.
 
     Args:
         class_counts: Positive training images per label. Not needed under a Trainer.
@@ -25,6 +26,7 @@ class NTR(Perturbation):
     """
 
     task = "multi_label"
+    needs_num_samples = True
 
     def __init__(
         self, class_counts: Counts | None = None, *, num_samples: int | None = None, strength: float = 0.01
@@ -32,22 +34,7 @@ class NTR(Perturbation):
         super().__init__(class_counts, num_samples=num_samples)
         check_range("strength", strength)
         self.strength = strength
-        self._knows_samples = bool(num_samples)
-
-    @property
-    def is_bound(self) -> bool:
-        return super().is_bound and self._knows_samples
-
-    def bind(self, class_counts: Counts, num_samples: int | None = None) -> None:
-        super().bind(class_counts, num_samples)
-        self._knows_samples = bool(self.num_samples)
-
-    def checked(self, logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.is_bound:
-            raise LPLError("NTR needs class_counts= and num_samples= (the number of training images), or a Trainer.")
-        return super().checked(logits, target)
 
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
-        positives = self.counts(logits)
-        negatives = (self.num_samples.to(logits) - positives).clamp_min(1)
-        return logits - self.strength * (negatives / positives).log()
+        odds_against = self.negative_counts(logits) / self.counts(logits)
+        return logits - self.strength * odds_against.log()

@@ -1,0 +1,79 @@
+"""The shapes and values that a target may have, and the two values that leave something out."""
+
+import torch
+from torch import Tensor
+
+from lpl_lightning.errors import LPLError
+
+IGNORE_INDEX = -100
+"""The class index of a row that is left out, as in PyTorch."""
+
+UNKNOWN = -1
+"""The value of a multi-label cell that is left out, once that has been declared."""
+
+ONE_LOGIT_ADVICE = "One logit is a multi-label problem with one label: use MultiLabelLPL and BCE, or give two logits."
+
+
+def aligned(logits: Tensor, target: Tensor, *, multilabel: bool) -> tuple[Tensor, Tensor]:
+    """Turn class indices (B, 1) into (B,), and one label's logits or targets (B,) into (B, 1)."""
+    if not multilabel:
+        if target.shape[1:] == (1,):
+            target = target.squeeze(1)
+        return logits, target
+    if logits.ndim == 1 and target.shape in (logits.shape, (*logits.shape, 1)):
+        logits = logits.unsqueeze(1)
+    if target.ndim == 1 and logits.shape[1:] == (1,):
+        target = target.unsqueeze(1)
+    return logits, target
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Whether Python can look at the values without waiting for a device or breaking a compiled graph."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()
+
+
+def ignored_rows(target: Tensor) -> Tensor | None:
+    """Mark the rows with class index -100. None says that there are none, which saves the CPU the masking."""
+    ignored = target == IGNORE_INDEX
+    if is_free_to_read(target) and not ignored.any():
+        return None
+    return ignored
+
+
+def counted(target: Tensor) -> Tensor:
+    """Return the number of rows, or of multi-label cells, that a loss averages over, on the target's device."""
+    return (target >= 0).sum()
+
+
+def bad_indices(target: Tensor, num_classes: int) -> Tensor:
+    """Mark the int64 class indices that are neither a class nor -100."""
+    outside = (target < 0) | (target >= num_classes)
+    return outside & (target != IGNORE_INDEX)
+
+
+def index_error(index: int, num_classes: int) -> LPLError:
+    cure = f"Number the classes from 0, and give a row that is to be left out the index {IGNORE_INDEX}."
+    if num_classes == 1:
+        cure = ONE_LOGIT_ADVICE
+    return LPLError(f"Label {index} is outside the classes 0 to {num_classes - 1}. {cure}")
+
+
+def check_indices(target: Tensor, num_classes: int) -> None:
+    """Refuse int64 class indices that are out of range. This waits for the device."""
+    bad = bad_indices(target, num_classes)
+    if bad.any():
+        raise index_error(int(target[bad][0]), num_classes)
+
+
+def check_cells(target: Tensor, name: str, *, unknown: bool) -> None:
+    """Refuse float multi-label targets outside [0, 1], except declared unknown ones. This waits for the device."""
+    good = (target >= 0) & (target <= 1)
+    if unknown:
+        good |= target == UNKNOWN
+    if good.all():
+        return
+    found = target[~good][0]
+    cure = "Use 1 for a label that is present and 0 for one that is absent."
+    if found == UNKNOWN or found.isnan():
+        cure = "If that means unknown, call its declare_unknown(); if it means absent, use 0."
+    raise LPLError(f"{name} needs targets from 0 to 1, but got {found.item():g}. {cure}")
