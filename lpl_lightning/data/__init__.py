@@ -1,7 +1,11 @@
 """Readers, sampling, transforms and the DataModules."""
 
-from lpl_lightning.data.datamodule import ImageDataModule
-from lpl_lightning.data.datamodules import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
+from lpl_lightning.data.datamodules import (
+    BalancedDataModule,
+    ImageDataModule,
+    LongTailDataModule,
+    MultiLabelLongTailDataModule,
+)
 from lpl_lightning.data.images import open_image
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.mosaics import FashionMosaics

@@ -15,6 +15,7 @@ from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.datasets import inputs_of
 from lpl_lightning.data.images import open_image, to_rgb
+from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.sampling import Draw
 from lpl_lightning.data.transforms import Transform
 
@@ -38,7 +39,9 @@ class Batches(Dataset):
     """Maps a :class:`Draw` to (inputs, target), and an index to one such sample. Images come as uint8 (3, H, W)."""
 
     def __init__(self, split: Split, transform: Transform | None, *, multilabel: bool) -> None:
-        self.split, self.transform, self.multilabel = split, transform, multilabel
+        self.split = split
+        self.transform = transform
+        self.multilabel = multilabel
         self.pixels = self._load_all()
 
     def __len__(self) -> int:
@@ -46,37 +49,50 @@ class Batches(Dataset):
 
     def __getitem__(self, draw: Draw | int) -> tuple[Any, Tensor]:
         if not isinstance(draw, Draw):
-            return self._load(draw, training=False), self.split.labels.take(np.array([draw])).target(self.multilabel)[0]
+            target = self.split.labels.take(np.array([draw])).target(self.multilabel)
+            return self._load(draw, training=False), target[0]
         target = self.split.labels.take(draw.images).target(self.multilabel)
-        if self.pixels is not None and (draw.seeds is None or not (self.transform and self.transform.per_image)):
+        if self.pixels is not None and self.is_ready(training=draw.seeds is not None):
             return self.pixels[draw.images], target
         with isolate_rng(include_cuda=False):
-            if not len(draw.images):
-                sample = default_collate([self._load(0, training=False)])
-                return apply_to_collection(sample, Tensor, lambda tensor: tensor[:0]), target
-            if draw.seeds is None:
-                return default_collate([self._load(image, training=False) for image in draw.images]), target
-            samples = []
-            for image, seed in zip(draw.images, draw.seeds.tolist(), strict=True):
-                torch.default_generator.manual_seed(seed)
-                random.seed(seed)
-                np.random.seed(seed % 2**32)
-                samples.append(self._load(image, training=True))
-            return default_collate(samples), target
+            return self._load_batch(draw), target
+
+    def is_ready(self, *, training: bool) -> bool:
+        """Whether a batch is a mere look-up, with nothing to decode or to augment image by image."""
+        if self.pixels is None or self.transform is None:
+            return False
+        return not (training and self.transform.per_image)
+
+    def _load_batch(self, draw: Draw) -> Any:
+        if not len(draw.images):
+            one_sample = default_collate([self._load(0, training=False)])
+            return apply_to_collection(one_sample, Tensor, lambda tensor: tensor[:0])
+        if draw.seeds is None:
+            return default_collate([self._load(image, training=False) for image in draw.images])
+        samples = []
+        for image, seed in zip(draw.images, draw.seeds.tolist(), strict=True):
+            torch.default_generator.manual_seed(seed)
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            samples.append(self._load(image, training=True))
+        return default_collate(samples)
 
     def _load(self, image: int, *, training: bool) -> Any:
         if self.pixels is not None:
             raw = to_pil_image(self.pixels[image])
+        elif self.transform is None:
+            raw = raw_image(self.split, image)
         else:  # twice the input size leaves detail for cropping
-            raw = raw_image(self.split, image, 2 * self.transform.size if self.transform else None)
+            raw = raw_image(self.split, image, 2 * self.transform.size)
         if self.transform is None or not isinstance(raw, Image.Image):
             return raw
-        return pil_to_tensor(self.transform.augment(raw) if training else self.transform.resize(raw))
+        resized = self.transform.augment(raw) if training else self.transform.resize(raw)
+        return pil_to_tensor(resized)
 
     def _load_all(self) -> Tensor | None:
-        split, transform = self.split, self.transform
-        ours = split.has_files or isinstance(split.store, np.ndarray)  # a Dataset may augment, so it is not cached
-        if not (ours and transform and transform.in_memory):
+        split = self.split
+        transform = self.transform
+        if transform is None or not transform.in_memory or split.has_dataset:  # a Dataset may augment
             return None
         shape = (transform.size, transform.size, 3)
         if len(split) * np.prod(shape) > _MOST_BYTES_IN_MEMORY:
@@ -88,3 +104,21 @@ class Batches(Dataset):
             for image in range(len(split)):
                 pixels[image] = transform.resize(raw_image(split, image, 2 * transform.size))
         return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous()
+
+
+class ReadyBatches(Dataset):
+    """Like :class:`Batches`, for ``inputs`` that need no loading, such as features: a row for each image."""
+
+    def __init__(self, inputs: Tensor, labels: Labels, *, multilabel: bool) -> None:
+        self.inputs = inputs
+        self.labels = labels
+        self.multilabel = multilabel
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, draw: Draw | int) -> tuple[Tensor, Tensor]:
+        if not isinstance(draw, Draw):
+            target = self.labels.take(np.array([draw])).target(self.multilabel)
+            return self.inputs[draw], target[0]
+        return self.inputs[draw.images], self.labels.take(draw.images).target(self.multilabel)

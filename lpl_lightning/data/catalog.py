@@ -70,6 +70,11 @@ class Split:
     def has_files(self) -> bool:
         return isinstance(self.store, FilePaths)
 
+    @property
+    def has_dataset(self) -> bool:
+        """Whether the images come from a Dataset that someone else wrote."""
+        return not isinstance(self.store, FilePaths | np.ndarray)
+
     def take(self, images: Indices) -> "Split":
         groups = None if self.groups is None else self.groups[images]
         return replace(self, labels=self.labels.take(images), index=self.index[images], groups=groups)
@@ -86,7 +91,8 @@ class Split:
     def renamed(self, old: Sequence[str], new: Sequence[str]) -> "Split":
         """Number the classes by their place in ``new``. A class that is not there is an error."""
         places = {name: place for place, name in enumerate(new)}
-        mapping = np.array([places.get(name, -1) for name in old], dtype=np.int64)
+        spelled = old if places.keys() >= set(old) else _respelled(old, new)
+        mapping = np.array([places.get(name, -1) for name in spelled], dtype=np.int64)
         foreign = np.flatnonzero((mapping < 0) & (self.labels.counts > 0))
         if len(foreign):
             first = self.place(int(self.labels.members[foreign[0]][0]))
@@ -96,6 +102,12 @@ class Split:
                 "Correct its name, give it training images, or remove it."
             )
         return replace(self, labels=self.labels.renumbered(mapping, len(new)))
+
+
+def _respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    from lpl_lightning.data.readers.class_names import respelled  # the readers' package imports this module
+
+    return respelled(names, known)
 
 
 class FilePaths(list[str]):

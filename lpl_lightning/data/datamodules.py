@@ -1,16 +1,300 @@
-"""The DataModules for balanced, long-tail and multi-label long-tail data."""
+"""The DataModules for balanced, long-tail and multi-label long-tail data: Lightning's hooks over plain code."""
 
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
+from lpl_lightning import _compat
 from lpl_lightning.class_aware import Task
-from lpl_lightning.data.datamodule import ImageDataModule
+from lpl_lightning.data import reading, splitting
+from lpl_lightning.data.batches import Batches
+from lpl_lightning.data.catalog import SPLITS, Split
+from lpl_lightning.data.checking import BadFiles, FileCheck
+from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.labels import Indices, Labels
-from lpl_lightning.data.sampling import ClassAwareSampling
+from lpl_lightning.data.loaders import LoadedSplits, augmentation_draws, make_loader, make_sampler
+from lpl_lightning.data.overlap import warn_of_overlap
+from lpl_lightning.data.readers import Reader
+from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches
+from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import Profile, cut_multilabel_tail, cut_tail
-from lpl_lightning.errors import check_choice, check_range
+from lpl_lightning.data.transform_choice import TransformChoice, description_of
+from lpl_lightning.data.transforms import Transform
+from lpl_lightning.errors import LPLError, check_choice, check_range
+from lpl_lightning.parts import Part
+
+_SPLITS_OF_STAGE = {"validate": ["val"], "test": ["test"], "predict": ["predict"]}
+
+
+class ImageDataModule(Part, LightningDataModule):
+    """Reads, splits, checks and loads labelled images.
+
+    Args:
+        root: A folder or label table; its layout is detected.
+        reader: Overrides the detection, or passes options to it. ``test_root`` and ``predict_root`` get those
+            options that fit them.
+        source: The data set to use when there is no ``root``, such as ``CIFAR100()``.
+        train_dataset: Any Dataset of (inputs, target), instead of ``root``. PIL and uint8 images get ``transform``;
+            other inputs pass as they are.
+        val_dataset: Likewise.
+        test_dataset: Likewise.
+        test_root: Other labelled images to test on. With a trained model, no training data is needed.
+        predict_root: An image, folder or list to predict on. None predicts on the test split.
+        transform: None takes the trained model's, or else one that suits the images and the network.
+        sampling: How training images are drawn. None shuffles single-label data, and is class-aware for multi-label.
+        batch_size: Images per step, over all devices together.
+        num_workers: Loader processes per device, for images that are not in memory.
+        drop_last: Leave out each training epoch's last, incomplete batch.
+        val_fraction: Share of each class to hold out, if there is no validation split. Groups stay whole.
+        test_fraction: The same for testing. With no test split at all, the validation split stands in.
+        subset_seed: Seed of the long-tail cut and of what is held out, apart from the run's seed.
+        bad_files: What missing and unreadable files do: stop the run before training, get skipped, or go unchecked.
+    """
+
+    task: Task = "single_label"
+    default_sampling: type[Sampling] = Sampling
+
+    def __init__(
+        self,
+        root: str | Path | None = None,
+        *,
+        reader: Reader | None = None,
+        source: Source | None = None,
+        train_dataset: Dataset | None = None,
+        val_dataset: Dataset | None = None,
+        test_dataset: Dataset | None = None,
+        test_root: str | Path | None = None,
+        predict_root: str | Path | None = None,
+        transform: Transform | None = None,
+        sampling: Sampling | None = None,
+        batch_size: int = 128,
+        num_workers: int = 0,
+        drop_last: bool = True,
+        val_fraction: float = 0.0,
+        test_fraction: float = 0.0,
+        subset_seed: int = 0,
+        bad_files: BadFiles = "stop",
+    ) -> None:
+        super().__init__()
+        check_range("batch_size", batch_size, 1)
+        check_range("num_workers", num_workers)
+        check_range("val_fraction", val_fraction, 0, 0.9)
+        check_range("test_fraction", test_fraction, 0, 0.9)
+        check_range("subset_seed", subset_seed, 0, 2**32 - 1)
+        check_choice("bad_files", bad_files, "stop", "skip", "unchecked")
+        if not isinstance(root, str | os.PathLike | None):
+            raise LPLError(f"root must be a path, not a {type(root).__name__}. Pass a Dataset as train_dataset=.")
+        given = {"train": train_dataset, "val": val_dataset, "test": test_dataset}
+        self.datasets = {split: dataset for split, dataset in given.items() if dataset is not None}
+        if root is not None and self.datasets:
+            raise LPLError("Give either root or Datasets, not both.")
+        self.root = root
+        self.reader = reader
+        self.source = source
+        self.test_root = test_root
+        self.predict_root = predict_root
+        self.transform = transform
+        self.sampling = sampling or self.default_sampling()
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.drop_last = drop_last
+        self.val_fraction = val_fraction
+        self.test_fraction = test_fraction
+        self.subset_seed = subset_seed
+        self.bad_files = bad_files
+        self.seed = torch.initial_seed() % 2**63
+        self.class_names: list[str] = []
+        self.splits: dict[str, Split] = {}
+        self.tests_on_val = False
+        self._file_check = FileCheck()
+        self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
+        self._train_sampler: ShardedBatches | None = None
+
+    @property
+    def transform(self) -> Transform | None:
+        """The transform in use. Until ``setup`` has run, that is the given one."""
+        return self._transform_choice.current
+
+    @transform.setter
+    def transform(self, transform: Transform | None) -> None:
+        self._transform_choice = TransformChoice(transform, multilabel=self.task == "multi_label")
+
+    @property
+    def class_counts(self) -> list[int]:
+        """Training images per class, once ``setup`` has run."""
+        return self._split("train").labels.counts.tolist()
+
+    @property
+    def num_classes(self) -> int:
+        return len(self.class_counts)
+
+    @property
+    def has_unknown_labels(self) -> bool:
+        """Whether the targets of any split that has been read hold -1 for an unknown label."""
+        return self.task == "multi_label" and any(split.labels.unknown_counts.any() for split in self.splits.values())
+
+    @property
+    def data_info(self) -> DataInfo | None:
+        """What a model needs to know of the training data, or None if that has not been read."""
+        if "train" not in self.splits:
+            return None
+        labels = self.splits["train"].labels
+        return DataInfo(
+            self.task,
+            self.class_names,
+            self.class_counts,
+            len(labels),
+            description_of(self.transform),
+            unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
+        )
+
+    def select_training_images(self, labels: Labels) -> Indices:
+        """Return the positions of the training images to keep. The long-tail modules cut their tail here."""
+        return np.arange(len(labels))
+
+    def prepare_data(self) -> None:
+        stage = self.trainer.state.fn if self.trainer else None
+        if self._needs_training_data(stage):
+            reading.prepare(self.root, self.reader, self.datasets, self.source)
+
+    def setup(self, stage: str | None = None) -> None:
+        if self.trainer:
+            self.seed = self.trainer.strategy.broadcast(self.seed)
+        known_splits = set(self.splits)
+        if self._needs_training_data(stage) and "train" not in self.splits:
+            self._set_up_training_data()
+        if self.test_root is not None and stage != "validate" and "test" not in self.splits:
+            self._set_up_test_root(self.test_root)
+        if stage == "predict" and "predict" not in self.splits:
+            self._set_up_prediction()
+
+        wanted = _SPLITS_OF_STAGE.get(stage or "fit", SPLITS)
+        used = {name: self.splits[name] for name in wanted if name in self.splits}
+        self.splits |= self._file_check.usable(used, self.bad_files)
+        if "train" in used and self.task == "single_label":
+            splitting.check_several_classes(self.splits["train"], self.class_names)
+        if stage != "predict" and set(self.splits) != known_splits:
+            warn_of_overlap(self.splits, compare_files=self.bad_files != "unchecked")
+        if used and "train" in self.splits:
+            sampled = "train" if "train" in self._file_check.done else next(iter(used))
+            self._transform_choice.choose(self.splits[sampled], self._network(), self._trained_on())
+
+    def train_dataloader(self) -> DataLoader:
+        labels = self._split("train").labels
+        sampler = make_sampler(labels, self.batch_size, self.sampling, drop_last=self.drop_last, seed=self.seed)
+        if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
+            sampler.set_epoch(_compat.epochs_processed(self.trainer))
+        self._train_sampler = sampler
+        return self._loader("train", sampler)
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        if "val" not in self.splits and self.trainer and self.trainer.state.fn == "fit":
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
+            return []
+        return self._loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._loader("predict")
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Augment and normalise uint8 images on the device."""
+        if self.transform is None or not isinstance(batch, tuple | list) or len(batch) != 2:
+            return batch
+        images, target = batch
+        if not isinstance(images, Tensor) or images.dtype != torch.uint8:
+            return batch
+        draws = None
+        if self.trainer and self.trainer.training and self._train_sampler:
+            seeds = self._train_sampler.seeds(_compat.batches_started(self.trainer))
+            draws = augmentation_draws(seeds, images.device)
+        images = self.transform.finish(images, draws)
+        if self.trainer:
+            images = self.trainer.precision_plugin.convert_input(images)
+        return images, target
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seed = state_dict["seed"]
+
+    def batches(self, name: str) -> Batches:
+        """Return the images of the split ``name``. A draw without seeds gets the evaluation transform."""
+        split = self._split(name)
+        self._transform_choice.update(split, self._network(), self._trained_on())
+        return self._loaded.images(name, split, self.transform)
+
+    def replace_inputs(self, name: str, inputs: Tensor | None) -> None:
+        """Make the split's later loaders yield rows of ``inputs``, such as features. None brings the images back."""
+        self._loaded.replace_inputs(name, self._split(name), inputs)
+
+    def _loader(self, name: str, sampler: ShardedBatches | None = None) -> DataLoader:
+        if sampler is None:
+            sampler = make_sampler(self._split(name).labels, self.batch_size)
+        dataset = self._loaded.ready_inputs[name] if name in self._loaded.ready_inputs else self.batches(name)
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
+
+    def _needs_training_data(self, stage: str | None) -> bool:
+        if stage == "predict":
+            return self.predict_root is None
+        if stage == "test":
+            return self.test_root is None or self._trained_on() is None
+        return True
+
+    def _set_up_training_data(self) -> None:
+        trained = self._trained_on()
+        catalog = reading.read_training_data(self.root, self.reader, self.datasets, self.source, self.task, trained)
+        self._file_check.bad_rows += catalog.problems
+        splits, self.tests_on_val = splitting.divide(
+            catalog.splits,
+            self.select_training_images,
+            val_fraction=self.val_fraction,
+            test_fraction=self.test_fraction,
+            seed=self.subset_seed,
+            tested_elsewhere=self.test_root is not None,
+        )
+        self.class_names = catalog.class_names
+        self.splits |= splits
+
+    def _set_up_test_root(self, test_root: str | Path) -> None:
+        catalog = reading.read_test_data(test_root, self.reader, self.task)
+        self._file_check.bad_rows += catalog.problems
+        trained = self._trained_on()
+        if trained is not None and not self.class_names:
+            self.class_names = trained.class_names
+        self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names, test_root)
+
+    def _set_up_prediction(self) -> None:
+        if self.predict_root is None:
+            self.splits["predict"] = self._split("test")
+            return
+        catalog = reading.read_prediction_data(self.predict_root, self.reader)
+        self._file_check.bad_rows += catalog.problems
+        self.splits["predict"] = catalog.splits["predict"]
+
+    def _split(self, name: str) -> Split:
+        if name not in self.splits:
+            fractions = {"val": self.val_fraction, "test": self.test_fraction}
+            raise splitting.missing_split(name, self.splits, fractions.get(name, 0))
+        return self.splits[name]
+
+    def _trained_on(self) -> DataInfo | None:
+        return getattr(self.trainer.lightning_module, "data_info", None) if self.trainer else None
+
+    def _network(self) -> torch.nn.Module | None:
+        return getattr(self.trainer.lightning_module, "network", None) if self.trainer else None
 
 
 class BalancedDataModule(ImageDataModule):
@@ -40,7 +324,8 @@ class LongTailDataModule(ImageDataModule):
         if imbalance_ratio is not None:
             check_range("imbalance_ratio", imbalance_ratio, 1)
         check_choice("profile", profile, "exponential", "step")
-        self.imbalance_ratio, self.profile = imbalance_ratio, profile
+        self.imbalance_ratio = imbalance_ratio
+        self.profile = profile
 
     def select_training_images(self, labels: Labels) -> Indices:
         if self.imbalance_ratio is None:

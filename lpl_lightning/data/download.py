@@ -5,6 +5,7 @@ import http.client
 import os
 import urllib.request
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from lightning.pytorch.utilities import rank_zero_info
@@ -29,10 +30,10 @@ def download(urls: Sequence[str], target: Path, checksum: str) -> Path:
     reason = ""
     for url in urls:
         rank_zero_info(f"Downloading {url}")
-        digest = hashlib.new(algorithm)
         try:
             with urllib.request.urlopen(url, timeout=60) as response, atomic_write(target) as file:
-                while chunk := response.read(2**20):
+                digest = hashlib.new(algorithm)
+                for chunk in iter(partial(response.read, 2**20), b""):
                     digest.update(chunk)
                     file.write(chunk)
                 if digest.hexdigest() != expected:

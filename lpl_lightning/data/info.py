@@ -1,6 +1,6 @@
 """What a model keeps of its training data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.transforms import Transform
@@ -26,7 +26,7 @@ class DataInfo:
     class_counts: list[int]
     num_samples: int
     transform: Spec | None = None
-    unknown_counts: list[int] | None = None
+    unknown_counts: list[int] | None = field(default=None, kw_only=True)
 
     @property
     def is_anonymous(self) -> bool:

@@ -49,6 +49,13 @@ class Labels:
         """Images per class."""
         return np.bincount(self.classes, minlength=self.num_classes)
 
+    @property
+    def unknown_counts(self) -> Indices:
+        """Per label, the images for which it is unknown."""
+        if self.unknown is None:
+            return np.zeros(self.num_classes, dtype=np.int64)
+        return self.unknown.counts
+
     @cached_property
     def members(self) -> list[Indices]:
         """Each class's images, ascending."""

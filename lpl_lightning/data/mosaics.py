@@ -25,22 +25,25 @@ class FashionMosaics(Source):
     def __init__(self, *, train_size: int = 2000, test_size: int = 1500, seed: int = 0) -> None:
         check_range("train_size", train_size, 1)
         check_range("test_size", test_size, 1)
-        self.sizes, self.seed = {"train": train_size, "test": test_size}, seed
+        self.sizes = {"train": train_size, "test": test_size}
+        self.seed = seed
 
     def load(self) -> Catalog:
         excerpt = FashionExcerpt().load()
         counts = excerpt.splits["train"].labels.counts
-        companions = np.argsort(-counts, kind="stable")[(np.arange(len(counts)) + 1) % 3]
-        splits = {
-            name: _compose(excerpt.splits[name], size, companions, np.random.RandomState([self.seed, number]))
-            for number, (name, size) in enumerate(self.sizes.items())
-        }
+        most_frequent = np.argsort(-counts, kind="stable")[:3]
+        companions = most_frequent[(np.arange(len(counts)) + 1) % 3]
+        splits = {}
+        for number, (name, size) in enumerate(self.sizes.items()):
+            random = np.random.RandomState([self.seed, number])
+            splits[name] = _compose(excerpt.splits[name], size, companions, random)
         note = "These are synthetic mosaics of Fashion-MNIST images, not photographs of scenes."
         return Catalog("mosaics", "multi_label", excerpt.class_names, splits, notes=[note])
 
 
 def _compose(tiles: Split, size: int, companions: np.ndarray, random: np.random.RandomState) -> Split:
-    side, shares = tiles.store.shape[1], tiles.labels.counts / len(tiles)
+    side = tiles.store.shape[1]
+    shares = tiles.labels.counts / len(tiles)
     mosaics = np.zeros((size, 2, side, 2, side, 3), dtype=np.uint8)
     shown = np.zeros((size, len(shares)), dtype=bool)
     for mosaic, labels in zip(mosaics, shown, strict=True):
@@ -48,6 +51,7 @@ def _compose(tiles: Split, size: int, companions: np.ndarray, random: np.random.
         if random.rand() < _COMPANION_CHANCE:
             classes.append(companions[classes[0]])
         for cell, label in zip(random.permutation(4), classes, strict=False):
-            mosaic[cell // 2, :, cell % 2] = tiles.store[random.choice(tiles.labels.members[label])]
+            tile = random.choice(tiles.labels.members[label])
+            mosaic[cell // 2, :, cell % 2] = tiles.store[tile]
         labels[classes] = True
     return Split.whole(mosaics.reshape(size, 2 * side, 2 * side, 3), Labels.multi_hot(shown))

@@ -26,7 +26,8 @@ def scramble(*keys: ArrayLike) -> NDArray[np.uint64]:
 def _cycled(size: int, positions: Indices, *keys: int) -> Indices:
     """Read ``positions`` from an endless sequence of ``range(size)``, shuffled anew for every cycle."""
     cycles, cycle = np.unique(positions // size, return_inverse=True)
-    return np.argsort(scramble(*keys, cycles[:, None], np.arange(size)), axis=1)[cycle, positions % size]
+    shuffles = np.argsort(scramble(*keys, cycles[:, None], np.arange(size)), axis=1)
+    return shuffles[cycle, positions % size]
 
 
 class Sampling(Part):
@@ -43,25 +44,44 @@ class ClassBalancedSampling(Sampling):
     """Draw every class equally often, in epochs as long as the data set.
 
     Classes are visited in shuffled cycles, and each has its own shuffled cycle of images. All carry on across epochs.
+    Images without a label belong to no class: they keep their share of the data, spread evenly among the others.
     """
 
     per_visit = 1
 
     def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
-        classes, size = np.flatnonzero(labels.counts), self.epoch_size(labels)
-        visit, within = np.divmod(np.arange(epoch * size, (epoch + 1) * size), self.per_visit)
+        size = self.epoch_size(labels)
+        positions = np.arange(epoch * size, (epoch + 1) * size)
+        unlabelled = np.flatnonzero(labels.sizes == 0)
+        # How many of all draws before and up to each position go to unlabelled images, rounded up.
+        before = -(-positions * len(unlabelled) // len(labels))
+        up_to = -(-(positions + 1) * len(unlabelled) // len(labels))
+        by_class = up_to == before
+
+        order = np.empty(size, dtype=np.int64)
+        if by_class.any():
+            order[by_class] = self._draw_by_class(labels, (positions - before)[by_class], seed)
+        if not by_class.all():
+            order[~by_class] = unlabelled[_cycled(len(unlabelled), before[~by_class], seed, labels.num_classes, 1)]
+        return order
+
+    def _draw_by_class(self, labels: Labels, positions: Indices, seed: int) -> Indices:
+        """Return the images at these positions of the endless sequence of visits to the classes."""
+        classes = np.flatnonzero(labels.counts)
+        visit, within = np.divmod(positions, self.per_visit)
         visited = Labels.single(_cycled(len(classes), visit, seed), len(classes))
         turn = visit // len(classes) * self.per_visit + within
-        order = np.empty(size, dtype=np.int64)
+        images = np.empty(len(positions), dtype=np.int64)
         for label, draws in zip(classes.tolist(), visited.members, strict=True):
-            order[draws] = labels.members[label][_cycled(labels.counts[label], turn[draws], seed, label, 1)]
-        return order
+            members = labels.members[label]
+            images[draws] = members[_cycled(len(members), turn[draws], seed, label, 1)]
+        return images
 
 
 class ClassAwareSampling(ClassBalancedSampling):
     """Class-aware sampling as in Wu et al. (2020), with ``⌊max n_c·C/reduction⌋`` draws per epoch.
 
-    Images without a label are never drawn.
+    Images without a label get their share of the data, out of these draws.
 
     Args:
         per_visit: Consecutive images from each class visited.
@@ -71,7 +91,8 @@ class ClassAwareSampling(ClassBalancedSampling):
     def __init__(self, *, per_visit: int = 3, reduction: float = 4) -> None:
         check_range("per_visit", per_visit, 1)
         check_range("reduction", reduction, open_low=True)
-        self.per_visit, self.reduction = per_visit, reduction
+        self.per_visit = per_visit
+        self.reduction = reduction
 
     def epoch_size(self, labels: Labels) -> int:
         return max(1, int(labels.counts.max() * labels.num_classes / self.reduction))
@@ -103,7 +124,9 @@ class ShardedBatches(DistributedSampler):
         world_size: int = 1,
     ) -> None:
         super().__init__(labels, world_size, rank, shuffle=False, seed=seed)  # type: ignore[arg-type]
-        self.labels, self.batch_size, self.sampling = labels, batch_size, sampling
+        self.labels = labels
+        self.batch_size = batch_size
+        self.sampling = sampling
         self.size = sampling.epoch_size(labels) if sampling else len(labels)
         if drop_last and self.size > batch_size:
             self.size -= self.size % batch_size
@@ -112,9 +135,13 @@ class ShardedBatches(DistributedSampler):
         return -(-self.size // self.batch_size)
 
     def __iter__(self) -> Iterator[Draw]:  # type: ignore[override]
-        order = self.sampling.order(self.labels, self.seed, self.epoch) if self.sampling else np.arange(self.size)
+        if self.sampling is None:
+            for step in range(len(self)):
+                yield Draw(self._positions(step), None)
+            return
+        order = self.sampling.order(self.labels, self.seed, self.epoch)
         for step in range(len(self)):
-            yield Draw(order[self._positions(step)], self.seeds(step) if self.sampling else None)
+            yield Draw(order[self._positions(step)], self.seeds(step))
 
     def seeds(self, step: int) -> NDArray[np.uint64]:
         return scramble(self.seed, self.epoch, 2, self._positions(step % len(self)))

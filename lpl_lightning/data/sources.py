@@ -1,8 +1,9 @@
 """Data sets that need no path: downloaded on first use, or bundled."""
 
+import shutil
 import tarfile
 import tempfile
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from torchvision import datasets
 
@@ -22,6 +23,25 @@ class Source(Part):
         raise NotImplementedError
 
 
+def _unpack_folder(archive: Path, folder: Path) -> None:
+    """Create ``folder``, whole or not at all, from the plain files that the archive has in a folder of that name.
+
+    They are copied one by one, because ``extractall`` has no safe filter before Python 3.11.4.
+    """
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, tarfile.open(archive) as tar:
+        unpacked = Path(scratch, folder.name)
+        unpacked.mkdir()
+        for member in tar:
+            path = PurePosixPath(member.name)
+            if not member.isfile() or path.parent != PurePosixPath(folder.name):
+                continue
+            content = tar.extractfile(member)
+            assert content is not None
+            with (unpacked / path.name).open("wb") as file:
+                shutil.copyfileobj(content, file)
+        unpacked.rename(folder)
+
+
 class CIFAR10(Source):
     """CIFAR-10 (Krizhevsky, 2009), downloaded to the cache."""
 
@@ -32,9 +52,7 @@ class CIFAR10(Source):
         if folder.is_dir():
             return
         archive = download([self.published.url], cache_dir() / self.published.filename, f"md5:{self.published.tgz_md5}")
-        with tempfile.TemporaryDirectory(dir=cache_dir()) as scratch, tarfile.open(archive) as tar:
-            tar.extractall(scratch, filter="data")
-            (Path(scratch) / folder.name).rename(folder)
+        _unpack_folder(archive, folder)
 
     def load(self) -> Catalog:
         return read_data(cache_dir() / self.published.base_folder, CIFARBatches())

@@ -1,39 +1,114 @@
 """From a catalog's splits to those that a run uses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from lpl_lightning.data.catalog import Catalog, Split
+from lpl_lightning.data.grouped_subsets import hold_out_groups
+from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.subsets import hold_out
 from lpl_lightning.errors import LPLError
 
-
-def check_single_label(catalog: Catalog) -> None:
-    for split in catalog.splits.values():
-        if len(odd := np.flatnonzero(split.labels.sizes != 1)):
-            raise LPLError(
-                f"The data is multi-label: {split.place(odd[0])} has {split.labels.sizes[odd[0]]} labels.\n"
-                "Use --config multilabel (in Python: MultiLabelLongTailDataModule), or give each image one label."
-            )
+_IGNORE_GROUPS = "--data.reader LabelTable --data.reader.group_column none"
 
 
-def with_held_out(splits: Mapping[str, Split], fractions: Mapping[str, float], seed: int) -> dict[str, Split]:
-    """Take each split that is missing from the training split, in the order of ``fractions``."""
-    splits = dict(splits)
-    for name, fraction in fractions.items():
-        if fraction and name not in splits:
-            kept, held = hold_out(splits["train"].labels, fraction, seed)
-            if len(held):
-                splits["train"], splits[name] = splits["train"].take(kept), splits["train"].take(held)
-                rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
-    return splits
+def divide(
+    given: Mapping[str, Split],
+    select_training_images: Callable[[Labels], Indices],
+    *,
+    val_fraction: float = 0.0,
+    test_fraction: float = 0.0,
+    seed: int = 0,
+    tested_elsewhere: bool = False,
+) -> tuple[dict[str, Split], bool]:
+    """Select the training images, and hold out of them the splits that were not given.
+
+    Returns:
+        The splits, and whether the validation split stands in for the test split. With ``tested_elsewhere`` there is
+        no test split among them.
+    """
+    splits = dict(given)
+    fractions = {"test": test_fraction, "val": val_fraction}
+    if tested_elsewhere:
+        splits.pop("test", None)
+        del fractions["test"]
+    if "train" in splits:
+        selected = select_training_images(splits["train"].labels)
+        splits["train"] = splits["train"].take(selected)
+        for name, fraction in fractions.items():
+            if fraction and name not in splits:
+                splits |= _hold_out(splits["train"], name, fraction, seed)
+    tests_on_val = "val" in splits and "test" not in splits and not tested_elsewhere
+    if tests_on_val:
+        splits["test"] = splits["val"]
+        rank_zero_info("There is no test split, so the validation split stands in for it.")
+    return splits, tests_on_val
+
+
+def _hold_out(train: Split, name: str, fraction: float, seed: int) -> dict[str, Split]:
+    """Return the new split and what is left of ``train``, or nothing if no image can be spared."""
+    groups = train.groups
+    if groups is None or len(np.unique(groups)) == len(train):
+        kept, held = hold_out(train.labels, fraction, seed)
+        if len(held):
+            rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
+    else:
+        kept, held = hold_out_groups(train.labels, groups, fraction, seed)
+        _report_groups(train.labels, groups, held, name)
+    if not len(held):
+        return {}
+    return {"train": train.take(kept), name: train.take(held)}
+
+
+def _report_groups(labels: Labels, groups: Indices, held: Indices, name: str) -> None:
+    if not len(held):
+        rank_zero_warn(
+            f"No {name} split was held out: every group has all the training images of some class. "
+            f"If the groups need not stay whole: {_IGNORE_GROUPS}"
+        )
+        return
+    message = f"Held out {len(held)} training images, in {len(np.unique(groups[held]))} whole group(s), "
+    message += f"as the {name} split."
+    absent = np.count_nonzero(labels.counts) - np.count_nonzero(labels.take(held).counts)
+    if absent:
+        message += f" It lacks {absent} class(es) whose groups cannot be spared."
+    rank_zero_info(message)
 
 
 def split_to_test_on(catalog: Catalog, class_names: list[str], origin: object) -> Split:
     """Return the catalog's test split, or its only one, numbered by ``class_names``."""
-    if "test" not in catalog.splits and len(catalog.splits) > 1:
+    if "test" in catalog.splits:
+        split = catalog.splits["test"]
+    elif len(catalog.splits) == 1:
+        (split,) = catalog.splits.values()
+    else:
         raise LPLError(f"test_root {origin} has several splits, but no test split. Give one of them.")
-    split = catalog.splits.get("test") or next(iter(catalog.splits.values()))
     return split.renamed(catalog.class_names, class_names)
+
+
+def check_several_classes(train: Split, class_names: list[str]) -> None:
+    """Refuse single-label training data of one class, on which any model would score 100%."""
+    present = np.flatnonzero(train.labels.counts)
+    if len(present) == 1:
+        raise LPLError(
+            f"All training images of {train.origin or 'the data'} have one class, {class_names[present[0]]!r}, "
+            "so there is nothing to learn.\n"
+            "Give at least two classes: a folder for each, or a table with an image and a label column."
+        )
+
+
+def missing_split(name: str, splits: Mapping[str, Split], fraction: float) -> LPLError:
+    """Return the error for a split that is not among ``splits``, though ``fraction`` of the images was asked for."""
+    if not splits:
+        return LPLError("Call setup() first.")
+    if name == "predict":
+        return LPLError('Call setup("predict") first.')
+    if name == "train" or fraction:
+        cure = f"Give it a {name} folder or rows"
+    else:  # holding out after training would score the model on images that it has learnt
+        cure = f"Train with one held out: --data.{name}_fraction 0.1 (in Python: {name}_fraction=0.1)"
+    if name == "test":
+        cure += ", or name other labelled images: --data.test_root PATH"
+    return LPLError(f"The data has no {name} split. {cure}.")

@@ -18,8 +18,11 @@ def tail_counts(available: Indices, ratio: float, profile: Profile) -> Indices:
     """
     ranks = np.argsort(np.argsort(-available, kind="stable")).tolist()
     last = max(1, len(ranks) - 1)
-    exponents = [rank / last if profile == "exponential" else float(rank >= len(ranks) // 2) for rank in ranks]
-    wanted = [max(1, int(int(available.max()) * (1 / ratio) ** exponent)) for exponent in exponents]
+    most = int(available.max())
+    wanted = []
+    for rank in ranks:
+        exponent = rank / last if profile == "exponential" else float(rank >= len(ranks) // 2)
+        wanted.append(max(1, int(most * (1 / ratio) ** exponent)))
     return np.minimum(available, wanted)
 
 
@@ -27,7 +30,8 @@ def cut_tail(labels: Labels, ratio: float, profile: Profile, seed: int) -> Indic
     """Cut single-label data as Cao et al. (2019) do; with seed 0 on CIFAR this is their subset, index for index."""
     random = np.random.RandomState(seed)
     wanted = tail_counts(labels.counts, ratio, profile)
-    return np.concatenate([random.permutation(images)[:n] for images, n in zip(labels.members, wanted, strict=True)])
+    kept = [random.permutation(images)[:count] for images, count in zip(labels.members, wanted, strict=True)]
+    return np.concatenate(kept)
 
 
 def cut_multilabel_tail(labels: Labels, ratio: float, profile: Profile, seed: int) -> Indices:
@@ -37,12 +41,16 @@ def cut_multilabel_tail(labels: Labels, ratio: float, profile: Profile, seed: in
     """
     random = np.random.RandomState(seed)
     wanted = tail_counts(labels.counts, ratio, profile)
-    room, kept = wanted.copy(), labels.sizes == 0
+    room = wanted.copy()
+    kept = labels.sizes == 0
     for label in np.argsort(wanted, kind="stable"):
         for image in random.permutation(labels.members[label]):
             if room[label] <= 0:
                 break
-            if not kept[image] and (room[label] == wanted[label] or room[labels.of(image)].min() > 0):
+            if kept[image]:
+                continue
+            is_first = room[label] == wanted[label]
+            if is_first or room[labels.of(image)].min() > 0:
                 kept[image] = True
                 room[labels.of(image)] -= 1
     return np.flatnonzero(kept)
@@ -52,7 +60,8 @@ def hold_out(labels: Labels, fraction: float, seed: int) -> tuple[Indices, Indic
     """Return the images kept and held out: about ``fraction`` of each class, at least one, never its last."""
     random = np.random.RandomState(seed)
     wanted = np.maximum(1, np.round(labels.counts * fraction))
-    left, held = labels.counts.copy(), np.zeros(len(labels), dtype=bool)
+    left = labels.counts.copy()
+    held = np.zeros(len(labels), dtype=bool)
     for label in np.argsort(labels.counts, kind="stable"):
         for image in random.permutation(labels.members[label]):
             if labels.counts[label] - left[label] >= wanted[label]:

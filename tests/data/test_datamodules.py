@@ -54,10 +54,10 @@ def test_any_dataset_is_accepted():
 
 def test_multi_label_batches_are_class_aware():
     table = layouts.table("d", ["a"] * 30 + ["a;b", "c", ""])
-    with pytest.warns(UserWarning, match="never draws the 1 training image"):
-        data = ready(MultiLabelLongTailDataModule(table, drop_last=False))
+    data = ready(MultiLabelLongTailDataModule(table, drop_last=False))
     target = torch.cat([target for _, target in data.train_dataloader()])
     assert target.dtype == torch.float32 and len(target) == 31 * 3 // 4 and target.sum(0).min() >= 6
+    assert (target.sum(1) == 0).sum() == 1
 
 
 def test_multi_label_data_in_a_single_label_module_is_explained():

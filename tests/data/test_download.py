@@ -1,5 +1,6 @@
 import hashlib
 import shutil
+import tarfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ from lpl_lightning import LongTailDataModule, LPLError, MultiLabelLongTailDataMo
 from lpl_lightning.data import CIFAR10, VOC, FashionMNIST
 from lpl_lightning.data.download import download
 from lpl_lightning.data.readers import id_lists
+from lpl_lightning.data.sources import _unpack_folder
 from tests.support import layouts
 
 
@@ -51,3 +53,18 @@ def test_a_failed_download_says_where_the_file_goes_and_leaves_nothing(tmp_path,
     with pytest.raises(LPLError, match="save it as store/file"):
         download([(tmp_path / "served").as_uri()], Path("store/file"), "md5:0")
     assert not list(Path().glob("store/*")) + list(Path().glob("store/.*"))
+
+
+def test_unpacking_needs_no_tar_filter_and_takes_only_the_folders_plain_files(monkeypatch):
+    with tarfile.open("archive.tar", "w") as tar:
+        for name in ("set/batch", "other/batch", "set/../beside"):
+            tar.addfile(tarfile.TarInfo(name))
+        link = tarfile.TarInfo("set/link")
+        link.type = tarfile.SYMTYPE
+        link.linkname = "batch"
+        tar.addfile(link)
+    for name in ("extract", "extractall"):  # before Python 3.11.4 these take no filter=
+        monkeypatch.delattr(tarfile.TarFile, name)
+    Path("store").mkdir()
+    _unpack_folder(Path("archive.tar"), Path("store/set"))
+    assert sorted(path.as_posix() for path in Path("store").rglob("*")) == ["store/set", "store/set/batch"]

@@ -41,3 +41,24 @@ def test_class_aware_cycles_carry_on_across_epochs():
 def test_epochs_have_the_published_length(most, classes, steps):
     labels = Labels.single([0] * most + list(range(1, classes)), classes)
     assert len(ShardedBatches(labels, 32, sampling=ClassAwareSampling(), drop_last=True)) == steps
+
+
+@pytest.mark.parametrize("sampling", [ClassBalancedSampling(), ClassAwareSampling(reduction=1)])
+@pytest.mark.parametrize("unlabelled", [1, 13, 200])
+def test_images_without_a_label_keep_their_share_and_leave_the_others_their_order(sampling, unlabelled):
+    labels = Labels.multi_hot(np.vstack([LABELS.target(True).numpy(), np.zeros((unlabelled, 4))]))
+    order = np.concatenate([sampling.order(labels, 3, epoch) for epoch in range(4)])
+    draws = np.bincount(order, minlength=len(labels))[48:]
+    assert draws.min() >= 1 and draws.max() - draws.min() <= 1
+    assert abs(draws.sum() - len(order) * unlabelled / len(labels)) < 1
+    alone = np.concatenate([sampling.order(LABELS, 3, epoch) for epoch in range(5)])
+    assert order[order < 48].tolist() == alone[: len(order) - draws.sum()].tolist()
+
+
+def test_data_without_any_label_is_shuffled():
+    assert sorted(ClassBalancedSampling().order(Labels.multi_hot(np.zeros((5, 2))), 0, 1)) == list(range(5))
+
+
+def test_labelled_data_is_drawn_as_in_the_first_release():
+    assert ClassBalancedSampling().order(LABELS, 3, 2)[:12].tolist() == [8, 47, 41, 2, 42, 47, 47, 22, 43, 41, 47, 23]
+    assert ClassAwareSampling().order(LABELS, 3, 2)[:12].tolist() == [46, 45, 46, 44, 20, 19, 4, 47, 47, 47, 40, 45]

@@ -51,3 +51,13 @@ def test_holding_out_is_stratified_and_never_takes_a_last_image(seed, multilabel
     assert sorted([*kept, *held]) == list(range(len(labels)))
     assert np.array_equal(labels.take(kept).counts > 0, labels.counts > 0)
     assert multilabel or labels.take(held).counts.tolist() == [20, 6, 1, 1, 0]
+
+
+def test_unknown_labels_count_as_absent_when_images_are_chosen_and_stay_unknown():
+    matrix = np.random.RandomState(0).choice([-1, 0, 1], (300, 4), p=[0.2, 0.5, 0.3])
+    labels = Labels.multi_hot(matrix)
+    known = Labels.multi_hot(matrix == 1)
+    kept = cut_multilabel_tail(labels, 5, "exponential", 0)
+    assert np.array_equal(kept, cut_multilabel_tail(known, 5, "exponential", 0))
+    assert np.array_equal(hold_out(labels, 0.2, 0)[1], hold_out(known, 0.2, 0)[1])
+    assert np.array_equal(labels.take(kept).target(True), matrix[kept])

@@ -1,0 +1,103 @@
+"""From a DataModule's paths, Datasets or source to catalogs that fit its task."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from lightning.pytorch.utilities import rank_zero_info
+from torch.utils.data import Dataset
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.data.catalog import Catalog
+from lpl_lightning.data.datasets import catalog_of
+from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.readers import Reader, read_data
+from lpl_lightning.data.readers.class_names import plain_name
+from lpl_lightning.data.readers.further import read_further
+from lpl_lightning.data.readers.unlabelled import read_unlabelled
+from lpl_lightning.data.sources import Source
+from lpl_lightning.errors import LPLError
+
+_USE_A_MULTI_LABEL_RECIPE = (
+    "Give each image one label, or change the recipe: --config photos_multilabel in place of photos, and "
+    "--config multilabel in place of others (in Python: MultiLabelLongTailDataModule)."
+)
+
+
+def prepare(
+    root: str | Path | None, reader: Reader | None, datasets: Mapping[str, Dataset], source: Source | None
+) -> None:
+    """Download what :func:`read_training_data` will need."""
+    if root is not None:
+        if reader is not None:
+            reader.prepare()
+    elif source is not None and not datasets:
+        source.prepare()
+
+
+def read_training_data(
+    root: str | Path | None,
+    reader: Reader | None,
+    datasets: Mapping[str, Dataset],
+    source: Source | None,
+    task: Task,
+    trained: DataInfo | None = None,
+) -> Catalog:
+    """Read the Datasets, or else ``root``, or else the source. ``trained`` is what the model already knows."""
+    if datasets:
+        class_names = None
+        if trained is not None and "train" not in datasets:
+            class_names = trained.class_names
+        catalog = catalog_of(datasets, class_names)
+    elif root is not None:
+        catalog = read_data(root, reader, task)
+    elif source is not None:
+        catalog = source.load()
+    else:
+        raise LPLError("No data was given. Pass --data.root with your folder or table (in Python: root=).")
+    if task == "single_label":
+        _check_single_label(catalog, _USE_A_MULTI_LABEL_RECIPE)
+    if trained is not None:
+        catalog = _spelled_as_trained(catalog, trained.class_names)
+    _show_notes(catalog)
+    return catalog
+
+
+def read_test_data(test_root: str | Path, reader: Reader | None, task: Task) -> Catalog:
+    """Read other labelled images, with those of the reader's options that fit them."""
+    catalog = read_further(test_root, reader, partial(read_data, test_root, task=task))
+    if task == "single_label":
+        _check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
+    _show_notes(catalog)
+    return catalog
+
+
+def read_prediction_data(predict_root: str | Path, reader: Reader | None) -> Catalog:
+    """List images that need no labels, as the split ``predict``."""
+    catalog = read_further(predict_root, reader, partial(read_unlabelled, predict_root))
+    _show_notes(catalog)
+    return catalog
+
+
+def _check_single_label(catalog: Catalog, cure: str) -> None:
+    for split in catalog.splits.values():
+        sizes = split.labels.sizes
+        odd = np.flatnonzero(sizes != 1)
+        if len(odd):
+            raise LPLError(f"The data is multi-label: {split.place(odd[0])} has {sizes[odd[0]]} labels.\n{cure}")
+
+
+def _spelled_as_trained(catalog: Catalog, trained_names: list[str]) -> Catalog:
+    """Take the model's names, and their order, if the data's differ from them only in characters that are not seen."""
+    names = catalog.class_names
+    if set(names) == set(trained_names) or set(map(plain_name, names)) != set(map(plain_name, trained_names)):
+        return catalog
+    splits = {name: split.renamed(names, trained_names) for name, split in catalog.splits.items()}
+    return replace(catalog, class_names=trained_names, splits=splits)
+
+
+def _show_notes(catalog: Catalog) -> None:
+    for note in catalog.notes:
+        rank_zero_info(note)

@@ -1,0 +1,70 @@
+"""Which transform a run uses: the given one, or else the trained model's, or else one that suits the images."""
+
+from lightning.pytorch.utilities.seed import isolate_rng
+from PIL import Image
+from torch import nn
+
+from lpl_lightning.data.batches import raw_image
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.transforms import Transform, default_transform
+from lpl_lightning.errors import LPLError
+from lpl_lightning.parts import NotDescribableError, Spec, describe
+
+_SAMPLE_SIZE = 8
+
+
+def description_of(transform: Transform | None) -> Spec | None:
+    """Return the transform as plain data, or None if it was built from anything else."""
+    try:
+        return describe(transform)
+    except NotDescribableError:
+        return None
+
+
+class TransformChoice:
+    """Remembers what the user gave, so that the choice can be made again for another model.
+
+    Attributes:
+        current: The transform in use. It stays None for inputs that are not images.
+    """
+
+    def __init__(self, given: Transform | None, *, multilabel: bool) -> None:
+        if not isinstance(given, Transform | None):
+            raise LPLError("transform must be an lpl_lightning.data.Transform. Put other transforms in your Dataset.")
+        self.given = given
+        self.current = given
+        self.multilabel = multilabel
+
+    def choose(self, split: Split, network: nn.Module | None, trained: DataInfo | None) -> None:
+        """Choose for this network, which ``trained`` describes if it has been trained, and for images like these."""
+        if self.given is not None:
+            self._switch_to(self.given.suited_to(network))
+        elif trained is not None and trained.transform:
+            if description_of(self.current) != trained.transform:
+                self.current = trained.build_transform()
+        elif trained is None or self.current is None:
+            sample = _sample_images(split)
+            if sample and trained is not None:
+                raise LPLError("The model has no stored transform for images. Give the one it was trained with.")
+            if sample:
+                self._switch_to(default_transform(sample, multilabel=self.multilabel, network=network))
+
+    def update(self, split: Split, network: nn.Module | None, trained: DataInfo | None) -> None:
+        """Choose again, as a checkpoint may have been loaded since. A choice made from other images stands."""
+        if self.current is None or self.given is not None or trained is not None:
+            self.choose(split, network, trained)
+
+    def _switch_to(self, transform: Transform) -> None:
+        """Keep an equal transform, and with it the images that were loaded for it."""
+        description = description_of(transform)
+        if description is None or description != description_of(self.current):
+            self.current = transform
+
+
+def _sample_images(split: Split) -> list[Image.Image]:
+    """Return images from all over the split, or none if its inputs are something else."""
+    stride = max(1, len(split) // _SAMPLE_SIZE)
+    with isolate_rng():
+        sample = [raw_image(split, image) for image in range(0, len(split), stride)]
+    return sample if isinstance(sample[0], Image.Image) else []
