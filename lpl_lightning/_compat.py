@@ -23,8 +23,11 @@ def attached_trainer(module: LightningModule) -> Trainer | None:
 
 
 def callbacks_of(trainer: Trainer) -> list[Callback]:
-    """Return the Trainer's own list of callbacks: changing it changes the Trainer."""
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def set_callbacks(trainer: Trainer, callbacks: list[Callback]) -> None:
+    trainer.callbacks = callbacks  # type: ignore[attr-defined]
 
 
 def current_datamodule(trainer: Trainer) -> Any:
@@ -33,6 +36,11 @@ def current_datamodule(trainer: Trainer) -> Any:
     if trainer.fit_loop._data_source.instance is datamodule:
         return datamodule
     return None
+
+
+def module_gives_train_dataloader(trainer: Trainer) -> bool:
+    """Whether the training loader is that of the LightningModule's own ``train_dataloader``."""
+    return trainer.fit_loop._data_source.instance is trainer.lightning_module
 
 
 def request_train_dataloader(trainer: Trainer) -> Any:

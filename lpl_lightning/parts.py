@@ -1,5 +1,6 @@
 """Objects that remember their constructor arguments, so that a checkpoint can rebuild them from plain data."""
 
+import importlib
 import inspect
 import os
 import sys
@@ -11,6 +12,8 @@ Spec = dict[str, Any]
 """``{"class_path": ..., "init_args": {...}}``, as in a LightningCLI config."""
 
 _P = TypeVar("_P", bound="Part")
+_SUB_PACKAGES = ("callbacks", "data", "losses", "metrics", "modules", "networks", "perturbations", "tuning")
+_OWN_PACKAGES = ("lpl_lightning", *(f"lpl_lightning.{name}" for name in _SUB_PACKAGES))
 
 
 class Part:
@@ -27,7 +30,8 @@ class Part:
         super().__init_subclass__(**kwargs)
         # Without this, help() and editors would show the catch-all signature of __new__.
         signature = inspect.signature(cls.__init__)
-        cls.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])  # type: ignore[attr-defined]
+        without_self = list(signature.parameters.values())[1:]
+        cls.__signature__ = signature.replace(parameters=without_self)  # type: ignore[attr-defined]
 
 
 class NotDescribableError(LPLError):
@@ -37,8 +41,10 @@ class NotDescribableError(LPLError):
 def class_path(cls: type) -> str:
     """Name a class. Ours go by their sub-package, so stored names outlive a move between files."""
     package = ".".join(cls.__module__.split(".")[:2])
-    exported = package.startswith("lpl_lightning.") and getattr(sys.modules.get(package), cls.__name__, None) is cls
-    return f"{package if exported else cls.__module__}.{cls.__qualname__}"
+    is_ours = package.startswith("lpl_lightning.")
+    if is_ours and getattr(sys.modules.get(package), cls.__name__, None) is cls:
+        return f"{package}.{cls.__qualname__}"
+    return f"{cls.__module__}.{cls.__qualname__}"
 
 
 def arguments_of(part: Part) -> dict[str, Any]:
@@ -77,9 +83,13 @@ def describe(value: Any) -> Any:
 
 
 def find_class(path: str, base: type) -> type:
-    """Look a stored class name up among the modules already imported. A file never makes us import anything."""
+    """Look a stored class name up in our packages and the modules already imported. A file imports no other code."""
     module, _, name = path.rpartition(".")
-    found = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    found = None
+    if module in _OWN_PACKAGES:
+        found = getattr(importlib.import_module(module), name, None)
+    elif module in sys.modules:
+        found = vars(sys.modules[module]).get(name)  # getattr could set off another library's lazy import
     if not (isinstance(found, type) and issubclass(found, base)):
         raise NotDescribableError(f"{path} is not an imported {base.__name__}.")
     return found
@@ -92,5 +102,7 @@ def rebuild(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "class_path" in value:
-        return find_class(value["class_path"], Part)(**rebuild(value.get("init_args", {})))
+        part_class = find_class(value["class_path"], Part)
+        arguments = rebuild(value.get("init_args", {}))
+        return part_class(**arguments)
     return {key: rebuild(item) for key, item in value.items()}

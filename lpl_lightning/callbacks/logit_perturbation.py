@@ -1,5 +1,8 @@
 """The one place where a perturbation meets the logits."""
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -7,9 +10,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning.callbacks.trainer_facts import datamodule_of, training_data, training_progress
-from lpl_lightning.class_aware import Counts, as_counts, warn_of_degenerate_classes
-from lpl_lightning.data.datasets import target_of
+from lpl_lightning import _compat
+from lpl_lightning.callbacks.class_counting import datamodule_info, training_data_info
+from lpl_lightning.callbacks.progress import training_progress
+from lpl_lightning.class_aware import Counts, Task, as_counts, warn_of_degenerate_classes
+from lpl_lightning.data.datasets import standard_target, target_of
 from lpl_lightning.distributed import global_sum, world_size
 from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.perturbations import Perturbation
@@ -38,6 +43,8 @@ class LogitPerturbationCallback(Callback):
             training data set is counted.
         num_samples: Number of training images, for methods that need it beside ``class_counts``.
         target_key: Where the batch has its target, if not second in a tuple or under a usual key of a dict.
+        unknown_targets: Take -1 and NaN in multi-label targets to mean unknown, and do not count or perturb those
+            labels. The module's loss has to leave them out too.
 
     Attributes:
         last_step: The latest step's logits before and after, until the next batch starts.
@@ -51,16 +58,23 @@ class LogitPerturbationCallback(Callback):
         class_counts: Counts | None = None,
         num_samples: int | None = None,
         target_key: str | int | None = None,
+        unknown_targets: bool = False,
     ) -> None:
         if not isinstance(perturbation, Perturbation):
             raise LPLError(f"perturbation must be a Perturbation instance, such as LPL(), not {perturbation!r}.")
-        self.perturbation, self.layer, self.target_key = perturbation, layer, target_key
+        if unknown_targets and perturbation.task == "single_label":
+            raise LPLError("unknown_targets is for multi-label data. To leave a sample out, give it the class -100.")
+        self.perturbation = perturbation
+        self.layer = layer
+        self.target_key = target_key
+        self.unknown_targets = unknown_targets
         self.class_counts = None if class_counts is None else as_counts(class_counts)
         self.num_samples = num_samples
         self.last_step: Step | None = None
         self.running = False
         self._fired = False
         self._open_ended = False
+        self._has_unknown = False
         self._target: Tensor | None = None
         self._handles: list[RemovableHandle] = []
 
@@ -78,19 +92,20 @@ class LogitPerturbationCallback(Callback):
         self, logits: Tensor, target: Tensor, *, features: Tensor | None = None, weight: Tensor | None = None
     ) -> Tensor:
         """Apply the perturbation to one training batch."""
-        if self._open_ended and logits.ndim == 2:  # counting cannot see classes past the highest label
-            self._open_ended, counts = False, self.perturbation.class_counts.tolist()
-            self.perturbation.bind(counts + [0] * (logits.shape[1] - len(counts)), int(self.perturbation.num_samples))
+        if self._open_ended and logits.ndim == 2:
+            self._append_unseen_classes(logits.shape[1])
+        target = standard_target(target, self._task_of(logits), unknown=self._has_unknown)
         extras = {"features": features, "weight": weight} if self.perturbation.needs_features else {}
         perturbed = self.perturbation(logits, target, **extras)
-        self._fired, self.last_step = True, Step(logits.detach(), perturbed.detach(), target)
+        self._fired = True
+        self.last_step = Step(logits.detach(), perturbed.detach(), target)
         return perturbed
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop()
         layer = self._find_layer(pl_module)
         synchronised = set(pl_module.parameters())
-        self._bind(trainer, getattr(layer, "out_features", None))
+        self._bind(trainer, pl_module, getattr(layer, "out_features", None))
         self.perturbation.to(pl_module.device).train()
         self._train_parameters(trainer, synchronised)
         if layer is not None:
@@ -100,10 +115,12 @@ class LogitPerturbationCallback(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self.last_step = None
         self.perturbation.set_progress(training_progress(trainer))
-        if self.layer is not None:
-            self._target = target_of(batch, self.target_key)
-            if not isinstance(self._target, Tensor):
-                raise LPLError(f"The batch's target is a {type(self._target).__name__}, not a tensor. Set target_key=.")
+        if self.layer is None:
+            return
+        target_of_batch = self._own_target_of(pl_module) or target_of
+        self._target = target_of_batch(batch)
+        if not isinstance(self._target, Tensor):
+            raise LPLError(f"The batch's target is a {type(self._target).__name__}, not a tensor. Set target_key=.")
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -123,12 +140,16 @@ class LogitPerturbationCallback(Callback):
             raise LPLError(
                 f"Two LogitPerturbationCallbacks act on the layer {self.layer!r}. Keep one; Compose joins methods."
             )
-        self.running, self._fired = True, False
+        self.running = True
+        self._fired = False
 
     def _stop(self) -> None:
         for handle in self._handles:
             handle.remove()
-        self._handles, self._target, self.last_step, self.running = [], None, None, False
+        self._handles = []
+        self._target = None
+        self.last_step = None
+        self.running = False
 
     def _check_fired(self) -> None:
         if not self.running or self._fired:
@@ -140,40 +161,98 @@ class LogitPerturbationCallback(Callback):
         )
 
     def _find_layer(self, module: LightningModule) -> nn.Module | None:
-        if self.layer is None and getattr(module, "calls_perturbation_callback", False):
+        if self.layer is None and _is_our_classifier(module):
             return None
-        layers = {_plain_name(name): layer for name, layer in module.named_modules(remove_duplicate=False)}
-        if self.layer is not None and _plain_name(self.layer) in layers:
-            return layers[_plain_name(self.layer)]
+        layers = {}
+        for name, layer in module.named_modules(remove_duplicate=False):
+            layers[_compat.uncompiled_name(name)] = layer
+        if self.layer is not None and _compat.uncompiled_name(self.layer) in layers:
+            return layers[_compat.uncompiled_name(self.layer)]
         linear = [name for name, layer in layers.items() if isinstance(layer, nn.Linear)]
-        candidates = listing(map(repr, reversed(linear or [name for name in layers if name])))
+        candidates = linear or [name for name in layers if name]
+        last_first = listing(map(repr, reversed(candidates)))
         problem = "No layer= was given" if self.layer is None else f"There is no layer {self.layer!r}"
-        raise LPLError(f"{problem}. Name the one of {type(module).__name__} that gives the logits: {candidates}.")
+        raise LPLError(f"{problem}. Name the one of {type(module).__name__} that gives the logits: {last_first}.")
 
-    def _bind(self, trainer: Trainer, num_classes: int | None) -> None:
-        perturbation, samples, names = self.perturbation, self.num_samples, None
-        counts: Counts | None = self.class_counts
-        if counts is None and perturbation.counts_given:
-            counts = perturbation.class_counts
-        if counts is None and not hasattr(datamodule_of(trainer), "data_info"):
-            counts = getattr(datamodule_of(trainer), "class_counts", None)
+    def _own_target_of(self, module: Any) -> Callable[[Any], Any] | None:
+        """Return what picks a batch's target, or None if that is in a usual place."""
+        if self.target_key is not None:
+            return partial(target_of, key=self.target_key)
+        if _is_our_classifier(module):
+            return lambda batch: module.unpack(batch)[1]
+        return None
+
+    def _task_of(self, logits: Tensor) -> Task | None:
+        """Return the task, as far as it decides between targets of shape (B,) and (B, 1)."""
+        if logits.ndim != 2:
+            return None
+        if logits.shape[1] == 1:
+            return self.perturbation.task or "multi_label"
+        if self._has_unknown:
+            return "multi_label"
+        return None if self.perturbation.task == "multi_label" else "single_label"
+
+    def _given_counts(self, trainer: Trainer) -> Counts | None:
+        """Return the counts that need no counting: the callback's, the perturbation's or a foreign DataModule's."""
+        if self.class_counts is not None:
+            return self.class_counts
+        if self.perturbation.counts_given:
+            return self.perturbation.class_counts
+        datamodule = _compat.current_datamodule(trainer)
+        if hasattr(datamodule, "data_info"):
+            return None
+        return getattr(datamodule, "class_counts", None)
+
+    def _bind(self, trainer: Trainer, module: LightningModule, num_classes: int | None) -> None:
+        perturbation = self.perturbation
+        declared = self.unknown_targets or getattr(module, "unknown_targets", False) is True
+        info = datamodule_info(trainer)
+        counts = self._given_counts(trainer)
+        num_samples = self.num_samples
+        names = None
         if counts is not None:
-            perturbation.bind(counts, samples or int(perturbation.num_samples))
+            perturbation.bind(counts, num_samples or int(perturbation.num_samples))
+
         stale = counts is None and perturbation.class_counts.numel() > 0  # from a checkpoint or an earlier fit
         if stale or not perturbation.is_bound:
-            info = training_data(trainer, self.target_key, num_classes)
+            info = training_data_info(
+                trainer,
+                target_of_batch=self._own_target_of(module),
+                task=perturbation.task,
+                num_classes=num_classes,
+                unknown=declared,
+            )
             perturbation.check_task(info.task)
             if counts is None:
-                counts, names = info.class_counts, info.class_names
+                counts = info.class_counts
+                names = info.class_names
                 self._open_ended = num_classes is None and info.task == "single_label"
-            perturbation.bind(counts, samples := samples or info.num_samples)
-        if counts is not None and not perturbation.counts_given and self.layer is not None and trainer.is_global_zero:
-            warn_of_degenerate_classes(as_counts(counts), samples, names)
+            num_samples = num_samples or info.num_samples
+            perturbation.bind(counts, num_samples)
+
+        unknown_counts = None if info is None else info.unknown_counts
+        self._has_unknown = declared or unknown_counts is not None
+        if self._has_unknown:
+            perturbation.declare_unknown(unknown_counts)
+        has_warned = perturbation.counts_given or self.layer is None  # its constructor has, or the classifier will
+        if counts is not None and not has_warned and trainer.is_global_zero:
+            warn_of_degenerate_classes(as_counts(counts), num_samples, names)
+
+    def _append_unseen_classes(self, num_classes: int) -> None:
+        """Counting cannot see classes past the highest label, but the first logits show them."""
+        self._open_ended = False
+        counts = self.perturbation.class_counts.tolist()
+        unseen = [0] * (num_classes - len(counts))
+        self.perturbation.bind(counts + unseen, int(self.perturbation.num_samples))
 
     def _train_parameters(self, trainer: Trainer, synchronised: set[nn.Parameter]) -> None:
-        groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
+        groups = []
+        for optimizer in trainer.optimizers:
+            groups += optimizer.param_groups
         optimised = {parameter for group in groups for parameter in group["params"]}
-        for parameter in (parameter for parameter in self.perturbation.parameters() if parameter.requires_grad):
+        for parameter in self.perturbation.parameters():
+            if not parameter.requires_grad:
+                continue
             if not groups:
                 raise LPLError(f"{type(self.perturbation).__name__} has parameters, but there is no optimiser.")
             if parameter not in optimised:  # a group of its own would not have the schedulers' bookkeeping
@@ -182,15 +261,37 @@ class LogitPerturbationCallback(Callback):
                     groups[0]["param_names"].append("perturbation")
             if parameter not in synchronised and world_size() > 1:
                 parameter.data.copy_(global_sum(parameter * trainer.is_global_zero))
-                self._handles.append(parameter.register_hook(lambda gradient: global_sum(gradient) / world_size()))
+                self._handles.append(parameter.register_hook(_mean_over_processes))
 
-    def _hook(self, layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> Tensor | None:
+    def _hook(self, layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> Any:
         if self._target is None or not torch.is_grad_enabled():
             return None
-        if not isinstance(output, Tensor):
+        logits = self._logits_in(output)
+        target = self._target.to(logits.device)
+        features = inputs[0] if inputs else None
+        weight = getattr(layer, "weight", None)
+        if logits.ndim == 1 and self.perturbation.task == "multi_label":  # the layer has squeezed its one logit
+            return self.perturb(logits.unsqueeze(1), target, features=features, weight=weight).squeeze(1)
+        perturbed = self.perturb(logits, target, features=features, weight=weight)
+        if isinstance(output, Tensor):
+            return perturbed
+        output = copy.copy(output)
+        output.logits = perturbed
+        return output
+
+    def _logits_in(self, output: Any) -> Tensor:
+        """Return the layer's output, or the ``logits`` of the record that a transformers model gives."""
+        if isinstance(output, Tensor):
+            return output
+        logits = getattr(output, "logits", None)
+        if not isinstance(logits, Tensor) or isinstance(output, tuple):
             raise LPLError(f"The layer {self.layer!r} gives a {type(output).__name__}. Name one that gives the logits.")
-        features, target = inputs[0] if inputs else None, self._target.to(output.device)
-        return self.perturb(output, target, features=features, weight=getattr(layer, "weight", None))
+        if getattr(output, "loss", None) is not None:
+            raise LPLError(
+                f"The layer {self.layer!r} has already computed its loss, from unperturbed logits. "
+                f"Name its last linear layer, such as '{self.layer}.classifier'."
+            )
+        return logits
 
 
 class OwnedPerturbationCallback(LogitPerturbationCallback):
@@ -206,10 +307,13 @@ class OwnedPerturbationCallback(LogitPerturbationCallback):
 
 
 def running_perturbations(trainer: Trainer) -> list[LogitPerturbationCallback]:
-    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    callbacks = _compat.callbacks_of(trainer)
     return [callback for callback in callbacks if isinstance(callback, LogitPerturbationCallback) and callback.running]
 
 
-def _plain_name(name: str) -> str:
-    """Drop what ``torch.compile`` inserts into a module's name."""
-    return ".".join(part for part in name.split(".") if part != "_orig_mod")
+def _is_our_classifier(module: LightningModule) -> bool:
+    return getattr(module, "calls_perturbation_callback", False)
+
+
+def _mean_over_processes(gradient: Tensor) -> Tensor:
+    return global_sum(gradient) / world_size()

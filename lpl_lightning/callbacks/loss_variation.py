@@ -15,7 +15,8 @@ class LossVariation(Callback):
     """Record ``(l′ - l)/l`` per class and epoch, for whichever perturbation the run has.
 
     l is the class's mean cross-entropy (multi-label: BCE) on the clean logits of the epoch's training steps, and l′ the
-    same on the perturbed ones. A class that the epoch did not have gets NaN. Without a perturbation it records nothing.
+    same on the perturbed ones. A class that the epoch did not have gets NaN. Unknown labels and ignored
+    samples are left out. Without a perturbation it records nothing.
 
     Attributes:
         history: One entry per epoch, which maps ``"all"``, or for multi-label data ``"positive"`` and ``"negative"``,
@@ -38,10 +39,11 @@ class LossVariation(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        for callback in running_perturbations(trainer)[:1]:
-            if callback.last_step is not None:
-                sums = _summed_losses(callback.last_step)
-                self._sums = sums if self._sums is None else self._sums + sums
+        callbacks = running_perturbations(trainer)
+        if not callbacks or callbacks[0].last_step is None:
+            return
+        sums = _summed_losses(callbacks[0].last_step)
+        self._sums = sums if self._sums is None else self._sums + sums
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._sums is not None:
@@ -52,8 +54,20 @@ class LossVariation(Callback):
 
 
 def _summed_losses(step: Step) -> Tensor:
-    both, target = torch.stack([step.logits.float(), step.perturbed.float()]), step.target
-    if target.ndim == 2:
-        return -torch.stack([(F.logsigmoid(both) * target).sum(1), (F.logsigmoid(-both) * (target == 0)).sum(1)], 1)
-    losses = torch.stack([F.cross_entropy(logits, target.long(), reduction="none") for logits in both])
-    return both.new_zeros(2, both.shape[2]).index_add_(1, target.long(), losses).unsqueeze(1)
+    both = torch.stack([step.logits.float(), step.perturbed.float()])
+    if step.target.ndim == 2:
+        return _sums_by_label(both, step.target)
+    return _sums_by_class(both, step.target.long())
+
+
+def _sums_by_label(both: Tensor, target: Tensor) -> Tensor:
+    positive = -F.logsigmoid(both) * target.float().clamp_min(0)
+    negative = -F.logsigmoid(-both) * (target == 0)
+    return torch.stack([positive.sum(1), negative.sum(1)], dim=1)
+
+
+def _sums_by_class(both: Tensor, target: Tensor) -> Tensor:
+    losses = torch.stack([F.cross_entropy(logits, target, reduction="none") for logits in both])
+    sums = both.new_zeros(2, both.shape[2])
+    sums.index_add_(1, target.clamp_min(0), losses)  # an ignored row adds its loss of 0 to class 0
+    return sums.unsqueeze(1)

@@ -1,13 +1,12 @@
 """Reading a checkpoint file as data only, from a local path, an fsspec URL or an open file."""
 
-import io
 import os
 import zipfile
 from typing import IO, Any
 
-import fsspec
 import torch
 
+from lpl_lightning import files
 from lpl_lightning.errors import LPLError, first_line
 
 
@@ -15,20 +14,14 @@ def read_checkpoint(path: str | os.PathLike[str] | IO, *, weights_only: bool | N
     """Load a checkpoint onto the CPU. Unless ``weights_only`` is False, nothing in it can run code."""
     if not isinstance(path, str | os.PathLike):
         return _load(path, path, weights_only)
-    with _open(os.fspath(path)) as file:
-        return _load(file, path, weights_only)
-
-
-def _open(path: str) -> IO[bytes]:
+    location = files.expand(path)
     try:
-        if "://" not in path:
-            return open(os.path.expanduser(path), "rb")
-        # Fetched once: the checksums and the tensors each take a pass, and not every server can seek.
-        filesystem, location = fsspec.url_to_fs(path)
-        return io.BytesIO(filesystem.cat_file(location))
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-        raise LPLError(f"The checkpoint {path} is not a file. A run keeps its own as checkpoints/last.ckpt.") from error
-    except Exception as error:  # each file system has errors of its own, and may need a package
+        if not files.is_file(location):
+            raise LPLError(f"The checkpoint {path} is not a file. A run keeps its own as checkpoints/last.ckpt.")
+        # A remote file is fetched once, since the checksums and the tensors each take a pass over it.
+        with files.local_copy(location) as local, local.open("rb") as file:
+            return _load(file, path, weights_only)
+    except OSError as error:
         raise LPLError(f"Could not read the checkpoint {path} ({first_line(error)}).") from error
 
 

@@ -16,7 +16,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Lightning writes to the temporary folder and then moves the file, which across file systems is a bare copy."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if "://" in str(path) or storage_options is not None:
+        if storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         try:

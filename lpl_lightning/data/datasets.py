@@ -4,56 +4,177 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, SubsetRandomSampler, TensorDataset
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.limits import check_classes
-from lpl_lightning.data.readers.idx import checked_labels
 from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 
 _INPUT_KEYS = ("image", "images", "img", "input", "inputs", "pixel_values", "x")
 _TARGET_KEYS = ("target", "targets", "label", "labels", "y")
-
-
-def _pick(item: Any, keys: Sequence[str], position: int, cure: str) -> Any:
-    if isinstance(item, Mapping):
-        if (key := next((key for key in keys if key in item), None)) is None:
-            raise LPLError(f"The batch has the keys {listing(map(repr, item))}, but not {' or '.join(keys)}. {cure}")
-        return item[key]
-    if isinstance(item, tuple | list) and -len(item) <= position < len(item):
-        return item[position]
-    raise LPLError(f"Expected (inputs, target) or a dict, not this {type(item).__name__}. {cure}")
+_PROBES = 8
 
 
 def inputs_of(item: Any) -> Any:
     """Return the inputs of a sample or batch: its first entry, that under a usual key, or else the thing itself."""
-    return _pick(item, _INPUT_KEYS, 0, "Rename the key.") if isinstance(item, Mapping | tuple | list) else item
+    if not isinstance(item, Mapping | tuple | list):
+        return item
+    return _pick(item, _INPUT_KEYS, 0, "Rename the key.")
 
 
 def target_of(item: Any, key: str | int | None = None) -> Any:
     """Return the target of a sample or batch: the entry ``key``, else the second one or that under a usual key."""
     keys = _TARGET_KEYS if key is None else [str(key)]
-    return _pick(item, keys, key if isinstance(key, int) else 1, "The callback's target_key= says where the target is.")
+    position = key if isinstance(key, int) else 1
+    return _pick(item, keys, position, "The callback's target_key=, or a classifier's unpack(), says where it is.")
 
 
-def _stored_targets(dataset: Any) -> np.ndarray | None:
-    """Return the targets if the data set keeps them in a usual place, which saves loading every image."""
+def standard_target(target: Tensor, task: Task | None, *, unknown: bool = False) -> Tensor:
+    """Give class indices the shape (B,) and labels (B, C). With ``unknown``, a NaN label becomes -1."""
+    if task == "single_label" and target.shape[1:] == (1,):
+        return target.squeeze(1)
+    if task == "multi_label" and target.ndim == 1:
+        target = target.unsqueeze(1)
+    if task == "multi_label" and unknown and target.is_floating_point():
+        target = target.masked_fill(target.isnan(), UNKNOWN)
+    return target
+
+
+def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usual_place: bool = True) -> np.ndarray:
+    """Return all targets, (N,) or (N, C), and leave every random generator as it was.
+
+    ``usual_place`` says that ``target`` picks a sample's second entry, so that a TensorDataset need not be read.
+    """
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+        raise LPLError("The classes of an iterable data set cannot be counted without using it up. Pass class_counts=.")
+    if not len(dataset):
+        raise LPLError("The Dataset is empty.")
+
+    def load(position: int) -> np.ndarray:
+        return _as_array(target(dataset[position]))
+
+    with isolate_rng():
+        stored = _stored_targets(dataset, usual_place)
+        if stored is not None and _agrees_with_samples(stored, load):
+            return stored
+        return _as_array([load(position) for position in range(len(dataset))])
+
+
+def loader_targets(loader: Any, target_of_batch: Callable[[Any], Any] | None = None) -> np.ndarray:
+    """Return the targets of the samples that a DataLoader draws from, without iterating over it."""
+    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
+        raise LPLError("Classes can only be counted in one DataLoader that forms its own batches. Pass class_counts=.")
+    dataset = loader.dataset
+    if isinstance(loader.sampler, SubsetRandomSampler):
+        dataset = Subset(dataset, loader.sampler.indices)
+    pick = target_of_batch or target_of
+
+    def target_of_sample(sample: Any) -> Any:
+        target = pick(loader.collate_fn([sample]))
+        if isinstance(target, Tensor) and target.ndim == 0:  # squeeze() has taken the batch dimension too
+            return target
+        return target[0]
+
+    return read_targets(dataset, target_of_sample, usual_place=target_of_batch is None)
+
+
+def is_binary(targets: np.ndarray) -> bool:
+    """Whether all targets are 0, 1, or one of the two marks of an unknown label."""
+    return bool((np.isin(targets, (0, 1, UNKNOWN)) | np.isnan(targets)).all())
+
+
+def labels_from(
+    targets: np.ndarray, num_classes: int | None, origin: str, *, task: Task | None = None, unknown: bool = False
+) -> tuple[Task, Labels]:
+    """Validate targets, and return their task and the labels of the samples that are not ignored.
+
+    Without ``num_classes`` the highest class index is taken to be the last. ``task`` only decides what a single column
+    of 0s and 1s is.
+    """
+    targets = _without_index_column(targets, task)
+    if targets.ndim == 2 and is_binary(targets):
+        return "multi_label", _multi_hot_labels(targets, num_classes, origin, unknown)
+    if targets.ndim != 1 or (targets % 1 != 0).any():
+        raise LPLError(f"{origin} must have class indices or 0/1 vectors as targets. Soft targets are not supported.")
+    return "single_label", _index_labels(targets, num_classes, origin)
+
+
+def class_names_of(dataset: Any) -> list[str] | None:
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    names = getattr(dataset, "classes", None)
+    remapped = getattr(dataset, "target_transform", None) is not None
+    if remapped or not isinstance(names, list | tuple):
+        return None
+    return [str(name) for name in names]
+
+
+def catalog_of(
+    datasets: Mapping[str, Any],
+    class_names: list[str] | None = None,
+    *,
+    task: Task | None = None,
+    unknown: bool = False,
+) -> Catalog:
+    """Read Datasets by split. The first gives the classes unless they are known; the others are matched by name."""
+    tasks = set()
+    splits = {}
+    notes = []
+    for name, dataset in datasets.items():
+        origin = f"{name}_dataset"
+        own_names = class_names_of(dataset) or class_names
+        num_classes = len(own_names) if own_names else None
+        targets = _without_index_column(read_targets(dataset), task)
+        found, labels = labels_from(targets, num_classes, origin, task=task, unknown=unknown)
+        tasks.add(found)
+        own_names = own_names or [str(index) for index in range(labels.num_classes)]
+        class_names = class_names or own_names
+        kept = np.arange(len(targets))
+        if len(labels) < len(targets):
+            kept = np.flatnonzero(targets != IGNORE_INDEX)
+            left_out = len(targets) - len(kept)
+            notes.append(f"{origin}: the {left_out} sample(s) with the target {IGNORE_INDEX} are left out.")
+        splits[name] = Split(dataset, labels, kept, origin).renamed(own_names, class_names)
+    if len(tasks) > 1:
+        raise LPLError("The Datasets mix class indices and 0/1 vectors as targets. Use one kind.")
+    return Catalog("torch Dataset", tasks.pop(), class_names or [], splits, notes=notes)
+
+
+def _pick(item: Any, keys: Sequence[str], position: int, cure: str) -> Any:
+    if isinstance(item, Mapping):
+        for key in keys:
+            if key in item:
+                return item[key]
+        raise LPLError(f"The batch has the keys {listing(map(repr, item))}, but not {' or '.join(keys)}. {cure}")
+    if isinstance(item, tuple | list) and -len(item) <= position < len(item):
+        return item[position]
+    raise LPLError(f"Expected (inputs, target) or a dict, not this {type(item).__name__}. {cure}")
+
+
+def _stored_targets(dataset: Any, usual_place: bool) -> np.ndarray | None:
+    """Return the targets if the data set keeps them where many do, which saves loading every image."""
     kind = type(dataset)
     if kind is Subset:
-        targets = _stored_targets(dataset.dataset)
-        return None if targets is None else targets[np.asarray(dataset.indices, dtype=np.int64)]
+        targets = _stored_targets(dataset.dataset, usual_place)
+        if targets is None:
+            return None
+        return targets[np.asarray(dataset.indices, dtype=np.int64)]
     if kind is ConcatDataset:
-        parts = [part for member in dataset.datasets if (part := _stored_targets(member)) is not None]
-        return np.concatenate(parts) if len(parts) == len(dataset.datasets) else None
-    if kind is TensorDataset and len(dataset.tensors) > 1:
+        parts = [_stored_targets(member, usual_place) for member in dataset.datasets]
+        found = [part for part in parts if part is not None]
+        return np.concatenate(found) if len(found) == len(parts) else None
+    if kind is TensorDataset and usual_place and len(dataset.tensors) > 1:
         return _as_array(dataset.tensors[1])
-    for name in ("targets", "labels") if getattr(dataset, "target_transform", None) is None else ():
+    if getattr(dataset, "target_transform", None) is not None:
+        return None
+    for name in ("targets", "labels"):
         stored = getattr(dataset, name, None)
-        if isinstance(stored, list | tuple | np.ndarray | torch.Tensor) and len(stored) == len(dataset):
+        if isinstance(stored, list | tuple | np.ndarray | Tensor) and len(stored) == len(dataset):
             try:
                 return _as_array(stored)
             except LPLError:
@@ -61,11 +182,22 @@ def _stored_targets(dataset: Any) -> np.ndarray | None:
     return None
 
 
+def _agrees_with_samples(stored: np.ndarray, load: Callable[[int], np.ndarray]) -> bool:
+    """``__getitem__`` may remap what is stored, so a few samples have to agree with it, those of rare classes too."""
+    positions = set(np.linspace(0, len(stored) - 1, _PROBES).astype(int).tolist())
+    if stored.ndim == 1:
+        _, firsts, counts = np.unique(stored, return_index=True, return_counts=True)
+        rarest = np.argsort(counts)[:_PROBES]
+        positions.update(firsts[rarest].tolist())
+    return all(np.array_equal(stored[position], load(position), equal_nan=True) for position in sorted(positions))
+
+
 def _as_array(targets: Any) -> np.ndarray:
     try:
-        if isinstance(targets, torch.Tensor):
+        if isinstance(targets, Tensor):
             targets = targets.detach().cpu()
-            return (targets.float() if targets.is_floating_point() else targets).numpy()
+            targets = targets.float() if targets.is_floating_point() else targets  # NumPy has no bfloat16
+            return targets.numpy()
         array = np.asarray(targets)
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
@@ -74,62 +206,46 @@ def _as_array(targets: Any) -> np.ndarray:
     return array
 
 
-def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of) -> np.ndarray:
-    """Return all targets, (N,) or (N, C), and leave every random generator as it was."""
-    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
-        raise LPLError("The classes of an iterable data set cannot be counted without using it up. Pass class_counts=.")
-    if not len(dataset):
-        raise LPLError("The Dataset is empty.")
-    with isolate_rng():
-        stored = _stored_targets(dataset)
-        probes = np.linspace(0, len(dataset) - 1, 8).astype(int).tolist()
-        # __getitem__ may remap what is stored, so a few samples have to agree with it.
-        if stored is not None and all(np.array_equal(stored[at], _as_array(target(dataset[at]))) for at in probes):
-            return stored
-        return _as_array([_as_array(target(dataset[at])) for at in range(len(dataset))])
+def _without_index_column(targets: np.ndarray, task: Task | None) -> np.ndarray:
+    """Turn class indices of shape (N, 1) into (N,)."""
+    is_column = targets.shape[1:] == (1,)
+    if is_column and (task == "single_label" or not is_binary(targets)):
+        return targets[:, 0]
+    return targets
 
 
-def loader_targets(loader: Any, key: str | int | None = None) -> np.ndarray:
-    """Return the targets of the samples that a DataLoader draws from, without iterating over it."""
-    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
-        raise LPLError("Classes can only be counted in one DataLoader that forms its own batches. Pass class_counts=.")
-    dataset = loader.dataset
-    if isinstance(loader.sampler, SubsetRandomSampler):
-        dataset = Subset(dataset, loader.sampler.indices)
-    return read_targets(dataset, lambda item: target_of(loader.collate_fn([item]), key)[0])
+def _multi_hot_labels(targets: np.ndarray, num_classes: int | None, origin: str, unknown: bool) -> Labels:
+    if num_classes not in (None, targets.shape[1]):
+        raise LPLError(f"{origin} has targets of length {targets.shape[1]}, but there are {num_classes} classes.")
+    is_unknown = (targets == UNKNOWN) | np.isnan(targets)
+    if not is_unknown.any():
+        return Labels.multi_hot(targets)
+    if not unknown:
+        position, label = np.argwhere(is_unknown)[0]
+        raise LPLError(
+            f"{origin} has the target {targets[position, label]:g} for label {label} at position {position}.\n"
+            "If it means unknown, give the classifier or callback unknown_targets=True. If it means absent, make it 0."
+        )
+    return Labels.multi_hot(np.where(is_unknown, UNKNOWN, targets))
 
 
-def labels_from(targets: np.ndarray, num_classes: int | None, origin: str) -> tuple[Task, Labels]:
-    """Validate targets. Without ``num_classes`` the highest class index is taken to be the last."""
-    if targets.ndim == 2 and np.isin(targets, (0, 1)).all():
-        if num_classes not in (None, targets.shape[1]):
-            raise LPLError(f"{origin} has targets of length {targets.shape[1]}, but there are {num_classes} classes.")
-        return "multi_label", Labels.multi_hot(targets)
-    if targets.ndim != 1 or (targets % 1 != 0).any():
-        raise LPLError(f"{origin} must have class indices or 0/1 vectors as targets. Soft targets are not supported.")
-    num_classes = num_classes or max(1, int(targets.max()) + 1)
+def _index_labels(targets: np.ndarray, num_classes: int | None, origin: str) -> Labels:
+    indices = targets.astype(np.int64)
+    counted = indices != IGNORE_INDEX
+    if not counted.any():
+        raise LPLError(f"{origin} has only the target {IGNORE_INDEX}, which is ignored. Give it labelled samples.")
+    num_classes = num_classes or max(1, int(indices.max()) + 1)
     check_classes(num_classes, origin)
-    return "single_label", checked_labels(targets, num_classes, origin)
-
-
-def class_names_of(dataset: Any) -> list[str] | None:
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
-    names = getattr(dataset, "classes", None)
-    remapped = getattr(dataset, "target_transform", None) is not None
-    return [str(name) for name in names] if isinstance(names, list | tuple) and not remapped else None
-
-
-def catalog_of(datasets: Mapping[str, Any], class_names: list[str] | None = None) -> Catalog:
-    """Read Datasets by split. The first gives the classes unless they are known; the others are matched by name."""
-    tasks, splits = set(), {}
-    for split, dataset in datasets.items():
-        own = class_names_of(dataset) or class_names
-        task, labels = labels_from(read_targets(dataset), len(own) if own else None, f"{split}_dataset")
-        own = own or [str(index) for index in range(labels.num_classes)]
-        class_names = class_names or own
-        splits[split] = Split.whole(dataset, labels, f"{split}_dataset").renamed(own, class_names)
-        tasks.add(task)
-    if len(tasks) > 1:
-        raise LPLError("The Datasets mix class indices and 0/1 vectors as targets. Use one kind.")
-    return Catalog("torch Dataset", tasks.pop(), class_names or [], splits)
+    outside = np.flatnonzero(counted & ((indices < 0) | (indices >= num_classes)))
+    if len(outside):
+        first = outside[0]
+        cure = ""
+        if indices[first] < 0:
+            cure = f" To leave a sample out, give it the target {IGNORE_INDEX}."
+        elif num_classes == 1:
+            cure = " Two classes need two logits, one each. With one logit, use MultiLabelLPL."
+        raise LPLError(
+            f"{origin} has the label {indices[first]} at position {first}, "
+            f"but the classes are 0 to {num_classes - 1}.{cure}"
+        )
+    return Labels.single(indices[counted], num_classes)

@@ -1,50 +1,76 @@
-"""The steps that the single-label and the multi-label module share."""
+"""The LightningModule that the single-label and the multi-label classifier share."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import os
+from collections.abc import Callable, Iterable
+from typing import IO, Any, Self
 
 import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from lpl_lightning import distributed
-from lpl_lightning.callbacks.trainer_facts import training_progress
-from lpl_lightning.data.datasets import inputs_of, target_of
-from lpl_lightning.data.sampling import ShardedBatches
+from lpl_lightning import _compat
+from lpl_lightning.callbacks.class_counting import datamodule_has_unknown, datamodule_info, training_data_info
+from lpl_lightning.callbacks.logit_perturbation import (
+    LogitPerturbationCallback,
+    OwnedPerturbationCallback,
+    running_perturbations,
+)
+from lpl_lightning.callbacks.progress import training_progress
+from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resuming, saving
+from lpl_lightning.checkpoints.randomness import RandomStates
+from lpl_lightning.checkpoints.writing import use_atomic_checkpoints
+from lpl_lightning.class_aware import ClassAware, Task, as_counts, task_name, warn_of_degenerate_classes
+from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
+from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.functional import frequency_groups
-from lpl_lightning.modules.evaluation import Evaluation
-from lpl_lightning.modules.lifecycle import Lifecycle
+from lpl_lightning.modules import binding, optimizers
+from lpl_lightning.modules.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
+from lpl_lightning.modules.global_loss import share_of_global_loss
+from lpl_lightning.modules.hyperparameters import log_hyperparameters
+from lpl_lightning.modules.logits import (
+    InferenceNetwork,
+    at_least_float32,
+    has_transformers_model,
+    logits_of,
+    run_and_watch_last_linear,
+)
 from lpl_lightning.modules.schedules import Schedule, TorchScheduler
-from lpl_lightning.networks import Head
+from lpl_lightning.networks import Backbone, Head, LinearHead
+from lpl_lightning.parts import Part
 from lpl_lightning.perturbations import Perturbation
 
 
-class Classifier(Lifecycle):
+class Classifier(Part, LightningModule):
     """Trains on perturbed logits, and evaluates and predicts on clean ones.
 
-    The classes and their counts come from the training data. To change one thing, override one of :meth:`unpack`,
-    :meth:`compute_loss`, :meth:`configure_metrics`, :meth:`summarise`, :meth:`parameter_groups` and
-    :meth:`probabilities`.
+    The classes and their counts come from the training data, through :meth:`bind`. To change one thing, override one of
+    :meth:`unpack`, :meth:`compute_loss`, :meth:`configure_metrics`, :meth:`summarise`, :meth:`parameter_groups` and
+    :meth:`probabilities`. A subclass that overrides one of Lightning's hooks calls ``super()``.
 
     Args:
-        network: A ``Backbone``, which gives features, or any module that gives logits.
+        network: A ``Backbone``, which gives features, or any module that gives logits or an object with ``.logits``.
         head: Turns the network's output into logits. None gives a ``Backbone`` a linear head, and others none.
         perturbation: Such as ``LPL()``. None trains plainly.
         loss: Called with logits and target, and returns the batch's mean.
         optimizer: Makes the optimiser from the parameters. None is AdamW with its defaults.
         scheduler: A ``Schedule``, or what makes a PyTorch scheduler to step by epoch. None keeps the rate constant.
         lr: Replaces the optimiser's learning rate. Lightning's learning-rate finder sets it.
+        decay_norms_and_biases: False exempts biases, and the parameters of norm layers, from weight decay.
+        unknown_targets: Take -1 and NaN in your own multi-label targets to mean unknown, and leave those labels out.
 
     Attributes:
+        data_info: Class names, training counts and evaluation transform, or None before they are known.
         details: For ``"val"`` and ``"test"``, the latest pass's results that are not single numbers, such as
             ``per_class``.
     """
 
+    task: Task
     headline: str
+    calls_perturbation_callback = True
 
     def __init__(
         self,
@@ -56,19 +82,49 @@ class Classifier(Lifecycle):
         optimizer: Callable[[Iterable], Optimizer] | None = None,
         scheduler: Schedule | Callable[[Optimizer], LRScheduler] | None = None,
         lr: float | None = None,
+        decay_norms_and_biases: bool = True,
+        unknown_targets: bool = False,
     ) -> None:
-        super().__init__(network, head, perturbation)
+        super().__init__()
+        _check_instance("network", network, nn.Module)
+        _check_instance("head", head, Head | None)
+        _check_instance("perturbation", perturbation, Perturbation | None)
         if lr is not None:
             check_range("lr", lr)
         if optimizer is not None and not callable(optimizer):
             raise LPLError("optimizer must make the optimiser, as in functools.partial(torch.optim.SGD, lr=0.1).")
+        if unknown_targets and self.task != "multi_label":
+            raise LPLError("unknown_targets is for multi-label data. To leave a sample out, give it the class -100.")
+        if head is None and isinstance(network, Backbone):
+            head = LinearHead()
+
+        # An optimiser's stored state follows the order of these four.
+        self.network = network
+        self.perturbation = perturbation
+        self.head = head
         self.loss = self.default_loss() if loss is None else loss
-        self.optimizer, self.lr = optimizer, lr
-        self.scheduler = TorchScheduler(scheduler) if callable(scheduler) else scheduler
-        self.details: dict[str, dict[str, Tensor]] = {}
-        self._evaluations: dict[tuple[str, int], Evaluation] = {}
         for part in self.class_aware_parts():
             part.check_task(self.task)
+
+        self.optimizer = optimizer
+        self.scheduler = TorchScheduler(scheduler) if callable(scheduler) else scheduler
+        self.lr = lr
+        self.decay_norms_and_biases = decay_norms_and_biases
+        self.unknown_targets = unknown_targets
+        self.data_info: DataInfo | None = None
+        self.details: dict[str, dict[str, Tensor]] = {}
+
+        # Drawn now: distributed strategies reseed before the head is built, and the head must not depend on that.
+        self._head_seed = 0 if head is None else int(torch.randint(2**31, (), device="cpu"))
+        self._callback: OwnedPerturbationCallback | None = None
+        self._bound_early = False
+        self._training_info: DataInfo | None = None
+        self._datamodule_has_unknown = False
+        self._resumed_randomness: RandomStates | None = None
+        self._step_totals: Tensor | None = None
+        self._evaluations: dict[tuple[str, int], Evaluation] = {}
+
+    # What a subclass decides
 
     def default_loss(self) -> nn.Module:
         raise NotImplementedError
@@ -82,7 +138,7 @@ class Classifier(Lifecycle):
         raise NotImplementedError
 
     def unpack(self, batch: Any) -> tuple[Any, Tensor]:
-        """Return the batch's inputs and target."""
+        """Return the batch's inputs and target. Counting the classes and predicting go through it too."""
         return inputs_of(batch), target_of(batch)
 
     def compute_loss(self, inputs: Any, target: Tensor) -> Tensor:
@@ -101,32 +157,226 @@ class Classifier(Lifecycle):
         """Pick the numbers to log from the metrics' results, and add the mean of each frequency group."""
         scores = {name: value for name, value in results.items() if value.ndim == 0 and name != "per_class"}
         if self.data_info is not None and "per_class" in results:
-            counts, per_class = torch.tensor(self.data_info.class_counts), results["per_class"].reshape(-1)
-            for group, members in frequency_groups(counts, multilabel=self.task == "multi_label").items():
-                if not (score := per_class[members.to(per_class.device)].nanmean()).isnan():
-                    scores[f"{self.headline}_{group}"] = score
+            for group, score in scores_by_frequency(results["per_class"], self.data_info).items():
+                scores[f"{self.headline}_{group}"] = score
         return scores
 
     def parameter_groups(self) -> Iterable[Any]:
         """Return what the optimiser is given."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
+    # Logits
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return the logits (B, C). They are never perturbed."""
+        if self.head is not None:
+            return self._logits_and_features(self.head, inputs)[0]
+        logits = logits_of(self.network(inputs))
+        if self.task == "multi_label" and isinstance(logits, Tensor) and logits.ndim == 1:
+            return logits.unsqueeze(1)  # the network has squeezed its one logit
+        return logits
+
+    def forward_with_features(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the logits, and the input and the weight of the last linear layer."""
+        if self.head is None:
+            return run_and_watch_last_linear(self, self.network, inputs)
+        logits, features = self._logits_and_features(self.head, inputs)
+        return logits, features, self.head.last.weight
+
+    def inference_network(self) -> nn.Module:
+        """Return network and head alone, sharing their weights with this module: the thing to export or serve."""
+        if self.head is None and not has_transformers_model(self.network):
+            return self.network
+        return InferenceNetwork(self.network, self.head).train(self.training)
+
+    def _logits_and_features(self, head: Head, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        if not hasattr(head, "last"):
+            raise LPLError("The classifier does not know its classes yet. Fit it, or load a checkpoint.")
+        return head(self.network(inputs))
+
+    # Binding
+
+    def bind(self, info: DataInfo) -> None:
+        """Size everything for these classes: the head, and the state of the perturbation and the loss.
+
+        It can be repeated. The counts are replaced, and whatever has been learnt stays.
+        """
+        self.check_classes(info.task, info.class_names)
+        info = binding.with_known_names(info, self.data_info)
+        num_classes = len(info.class_names)
+        declared = self.has_unknown_targets or info.unknown_counts is not None
+        with torch.inference_mode(False):  # what is made during an evaluation may be trained later
+            if self.head is not None and not hasattr(self.head, "last"):
+                binding.build_head(self.head, self.network, num_classes, self._head_seed)
+                self.head.train(self.training)
+            num_features = binding.last_layer_width(self.network, self.head, num_classes)
+            like = next(self.parameters(), torch.zeros(0)).detach()
+            for part in self.class_aware_parts():
+                part.bind(info.class_counts, info.num_samples)
+                if declared:
+                    part.declare_unknown(info.unknown_counts)
+                part.size_for(num_features, num_classes, like)
+        self.data_info = info
+
+    def check_classes(self, task: Task, class_names: list[str]) -> None:
+        """Refuse data or a checkpoint of another task, or with other classes than those already known."""
+        if task != self.task:
+            raise LPLError(
+                f"{type(self).__name__} is for {task_name(self.task)} data, but this is {task_name(task)}. "
+                "Use the other classifier, or the other DataModule."
+            )
+        if self.data_info is not None:
+            binding.check_same_classes(self.data_info, class_names, has_head=self.head is not None)
+
+    def class_aware_parts(self) -> list[ClassAware]:
+        return [part for part in self.children() if isinstance(part, ClassAware)]
+
+    @property
+    def has_unknown_targets(self) -> bool:
+        """Whether -1 in a multi-label target means unknown, because the data or ``unknown_targets`` says so."""
+        trained_with_unknown = self.data_info is not None and self.data_info.unknown_counts is not None
+        return self.unknown_targets or trained_with_unknown or self._datamodule_has_unknown
+
+    def _bind_to_trainer(self, stage: str) -> None:
+        """Bind to the data of the Trainer's current call. A trained model that is only evaluated keeps its counts."""
+        binding.load_pretrained_weights(self)
+        self._datamodule_has_unknown = datamodule_has_unknown(self.trainer)
+        if stage == "fit":
+            info = self._training_info = self._count_training_data()
+        else:
+            info = datamodule_info(self.trainer)
+        if info is None:
+            return
+        if stage == "fit" or self.data_info is None:
+            self.bind(info)
+        else:
+            self.check_classes(info.task, info.class_names)
+
+    def _count_training_data(self) -> DataInfo:
+        target_of_batch = self._target_of if self._overrides("unpack") else None
+        return training_data_info(
+            self.trainer, target_of_batch=target_of_batch, task=self.task, unknown=self.unknown_targets
+        )
+
+    def _check_width(self, logits: Tensor) -> None:
+        if not isinstance(logits, Tensor) or logits.ndim != 2:
+            raise LPLError("The network must give logits of shape (batch, classes). If it gives features, add a head=.")
+        if self.data_info is not None and logits.shape[1] != len(self.data_info.class_names):
+            self.bind(binding.with_width_of(logits, self.data_info))
+
+    def _overrides(self, method: str) -> bool:
+        bound = getattr(self, method)
+        return getattr(bound, "__func__", bound) is not getattr(Classifier, method)
+
+    # Setting up, in the order of Lightning's calls
+
+    @property
+    def perturbation_callback(self) -> LogitPerturbationCallback | None:
+        """The callback around ``perturbation`` or, if that is None, a layerless one that the Trainer was given."""
+        if self.perturbation is not None:
+            if self._callback is None or self._callback.perturbation is not self.perturbation:
+                self._callback = OwnedPerturbationCallback(self.perturbation)
+            return self._callback
+        trainer = _compat.attached_trainer(self)
+        given = [] if trainer is None else running_perturbations(trainer)
+        return next((callback for callback in given if callback.layer is None), None)
+
+    def configure_callbacks(self) -> list[Callback]:
+        trainer = _compat.attached_trainer(self)
+        if trainer is not None:
+            _bind_before_other_callbacks(trainer, has_perturbation=self.perturbation is not None)
+        callback = None if self.perturbation is None else self.perturbation_callback
+        return [] if callback is None else [callback]
+
+    def prepare_data(self) -> None:
+        binding.load_pretrained_weights(self)  # one process downloads; the others then find the file
+
+    def setup(self, stage: str) -> None:
+        if not self._bound_early:
+            self._bind_to_trainer(stage)
+        self._bound_early = False
+        use_atomic_checkpoints(self.trainer)
+        # These hold statistics of the global batch on every process, so DDP need not send them with each step.
+        statistics = []
+        for name, part in self.named_children():
+            if isinstance(part, ClassAware):
+                statistics += [key for key, _ in part.named_buffers(name)]
+        _compat.exclude_from_ddp(self, statistics)
+
     def configure_optimizers(self) -> Any:
-        optimizer = (self.optimizer or torch.optim.AdamW)(self.parameter_groups())
+        make_optimizer = self.optimizer or torch.optim.AdamW
+        optimizer = make_optimizer(self.parameter_groups())
+        if not self.decay_norms_and_biases:
+            optimizers.exempt_norms_and_biases(optimizer, self)
         if self.lr is not None:
-            for group in optimizer.param_groups:  # groups keep their ratios
-                group["lr"] = self.lr * (group["lr"] / optimizer.defaults["lr"] if optimizer.defaults["lr"] else 1)
+            optimizers.set_learning_rate(optimizer, self.lr)
         if self.scheduler is None:
             return optimizer
-        total = max(1, self.trainer.estimated_stepping_batches)
-        per_epoch = min(self.trainer.num_training_batches / self.trainer.accumulate_grad_batches, 2**62)
-        scheduler = self.scheduler.configure(optimizer, max(1, math.ceil(per_epoch)), total)
+        steps_per_epoch, total_steps = optimizers.schedule_length(self.trainer)
+        scheduler = self.scheduler.configure(optimizer, steps_per_epoch, total_steps)
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
+    def on_fit_start(self) -> None:
+        info = self._training_info
+        if info is not None:
+            self.bind(info)  # a checkpoint may have been loaded since set-up, with the counts of its day
+            if self.trainer.is_global_zero:
+                warn_of_degenerate_classes(as_counts(info.class_counts), info.num_samples, info.class_names)
+        if self.has_unknown_targets and type(self.loss).__module__.startswith("torch.nn."):
+            raise LPLError(
+                f"{type(self.loss).__name__} would train on unknown labels as if they were -1. "
+                "Use a loss of lpl_lightning.losses, such as BCE, which leaves them out."
+            )
+        log_hyperparameters(self.trainer, self)
+
+    def on_train_start(self) -> None:
+        if self._resumed_randomness is not None:
+            resuming.continue_randomness(self.trainer, self._resumed_randomness)
+            self._resumed_randomness = None
+
+    # Training
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, target = self.unpack(batch)
+        inputs, target = self._inputs_and_target(batch)
         self._announce_progress()
-        return self._share_of_global_loss(self.compute_loss(inputs, target), len(target))
+        return self._share_of_global_loss(self.compute_loss(inputs, target), target)
+
+    def on_after_backward(self) -> None:
+        """Check and log the loss. Reading it waits for the device, which by now has the backward pass to work on."""
+        totals = self._step_totals
+        self._step_totals = None
+        if totals is None:
+            return
+        summed_loss, terms = totals.tolist()
+        if not math.isfinite(summed_loss):
+            raise LPLError(
+                f"The loss became {summed_loss} in epoch {self.current_epoch}, step {self.global_step}, so training "
+                "stopped before it could spoil the weights.\nLower the learning rate, or check the inputs for NaN."
+            )
+        mean = totals[0] / max(terms, 1)
+        self.log("train/step_loss", mean, prog_bar=True, batch_size=int(terms))
+        self.log("train/loss", mean, on_step=False, on_epoch=True, sync_dist=True, batch_size=int(terms))
+
+    def _target_of(self, batch: Any) -> Tensor:
+        return self.unpack(batch)[1]
+
+    def _inputs_and_target(self, batch: Any) -> tuple[Any, Tensor]:
+        inputs, target = self.unpack(batch)
+        return inputs, standard_target(target, self.task, unknown=self.has_unknown_targets)
+
+    @torch.compiler.disable
+    def _announce_progress(self) -> None:
+        trainer = _compat.attached_trainer(self)
+        if trainer is not None:
+            for part in self.class_aware_parts():
+                part.set_progress(training_progress(trainer))
+
+    @torch.compiler.disable
+    def _share_of_global_loss(self, loss: Tensor, target: Tensor) -> Tensor:
+        loss, self._step_totals = share_of_global_loss(loss, target)
+        return loss
+
+    # Evaluating and predicting
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("val", batch, batch_idx, dataloader_idx)
@@ -134,82 +384,125 @@ class Classifier(Lifecycle):
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate("test", batch, batch_idx, dataloader_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        """Return probabilities (B, C). With our DataModules every process gets those of the whole batch, in order."""
-        probabilities = self.probabilities(_at_least_float32(self(inputs_of(batch))))
-        loader = _loader(self._trainer and self._trainer.predict_dataloaders, dataloader_idx)
-        if isinstance(getattr(loader, "sampler", None), ShardedBatches):
-            return distributed.global_batch(probabilities, probabilities.new_zeros(len(probabilities)).long())[0]
-        return probabilities
-
     def on_validation_epoch_end(self) -> None:
         self._log_evaluations("val")
 
     def on_test_epoch_end(self) -> None:
         self._log_evaluations("test")
 
-    @torch.compiler.disable
-    def _announce_progress(self) -> None:
-        for part in self.class_aware_parts() if self._trainer else ():
-            part.set_progress(training_progress(self.trainer))
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        """Return probabilities (B, C). With our DataModules every process gets those of the whole batch, in order."""
+        logits = self(self._inputs_to_predict_on(batch))
+        probabilities = self.probabilities(at_least_float32(logits))
+        trainer = _compat.attached_trainer(self)
+        if trainer is None:
+            return probabilities
+        return whole_batch(probabilities, loader_at(trainer.predict_dataloaders, dataloader_idx))
 
-    @torch.compiler.disable
-    def _share_of_global_loss(self, loss: Tensor, rows: int) -> Tensor:
-        """Weight the loss so that DDP's mean over processes is the mean over samples, and stop if it is not finite."""
-        loss = loss if rows else loss.nan_to_num()  # the mean of an empty part
-        weighted = _at_least_float32(loss.detach()) * rows
-        total, all_rows = distributed.global_sum(torch.stack([weighted, weighted.new_tensor(rows)])).tolist()
-        if not math.isfinite(total):
-            raise LPLError(
-                f"The loss became {total} in epoch {self.current_epoch}, step {self.global_step}, so training stopped "
-                "before it could spoil the weights.\nLower the learning rate, or check the inputs for NaN."
-            )
-        if self._trainer is not None:
-            self.log("train/step_loss", total / all_rows, prog_bar=True, batch_size=int(all_rows))
-            self.log(
-                "train/loss", total / all_rows, on_step=False, on_epoch=True, sync_dist=True, batch_size=int(all_rows)
-            )
-        return loss * (rows * distributed.world_size() / all_rows)
+    def _inputs_to_predict_on(self, batch: Any) -> Any:
+        if isinstance(batch, Tensor) or not self._overrides("unpack"):
+            return inputs_of(batch)
+        try:
+            return self.unpack(batch)[0]
+        except (LookupError, ValueError):  # the batch has no target
+            return inputs_of(batch)
 
-    def _check_width(self, logits: Tensor) -> None:
-        if not isinstance(logits, Tensor) or logits.ndim != 2:
-            raise LPLError("The network must give logits of shape (batch, classes). If it gives features, add a head=.")
-        if (info := self.data_info) is None or logits.shape[1] == len(info.class_names):
-            return
-        if not (info.is_anonymous and self.task == "single_label" and logits.shape[1] > len(info.class_names)):
-            raise LPLError(
-                f"The network gives {logits.shape[1]} logits, but the data has {len(info.class_names)} classes "
-                f"(the last is {info.class_names[-1]!r}). Resize its last layer, or let it give features to a head=."
-            )
-        self.bind(info.padded(logits.shape[1]))
-
-    def _evaluate(self, stage: str, batch: Any, batch_idx: int, index: int) -> None:
-        inputs, target = self.unpack(batch)
+    def _evaluate(self, stage: str, batch: Any, batch_idx: int, loader_index: int) -> None:
+        inputs, target = self._inputs_and_target(batch)
         logits = self(inputs)
         self._check_width(logits)
-        self._score(stage, _at_least_float32(logits), target, batch_idx, index)
+        self._score(stage, at_least_float32(logits), target, batch_idx, loader_index)
 
     @torch.compiler.disable
-    def _score(self, stage: str, logits: Tensor, target: Tensor, batch_idx: int, index: int) -> None:
-        if batch_idx == 0 or (stage, index) not in self._evaluations:
-            loader = _loader(getattr(self.trainer, f"{stage}_dataloaders"), index)
-            self._evaluations[stage, index] = Evaluation(self.configure_metrics(logits.shape[1]), loader, logits)
-        # The plain loss, so that it can be compared between methods and does not depend on the batching.
-        self._evaluations[stage, index].update(logits, target, self.default_loss())
+    def _score(self, stage: str, logits: Tensor, target: Tensor, batch_idx: int, loader_index: int) -> None:
+        key = (stage, loader_index)
+        if batch_idx == 0 or key not in self._evaluations:
+            loss = self.default_loss()  # the plain one can be compared between methods, whatever the batching
+            if self.has_unknown_targets and isinstance(loss, ClassAware):
+                loss.declare_unknown()
+            loader = loader_at(getattr(self.trainer, f"{stage}_dataloaders"), loader_index)
+            self._evaluations[key] = Evaluation(self.configure_metrics(logits.shape[1]), loss, loader, logits)
+        self._evaluations[key].update(logits, target)
 
     def _log_evaluations(self, stage: str) -> None:
-        for index in sorted(index for own_stage, index in self._evaluations if own_stage == stage):
+        loader_indices = sorted(index for own_stage, index in self._evaluations if own_stage == stage)
+        for index in loader_indices:
             prefix = f"{stage}_{index}" if index else stage
             results = self._evaluations.pop((stage, index)).compute()
             self.details[prefix] = {name: value.cpu() for name, value in results.items() if value.ndim}
             for name, score in self.summarise(results).items():
                 self.log(f"{prefix}/{name}", score, prog_bar=name == self.headline, sync_dist=True)
 
+    # Checkpoints
 
-def _at_least_float32(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+    def get_extra_state(self) -> Tensor:
+        return binding.info_as_tensor(self.data_info)
+
+    def set_extra_state(self, state: Any) -> None:
+        info = binding.info_from_tensor(state)
+        if info is not None:
+            self.bind(info)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saving.complete_checkpoint(self, checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        header = header_of(checkpoint)
+        if header["data_info"] is not None:
+            self.bind(DataInfo(**header["data_info"]))
+        replaced_parts = loading.adapt_state_dict(self, checkpoint)
+        if resuming.is_resuming(_compat.attached_trainer(self)):
+            resuming.compare_settings(self, header, replaced_parts)
+            self._resumed_randomness = header["random"]
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str] | IO,
+        map_location: str | torch.device | None = None,
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Rebuild a trained model from its checkpoint alone, on the CPU unless ``map_location`` names a device.
+
+        ``kwargs`` replace stored constructor arguments. A network of your own has to be passed again, as ``network=``.
+        """
+        checkpoint = read_checkpoint(checkpoint_path, weights_only=weights_only)
+        model = loading.rebuild_model(
+            cls, checkpoint, origin=checkpoint_path, overrides=kwargs, strict=strict is not False
+        )
+        if isinstance(map_location, str | torch.device):
+            model.to(map_location)
+        return model
 
 
-def _loader(loaders: Any, index: int) -> Any:
-    loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
-    return loaders[index] if isinstance(loaders, Sequence) and index < len(loaders) else loaders
+class _BindEarly(Callback):
+    """Binds the classifier before other callbacks are set up: weight averaging, for one, copies the module then."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if not isinstance(pl_module, Classifier):
+            return
+        # A subclass with its own loader may make the data in its setup, which Lightning calls after this one.
+        data_comes_later = _compat.module_gives_train_dataloader(trainer) and pl_module._overrides("setup")
+        pl_module._bound_early = not data_comes_later
+        if pl_module._bound_early:
+            pl_module._bind_to_trainer(stage)
+
+
+def _bind_before_other_callbacks(trainer: Trainer, *, has_perturbation: bool) -> None:
+    """Put :class:`_BindEarly` first, and drop what an earlier call has left on the Trainer."""
+    callbacks = _compat.callbacks_of(trainer)
+    others = [callback for callback in callbacks if not isinstance(callback, _BindEarly | OwnedPerturbationCallback)]
+    if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
+        raise LPLError(
+            "Both the module (perturbation=) and the Trainer (LogitPerturbationCallback) have a perturbation. "
+            "Keep one, and join methods by Compose."
+        )
+    _compat.set_callbacks(trainer, [_BindEarly(), *others])
+
+
+def _check_instance(name: str, value: object, kind: Any) -> None:
+    if not isinstance(value, kind):
+        raise LPLError(f"{name} must be a {name} instance, not {value!r}.")

@@ -1,40 +1,80 @@
 """Scoring one pass over one loader, with every sample counted once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
-from torchmetrics import MeanMetric, Metric
+from torchmetrics import Metric
 
+from lpl_lightning import distributed
+from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.sampling import ShardedBatches
+from lpl_lightning.functional import frequency_groups
+from lpl_lightning.functional.targets import counted
 
 
 class Evaluation:
     """The metrics and the mean loss of one pass."""
 
-    def __init__(self, metrics: Mapping[str, Metric], loader: Any, like: Tensor) -> None:
+    def __init__(
+        self, metrics: Mapping[str, Metric], loss: Callable[[Tensor, Tensor], Tensor], loader: Any, like: Tensor
+    ) -> None:
         self.metrics = {name: metric.to(like.device) for name, metric in metrics.items()}
-        self.loss = MeanMetric().to(like.device)
-        self._left = _own_samples(getattr(loader, "sampler", None))
+        self.loss = loss
+        self._loss_and_terms = like.new_zeros(2)
+        self._samples_left = _own_samples(getattr(loader, "sampler", None))
 
-    def update(self, logits: Tensor, target: Tensor, loss: Callable[[Tensor, Tensor], Tensor]) -> None:
-        if self._left is not None:  # cut off the repeats with which a DistributedSampler evens out the processes
-            logits, target = logits[: self._left], target[: self._left]
-            self._left -= len(target)
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        if self._samples_left is not None:  # cut off the repeats with which a DistributedSampler evens out processes
+            logits = logits[: self._samples_left]
+            target = target[: self._samples_left]
+            self._samples_left -= len(target)
         for metric in self.metrics.values():
             metric.update(logits, target)
-        self.loss.update(loss(logits, target) if len(target) else 0.0, len(target))
+        terms = counted(target).to(logits)
+        mean = self.loss(logits, target).masked_fill(terms == 0, 0)
+        self._loss_and_terms = self._loss_and_terms + torch.stack([mean * terms, terms])
 
     def compute(self) -> dict[str, Tensor]:
         """Return each metric's value under its name, or its entries if it gives a dict."""
-        results = {"loss": self.loss.compute()}
+        summed_loss, terms = distributed.global_sum(self._loss_and_terms)
+        results = {"loss": summed_loss / terms}
         for name, metric in self.metrics.items():
             value = metric.compute()
             results |= value if isinstance(value, dict) else {name: value}
             if hasattr(metric, "reliability"):
                 results["reliability"] = metric.reliability()  # type: ignore[operator]
         return results
+
+
+def scores_by_frequency(per_class: Tensor, info: DataInfo) -> dict[str, Tensor]:
+    """Return the mean score of each frequency group that has a scored class."""
+    groups = frequency_groups(torch.tensor(info.class_counts), multilabel=info.task == "multi_label")
+    scores = {}
+    for group, members in groups.items():
+        score = per_class.reshape(-1)[members.to(per_class.device)].nanmean()
+        if not score.isnan():
+            scores[group] = score
+    return scores
+
+
+def loader_at(loaders: Any, index: int) -> Any:
+    """Pick one from a Trainer's loader, or its list or dict of them."""
+    if isinstance(loaders, dict):
+        loaders = list(loaders.values())
+    if isinstance(loaders, Sequence) and index < len(loaders):
+        return loaders[index]
+    return loaders
+
+
+def whole_batch(rows: Tensor, loader: Any) -> Tensor:
+    """Join all processes' rows in order, if the loader is one of ours, which divides each batch among them."""
+    if not isinstance(getattr(loader, "sampler", None), ShardedBatches):
+        return rows
+    no_classes = rows.new_zeros(len(rows), dtype=torch.long)
+    return distributed.global_batch(rows, no_classes)[0]
 
 
 def _own_samples(sampler: Any) -> int | None:

@@ -24,7 +24,11 @@ class MultiLabelClassifier(Classifier):
         return BCE()
 
     def configure_metrics(self, num_classes: int) -> dict[str, Metric]:
-        return {"per_class": LabelAveragePrecision(num_classes), "ece": CalibrationError(multilabel=True)}
+        unknown = self.has_unknown_targets
+        return {
+            "per_class": LabelAveragePrecision(num_classes, unknown=unknown),
+            "ece": CalibrationError(multilabel=True, unknown=unknown),
+        }
 
     def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:
         return {"map": mean_over_scored_labels(results["per_class"])} | super().summarise(results)

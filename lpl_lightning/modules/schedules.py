@@ -30,8 +30,10 @@ class Schedule(Part):
         check_range("warmup_epochs", warmup_epochs)
         check_range("warmup_steps", warmup_steps)
         check_range("warmup_factor", warmup_factor, 0, 1)
-        self.interval, self.warmup_epochs = interval, warmup_epochs
-        self.warmup_steps, self.warmup_factor = warmup_steps, warmup_factor
+        self.interval = interval
+        self.warmup_epochs = warmup_epochs
+        self.warmup_steps = warmup_steps
+        self.warmup_factor = warmup_factor
 
     def decay(self, epoch: float, epochs: float) -> float:
         """Return the factor at this point of the run, warm-up aside."""
@@ -49,10 +51,8 @@ class Schedule(Part):
 
     def configure(self, optimizer: Optimizer, steps_per_epoch: int, total_steps: float) -> dict[str, Any]:
         """Return Lightning's ``lr_scheduler`` dictionary."""
-        return {
-            "scheduler": LambdaLR(optimizer, lambda step: self.factor(step, steps_per_epoch, total_steps)),
-            "interval": "step",
-        }
+        scheduler = LambdaLR(optimizer, lambda step: self.factor(step, steps_per_epoch, total_steps))
+        return {"scheduler": scheduler, "interval": "step"}
 
 
 class Cosine(Schedule):
@@ -74,7 +74,8 @@ class MultiStep(Schedule):
     def __init__(self, milestones: Sequence[int], *, gamma: float = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         check_range("gamma", gamma)
-        self.milestones, self.gamma = tuple(milestones), gamma
+        self.milestones = tuple(milestones)
+        self.gamma = gamma
 
     def decay(self, epoch: float, epochs: float) -> float:
         return self.gamma ** sum(epoch >= milestone for milestone in self.milestones)
@@ -93,8 +94,11 @@ class OneCycle(Schedule):
         self.warmup_fraction = warmup_fraction
 
     def decay(self, epoch: float, epochs: float) -> float:
-        done, peak = epoch / epochs, self.warmup_fraction
-        return _cosine(1 / 25, 1, done / peak) if done < peak else _cosine(1, 0, (done - peak) / (1 - peak))
+        done = epoch / epochs
+        peak = self.warmup_fraction
+        if done < peak:
+            return _cosine(1 / 25, 1, done / peak)
+        return _cosine(1, 0, (done - peak) / (1 - peak))
 
 
 class TorchScheduler(Schedule):
@@ -110,12 +114,16 @@ class TorchScheduler(Schedule):
         self, scheduler: Callable[[Optimizer], LRScheduler], *, interval: Interval = "epoch", monitor: str | None = None
     ) -> None:
         super().__init__(interval=interval)
-        self.scheduler, self.monitor = scheduler, monitor
+        self.scheduler = scheduler
+        self.monitor = monitor
 
     def configure(self, optimizer: Optimizer, steps_per_epoch: int, total_steps: float) -> dict[str, Any]:
         scheduler = self.scheduler(optimizer)
         monitor = self.monitor or getattr(scheduler, "monitor", None)
-        return {"scheduler": scheduler, "interval": self.interval} | ({"monitor": monitor} if monitor else {})
+        config = {"scheduler": scheduler, "interval": self.interval}
+        if monitor:
+            config["monitor"] = monitor
+        return config
 
 
 def _cosine(start: float, end: float, done: float) -> float:

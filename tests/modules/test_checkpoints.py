@@ -32,7 +32,7 @@ def test_loads_with_no_other_argument(name):
     kind = MultiLabelClassifier if multilabel else SingleLabelClassifier
     model = kind(Features(), head=CosineHead(scale=4), perturbation=make(), optimizer=SGD, scheduler=Cosine())
     saved(model, loader(multilabel=multilabel))
-    assert torch.load("model.ckpt", weights_only=True)["lpl_lightning"]["format_version"] == 1
+    assert torch.load("model.ckpt", weights_only=True)["lpl_lightning"]["format_version"] == 2
     loaded = kind.load_from_checkpoint("model.ckpt")
     assert_same_state(loaded, model, 0)
     assert (loaded.head.scale, loaded.data_info, repr(loaded)) == (4, model.data_info, repr(model))
@@ -145,7 +145,7 @@ def test_damaged_foreign_and_future_checkpoints_are_named():
         with pytest.raises(LPLError, match="bad.ckpt is corrupt"):
             trainer().fit(SingleLabelClassifier(Features()), loader(), ckpt_path="bad.ckpt")
     for stored, message in [
-        (content | {"lpl_lightning": {"format_version": 2}}, "Upgrade"),
+        (content | {"lpl_lightning": {"format_version": 3}}, "Upgrade"),
         ({"state_dict": {}}, "not saved by"),
         (content | {"extra": Path("x")}, "other than tensors and plain data"),
     ]:

@@ -1,0 +1,93 @@
+"""The pieces of a classifier's binding step: matching classes, building the head, and finding the last layer."""
+
+import json
+from dataclasses import asdict, replace
+
+import torch
+from torch import Tensor, nn
+
+from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.readers.class_names import plain_name, same_names
+from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.networks import Head
+from lpl_lightning.networks.pretrained import PretrainedBackbone
+
+
+def check_same_classes(trained: DataInfo, class_names: list[str], *, has_head: bool) -> None:
+    """Refuse other classes than those that a model was trained on."""
+    known = trained.class_names
+    if same_names(known, class_names):
+        return
+    other = replace(trained, class_names=class_names)
+    if len(known) == len(class_names) and (trained.is_anonymous or other.is_anonymous):
+        return
+    shorter = other if len(class_names) < len(known) else trained
+    if shorter.is_anonymous and not has_head:  # counting cannot see classes past the highest label
+        return
+    odd = sorted(set(map(plain_name, known)) ^ set(map(plain_name, class_names)))
+    difference = f"only one has {listing(map(repr, odd), 5)}" if odd else "in another order"
+    raise LPLError(
+        f"The data and the trained model have different classes ({len(known)} and {len(class_names)}; {difference}).\n"
+        "Use the data that it was trained on, or start a new model from its network's weights."
+    )
+
+
+def with_known_names(info: DataInfo, known: DataInfo | None) -> DataInfo:
+    """Give counted data, which has only indices, the names and any further classes that the model already has."""
+    if known is None or not info.is_anonymous or len(known.class_names) < len(info.class_names):
+        return info
+    return replace(info.padded(len(known.class_names)), class_names=known.class_names)
+
+
+def with_width_of(logits: Tensor, info: DataInfo) -> DataInfo:
+    """Append the classes that counting could not see, because no training sample has them. Refuse any other width."""
+    width = logits.shape[1]
+    if info.is_anonymous and info.task == "single_label" and width > len(info.class_names):
+        return info.padded(width)
+    cure = "Resize its last layer, or let it give features to a head=."
+    if width == 1 and len(info.class_names) == 2:
+        cure = "Give it two, or use MultiLabelClassifier with MultiLabelLPL."
+    raise LPLError(
+        f"The network gives {width} logits, but the data has {len(info.class_names)} classes "
+        f"(the last is {info.class_names[-1]!r}). {cure}"
+    )
+
+
+def build_head(head: Head, network: nn.Module, num_classes: int, seed: int) -> None:
+    """Give the head its parameters, drawn from ``seed`` alone, in the network's dtype and on its device."""
+    width = head.in_features or getattr(network, "num_features", None)
+    if width is None:
+        raise LPLError("The head needs the width of the network's output: pass it in_features=.")
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        head.build(width, num_classes)
+    head.to(next(network.parameters(), torch.zeros(0)))
+
+
+def last_layer_width(network: nn.Module, head: Head | None, num_classes: int) -> int | None:
+    """Return the input width of the layer that gives the logits, or None if only running the network would tell."""
+    if head is not None:
+        return getattr(head.last, "in_features", None)
+    layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+    widths = {layer.in_features for layer in layers if layer.out_features == num_classes}
+    if len(widths) != 1:
+        return None
+    return widths.pop() or None  # a lazy layer has the width 0
+
+
+def load_pretrained_weights(model: nn.Module) -> None:
+    """Let every backbone that has put it off load its weights."""
+    for network in model.modules():
+        if isinstance(network, PretrainedBackbone):
+            network.load_pretrained()
+
+
+def info_as_tensor(info: DataInfo | None) -> Tensor:
+    """Encode it for a state dict. Much of the code that handles those expects nothing but tensors in them."""
+    text = json.dumps(None if info is None else asdict(info))
+    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+
+def info_from_tensor(encoded: Tensor) -> DataInfo | None:
+    stored = json.loads(bytes(encoded.tolist()))
+    return None if stored is None else DataInfo(**stored)
