@@ -22,7 +22,7 @@ from lpl_lightning.data.readers import (
 )
 from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling
 from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, Source
-from lpl_lightning.data.transforms import CroppedPhotos, SmallImages, Transform, WholePhotos
+from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, SmallImages, Transform, WholePhotos
 
 __all__ = [
     "CIFAR10",
@@ -48,6 +48,7 @@ __all__ = [
     "PathLists",
     "Reader",
     "Sampling",
+    "ScaledPhotos",
     "SmallImages",
     "Source",
     "Transform",

@@ -1,6 +1,7 @@
 """From decoded images to network input. Images travel as uint8 and become floats on the device."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -10,10 +11,17 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from lpl_lightning.errors import LPLError, check_choice, check_range
-from lpl_lightning.parts import Part
+from lpl_lightning.networks.base import IMAGENET_MEAN, IMAGENET_STD
+from lpl_lightning.parts import Part, arguments_of
 
-_MEAN, _STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
 DRAWS_PER_IMAGE = 8
+
+
+@lru_cache(maxsize=32)
+def _pixel_statistics(mean: tuple[float, ...], std: tuple[float, ...], device: torch.device) -> Tensor:
+    """Return both as (2, 3, 1, 1), for pixels up to 255. They are kept, since an upload would make a GPU wait."""
+    with torch.inference_mode(False):
+        return 255 * torch.tensor([mean, std], dtype=torch.float32, device=device)[:, :, None, None]
 
 
 class Transform(Part):
@@ -32,11 +40,15 @@ class Transform(Part):
     in_memory = False
     per_image = True
 
-    def __init__(self, size: int = 224, *, mean: Sequence[float] = _MEAN, std: Sequence[float] = _STD) -> None:
+    def __init__(
+        self, size: int = 224, *, mean: Sequence[float] = IMAGENET_MEAN, std: Sequence[float] = IMAGENET_STD
+    ) -> None:
         check_range("size", size, 1)
         if len(mean) != 3 or len(std) != 3 or min(std) <= 0:
             raise LPLError(f"mean and std need three numbers each, std positive ones, not {mean} and {std}.")
-        self.size, self.mean, self.std = size, tuple(mean), tuple(std)
+        self.size = size
+        self.mean = tuple(mean)
+        self.std = tuple(std)
 
     def suited_to(self, network: nn.Module | None) -> "Transform":
         """Return the transform to use with this network. One that states its size, mean and std returns itself."""
@@ -52,9 +64,8 @@ class Transform(Part):
 
     def finish(self, images: Tensor, draws: Tensor | None = None) -> Tensor:
         """Turn a uint8 batch (B, 3, H, W) into input. Training augments by the uniform numbers ``draws`` (B, 8)."""
-        images = images.float()
-        mean, std = 255 * images.new_tensor([self.mean, self.std])[:, :, None, None]
-        return (images - mean).div_(std)
+        mean, std = _pixel_statistics(tuple(self.mean), tuple(self.std), images.device)
+        return (images.float() - mean).div_(std)
 
     def __call__(self, image: Image.Image) -> Tensor:
         """Apply the evaluation transform to one RGB image."""
@@ -86,14 +97,17 @@ class SmallImages(Transform):
         flip: bool = True,
         auto_augment: bool = False,
         cutout: int = 0,
-        mean: Sequence[float] = _MEAN,
-        std: Sequence[float] = _STD,
+        mean: Sequence[float] = IMAGENET_MEAN,
+        std: Sequence[float] = IMAGENET_STD,
     ) -> None:
         super().__init__(size, mean=mean, std=std)
         check_range("padding", padding, 0, size - 1)
         check_choice("padding_mode", padding_mode, "constant", "reflect")
         check_range("cutout", cutout)
-        self.padding, self.padding_mode, self.flip, self.cutout = padding, padding_mode, flip, cutout
+        self.padding = padding
+        self.padding_mode = padding_mode
+        self.flip = flip
+        self.cutout = cutout
         self.per_image = auto_augment or type(self).augment is not SmallImages.augment
         self._policy = v2.AutoAugment(v2.AutoAugmentPolicy.CIFAR10, fill=128) if auto_augment else None
 
@@ -135,8 +149,8 @@ class CroppedPhotos(Transform):
         *,
         min_area: float = 0.08,
         flip: bool = True,
-        mean: Sequence[float] = _MEAN,
-        std: Sequence[float] = _STD,
+        mean: Sequence[float] = IMAGENET_MEAN,
+        std: Sequence[float] = IMAGENET_STD,
     ) -> None:
         super().__init__(size, mean=mean, std=std)
         check_range("min_area", min_area, 0, 1, open_low=True)
@@ -170,23 +184,87 @@ class WholePhotos(Transform):
         *,
         colour: bool = False,
         flip: bool = True,
-        mean: Sequence[float] = _MEAN,
-        std: Sequence[float] = _STD,
+        mean: Sequence[float] = IMAGENET_MEAN,
+        std: Sequence[float] = IMAGENET_STD,
     ) -> None:
         super().__init__(size, mean=mean, std=std)
         self._distort = v2.RandomPhotometricDistort(p=0.5) if colour else v2.Identity()
         self._flip = v2.RandomHorizontalFlip(0.5 * flip)
 
     def augment(self, image: Image.Image) -> Image.Image:
-        across, down, left, top = torch.rand(4).tolist()
-        width, height = image.width * (1 - 0.2 * across), image.height * (1 - 0.2 * down)
-        left, top = left * (image.width - width), top * (image.height - height)
-        box = (left, top, min(image.width, left + width), min(image.height, top + height))
+        box = _random_box(image, 0.8)
         return self._flip(self._distort(image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)))
 
 
-def default_transform(sample: Sequence[Image.Image], *, multilabel: bool, network: nn.Module | None = None) -> Transform:
-    """Keep images of up to 64 pixels at their size, and treat larger ones as photographs."""
-    if (side := max(max(image.size) for image in sample)) <= 64:
-        return SmallImages(side, padding=side // 8)
-    return WholePhotos() if multilabel else CroppedPhotos(min_area=0.35)
+class ScaledPhotos(Transform):
+    """For pretrained networks: the whole image, however small, is stretched to the network's size, bicubically.
+
+    Training crops a little first, and flips.
+
+    Args:
+        size: Side of the network's input. None takes the backbone's.
+        min_side: Smallest share of each side that a training crop keeps.
+        flip: Mirror half of the images.
+        mean: Per channel, for pixels from 0 to 1. None takes the backbone's.
+        std: Likewise.
+    """
+
+    def __init__(
+        self,
+        size: int | None = None,
+        *,
+        min_side: float = 0.85,
+        flip: bool = True,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__(224 if size is None else size, mean=mean or IMAGENET_MEAN, std=std or IMAGENET_STD)
+        check_range("min_side", min_side, 0, 1, open_low=True)
+        self.min_side = min_side
+        self.flip = flip
+
+    def suited_to(self, network: nn.Module | None) -> Transform:
+        arguments = arguments_of(self)
+        stated = {name: getattr(network, f"input_{name}", None) for name in ("size", "mean", "std")}
+        left_open = {name: value for name, value in stated.items() if name in arguments and arguments[name] is None}
+        return type(self)(**(arguments | left_open)) if left_open else self
+
+    def resize(self, image: Image.Image) -> Image.Image:
+        return image.resize((self.size, self.size), Image.Resampling.BICUBIC)
+
+    def augment(self, image: Image.Image) -> Image.Image:
+        box = _random_box(image, self.min_side)
+        cropped = image.resize((self.size, self.size), Image.Resampling.BICUBIC, box)
+        if self.flip and torch.rand(()) < 0.5:
+            return cropped.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        return cropped
+
+
+def _random_box(image: Image.Image, min_side: float) -> tuple[float, float, float, float]:
+    """Return a crop that keeps between ``min_side`` and all of each side."""
+    across, down, left, top = torch.rand(4).tolist()
+    width = image.width * (1 - (1 - min_side) * across)
+    height = image.height * (1 - (1 - min_side) * down)
+    left *= image.width - width
+    top *= image.height - height
+    return left, top, min(image.width, left + width), min(image.height, top + height)
+
+
+def default_transform(
+    sample: Sequence[Image.Image], *, multilabel: bool, network: nn.Module | None = None
+) -> Transform:
+    """Follow the backbone's mean, std and size. Images of up to 64 pixels keep their size where it allows that."""
+    mean = getattr(network, "input_mean", IMAGENET_MEAN)
+    std = getattr(network, "input_std", IMAGENET_STD)
+    needs_size = getattr(network, "needs_input_size", False)
+    size = getattr(network, "input_size", 224)
+    if size <= 64 and not needs_size:  # a network made for small images takes photographs too
+        size = 224
+    side = max(max(image.size) for image in sample)
+    if side <= 64 and needs_size:
+        return ScaledPhotos(size, mean=mean, std=std)
+    if side <= 64:
+        return SmallImages(side, padding=side // 8, mean=mean, std=std)
+    if multilabel:
+        return WholePhotos(size, mean=mean, std=std)
+    return CroppedPhotos(size, min_area=0.35, mean=mean, std=std)

@@ -6,6 +6,7 @@ from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
 from lpl_lightning.networks.small import SmallConvNet
 from lpl_lightning.networks.timm_backbone import TimmBackbone
 from lpl_lightning.networks.torchvision_backbone import TorchvisionBackbone
+from lpl_lightning.networks.transformers_backbone import TransformersBackbone
 from lpl_lightning.networks.wide_resnet import WideResNet
 
 __all__ = [
@@ -18,5 +19,6 @@ __all__ = [
     "SmallConvNet",
     "TimmBackbone",
     "TorchvisionBackbone",
+    "TransformersBackbone",
     "WideResNet",
 ]

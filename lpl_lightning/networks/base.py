@@ -1,5 +1,6 @@
 """The interface of a backbone."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -7,15 +8,28 @@ from torch import Tensor, nn
 
 from lpl_lightning.parts import Part
 
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
 
 class Backbone(Part, nn.Module):
     """Turns images (B, 3, H, W) into features (B, ``num_features``).
 
     A subclass sets ``num_features`` and either sets ``layers`` or overrides ``forward``.
+
+    Attributes:
+        input_size: The side of the images that it was made for.
+        input_mean: What its input is normalised by, per channel, for pixels from 0 to 1.
+        input_std: Likewise.
+        needs_input_size: Whether it fails, or sees too little, at other sizes.
     """
 
     num_features: int
     layers: nn.Module
+    input_size: int = 224
+    input_mean: Sequence[float] = IMAGENET_MEAN
+    input_std: Sequence[float] = IMAGENET_STD
+    needs_input_size: bool = False
 
     def forward(self, images: Tensor) -> Tensor:
         # Convolutions keep their input's layout, and channels-last is the fast one under mixed precision.

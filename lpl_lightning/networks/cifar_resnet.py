@@ -60,6 +60,8 @@ class CifarResNet(Backbone):
         dropout: Rate between each block's two convolutions.
     """
 
+    input_size = 32
+
     def __init__(
         self,
         depth: int = 32,

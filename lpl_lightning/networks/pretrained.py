@@ -7,9 +7,11 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Literal, Self
 
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from lpl_lightning import _compat
 from lpl_lightning.errors import LPLError, first_line, listing
 from lpl_lightning.networks.base import Backbone
 
@@ -37,8 +39,13 @@ class PretrainedBackbone(Backbone):
         self, layers: nn.Module, weights: str | Path | None, frozen_stages: Sequence[str], frozen_bn: bool
     ) -> None:
         super().__init__()
-        self.layers, self.frozen_stages, self.frozen_bn = layers, tuple(frozen_stages), frozen_bn
-        self.pending = None if weights is None or _WHEN.get() == "never" else os.fspath(weights)
+        self.layers = layers
+        self.frozen_stages = tuple(frozen_stages)
+        self.frozen_bn = frozen_bn
+        self.is_pretrained = weights is not None
+        self.pending = None
+        if weights is not None and _WHEN.get() != "never":
+            self.pending = os.fspath(weights)
         for name in self.frozen_stages:
             if name not in dict(layers.named_modules()):
                 stages = listing((name for name, _ in layers.named_children()), 20)
@@ -52,20 +59,26 @@ class PretrainedBackbone(Backbone):
         """Fetch the library's weights of that name."""
         raise NotImplementedError
 
+    def how_to_go_without_weights(self) -> str:
+        return "--model.network.weights null"
+
     def load_pretrained(self) -> None:
         """Load the weights, unless that has been done."""
-        if (source := self.pending) is None:
+        source = self.pending
+        if source is None:
             return
         try:
             state = _read(source) if names_a_file(source) else self.named_weights(source)
         except Exception as error:  # each hub client has errors of its own
             raise LPLError(
                 f"Could not get the pretrained weights {source} ({first_line(error)}).\n"
-                "Pass a local file with --model.network.weights FILE, or train without: --model.network.weights null."
+                "Pass a local file with --model.network.weights FILE, or train without: "
+                f"{self.how_to_go_without_weights()}."
             ) from error
         own = self.layers.state_dict()
-        unfit = [key for key, value in own.items() if getattr(state.get(key), "shape", None) != value.shape]
-        if unfit := [key for key in unfit if not key.endswith("num_batches_tracked")]:
+        needed = [key for key in own if not key.endswith("num_batches_tracked")]
+        unfit = [key for key in needed if key not in state or state[key].shape != own[key].shape]
+        if unfit:
             raise LPLError(f"The weights {source} are for another network: nothing in them fits {listing(unfit, 3)}.")
         self.layers.load_state_dict({key: state.get(key, value) for key, value in own.items()})
         self.pending = None
@@ -74,14 +87,18 @@ class PretrainedBackbone(Backbone):
         super().train(mode)
         for name in self.frozen_stages:
             self.layers.get_submodule(name).eval()
-        for layer in self.layers.modules() if self.frozen_bn else ():
-            if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+        if self.frozen_bn:
+            for layer in filter(_compat.is_batch_norm, self.layers.modules()):
                 layer.eval()
         return self
 
 
 def _read(path: str) -> Mapping[str, Tensor]:
-    state = torch.load(os.path.expanduser(path), map_location="cpu", weights_only=True)
-    state = state.get("state_dict", state)
+    path = os.path.expanduser(path)
+    if path.endswith(".safetensors"):
+        state = safetensors.torch.load_file(path)
+    else:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+        state = stored.get("state_dict", stored)
     # The prefixes are those of DataParallel and of our own checkpoints.
     return {key.removeprefix("module.").removeprefix("network.layers."): value for key, value in state.items()}

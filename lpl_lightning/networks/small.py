@@ -15,6 +15,8 @@ class SmallConvNet(Backbone):
         widths: Channels of each convolution.
     """
 
+    input_size = 32
+
     def __init__(self, widths: Sequence[int] = (32, 64, 128, 128)) -> None:
         super().__init__()
         if not widths or min(widths) < 1:

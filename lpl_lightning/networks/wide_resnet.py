@@ -33,6 +33,8 @@ class WideResNet(Backbone):
         dropout: Rate between each block's two convolutions.
     """
 
+    input_size = 32
+
     def __init__(self, depth: int = 28, width: int = 10, *, dropout: float = 0.3) -> None:
         super().__init__()
         if depth < 10 or (depth - 4) % 6:

@@ -1,0 +1,1 @@
+"""A frozen network's features of each image, computed once and kept on disk."""

@@ -1,0 +1,91 @@
+"""What identifies a feature: the image's content, and the weights, transform and precision that it went through."""
+
+import hashlib
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from lpl_lightning.data.batches import raw_image
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images import UnreadableImageError
+from lpl_lightning.data.transforms import Transform
+from lpl_lightning.errors import LPLError
+from lpl_lightning.parts import NotDescribableError, class_path, describe
+
+_PIPELINE_VERSION = 1  # raise it when decoding or pooling changes what an image's features are
+_PROBE_SIZES = ((23, 31), (301, 257), (700, 900))
+_NO_EFFECT_ON_FEATURES = ("name", "weights", "frozen_stages", "frozen_bn", "transformers_version")
+
+
+def image_keys(split: Split) -> list[str]:
+    """Return a digest of each image's content. Renaming or moving a file keeps it; any edit changes it."""
+    if not split.has_files:
+        return [image_key(split, image) for image in range(len(split))]
+
+    def keys_of(images: np.ndarray) -> list[str]:
+        return [image_key(split, image) for image in images]
+
+    with ThreadPoolExecutor(4) as pool:
+        parts = pool.map(keys_of, np.array_split(np.arange(len(split)), 16))
+    return [key for part in parts for key in part]
+
+
+def image_key(split: Split, image: int) -> str:
+    if split.has_files:
+        try:
+            with open(split.name(image), "rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        except OSError as error:
+            raise UnreadableImageError(split.name(image), error.strerror or "unreadable") from error
+    return input_key(raw_image(split, image))
+
+
+def input_key(inputs: object) -> str:
+    if not isinstance(inputs, Image.Image | Tensor | np.ndarray):
+        raise LPLError(f"Features are computed from images or tensors, but the Dataset gives {type(inputs).__name__}.")
+    values = inputs if isinstance(inputs, Tensor) else torch.from_numpy(np.array(inputs))
+    return hashlib.sha256(_tensor_bytes(values)).hexdigest()[:32]
+
+
+def pipeline_key(network: nn.Module, transform: Transform | None, dtype: torch.dtype) -> str:
+    """Return a digest of all that turns an image into its features."""
+    settings = [_PIPELINE_VERSION, str(dtype), repr(network), _settings(network)]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name, value in network.state_dict().items():
+        digest.update(name.encode())
+        digest.update(_tensor_bytes(value) if isinstance(value, Tensor) else repr(value).encode())
+    if transform is not None:
+        digest.update(_evaluation_behaviour(transform))
+    return digest.hexdigest()[:32]
+
+
+def _evaluation_behaviour(transform: Transform) -> bytes:
+    """Judge a transform by what it does, so that edited code counts and settings of the augmentation do not."""
+    random = np.random.RandomState(0)
+    probes = [Image.fromarray(random.randint(256, size=(*size, 3), dtype=np.uint8)) for size in _PROBE_SIZES]
+    behaviour = b"".join(_tensor_bytes(transform(probe)) for probe in probes)
+    if class_path(type(transform)).startswith("lpl_lightning."):
+        return behaviour
+    return behaviour + json.dumps(_settings(transform), sort_keys=True).encode()
+
+
+def _settings(part: object) -> object:
+    try:
+        return _without_idle_settings(describe(part))
+    except NotDescribableError:
+        return class_path(type(part))
+
+
+def _without_idle_settings(value: object) -> object:
+    if not isinstance(value, dict):
+        return value
+    return {key: _without_idle_settings(item) for key, item in value.items() if key not in _NO_EFFECT_ON_FEATURES}
+
+
+def _tensor_bytes(values: Tensor) -> bytes:
+    header = f"{values.dtype}{tuple(values.shape)}".encode()
+    return header + values.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()
