@@ -1,16 +1,25 @@
 """The few collectives that make a step see the global batch. Each is a no-op in a single process."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lpl_lightning.errors import LPLError
+
 _T = TypeVar("_T")
+_ALONE = ContextVar("alone", default=False)
 
 
 def world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    if not (dist.is_available() and dist.is_initialized()):
+        return 1
+    if not torch.compiler.is_compiling() and _ALONE.get():
+        return 1
+    return dist.get_world_size()
 
 
 def rank() -> int:
@@ -55,3 +64,22 @@ def gather_objects(value: _T) -> list[_T]:
     values: list[Any] = [None] * world_size()
     dist.all_gather_object(values, value)
     return values
+
+
+def run_on_first(work: Callable[[], _T]) -> _T:
+    """Have the first process do ``work`` as if it were the only one, and give every process the result."""
+    if world_size() == 1:
+        return work()
+    outcome: list[Any] = [None]
+    if rank() == 0:
+        token = _ALONE.set(True)
+        try:
+            outcome = [work()]
+        except LPLError as error:  # the others must not be left waiting
+            outcome = [error]
+        finally:
+            _ALONE.reset(token)
+    dist.broadcast_object_list(outcome)
+    if isinstance(outcome[0], LPLError):
+        raise outcome[0]
+    return outcome[0]

@@ -1,5 +1,6 @@
 """Backbones, which give features, and heads, which turn them into logits."""
 
+from lpl_lightning.networks.adapters import Adapters
 from lpl_lightning.networks.base import Backbone
 from lpl_lightning.networks.cifar_resnet import CifarResNet
 from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
@@ -10,6 +11,7 @@ from lpl_lightning.networks.transformers_backbone import TransformersBackbone
 from lpl_lightning.networks.wide_resnet import WideResNet
 
 __all__ = [
+    "Adapters",
     "Backbone",
     "CifarResNet",
     "CosineHead",

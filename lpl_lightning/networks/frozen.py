@@ -81,7 +81,7 @@ def _pack_linear_layers(network: nn.Module) -> None:
 
 
 def packed_linear(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor] | None:
-    """Return a forward-only linear layer with its weight in oneDNN's own layout, or None where that is not to be had."""
+    """Return a forward-only linear layer with its weight in oneDNN's own layout, or None if torch has none."""
     try:
         packed = torch.ops.mkldnn._reorder_linear_weight(weight, 1024)  # tuned for about that many rows
 

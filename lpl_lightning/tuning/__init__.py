@@ -1,0 +1,1 @@
+"""Choosing settings from tensors alone: folds, the method and the head. No Lightning."""

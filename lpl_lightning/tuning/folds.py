@@ -1,0 +1,69 @@
+"""Dividing the training images into folds: stratified, with whole groups, for classes of any size."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def positives_of(target: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and the class of every positive, for class indices (N,) or 0/1 labels (N, C)."""
+    if target.ndim == 1:
+        return np.arange(len(target)), target.numpy()
+    rows, classes = (target > 0).nonzero().T.numpy()
+    return rows, classes
+
+
+def assign_folds(target: Tensor, groups: Tensor | None, num_folds: int, seed: int) -> Tensor:
+    """Return each image's fold. With fewer groups than folds, some folds stay empty.
+
+    The groups take turns, those with the rarest classes first and large before small. Each joins the fold that has the
+    least share of its classes so far or, among equals, the smallest.
+
+    Example:
+        >>> assign_folds(torch.tensor([0, 0, 1, 1]), torch.tensor([5, 6, 7, 7]), 2, seed=0).tolist()
+        [0, 1, 0, 0]
+    """
+    group_of_image = np.arange(len(target)) if groups is None else np.unique(groups.numpy(), return_inverse=True)[1]
+    group_sizes = np.bincount(group_of_image)
+    rows, classes = positives_of(target)
+    counts = np.bincount(classes, minlength=1)
+    owners = group_of_image[rows]
+    ends = np.bincount(owners, minlength=len(group_sizes)).cumsum()
+    classes_of_group = np.split(classes[np.argsort(owners, kind="stable")], ends[:-1])
+
+    rarest = np.full(len(group_sizes), len(target) + 1)
+    np.minimum.at(rarest, owners, counts[classes])
+    chance = np.random.RandomState(seed).permutation(len(group_sizes))
+    turns = np.lexsort((chance, -group_sizes, rarest))
+
+    taken = np.zeros((len(counts), num_folds))
+    fold_sizes = np.zeros(num_folds)
+    fold_of_group = np.zeros(len(group_sizes), dtype=np.int64)
+    for group in turns.tolist():
+        own = classes_of_group[group]
+        crowding = (taken[own] / counts[own, None] ** 2).sum(0)
+        fold = np.lexsort((fold_sizes, crowding))[0]
+        np.add.at(taken[:, fold], own, 1)
+        fold_sizes[fold] += group_sizes[group]
+        fold_of_group[group] = fold
+    return torch.from_numpy(fold_of_group[group_of_image])
+
+
+def sample_rows(target: Tensor, size: int, seed: int, *, at_least: int = 5) -> Tensor:
+    """Return about ``size`` rows, ascending: the same share of every class, but ``at_least`` that many of each."""
+    if len(target) <= size:
+        return torch.arange(len(target))
+    lot = np.random.RandomState(seed).permutation(len(target))
+    kept = lot < size
+    rows, classes = positives_of(target)
+    order = np.lexsort((lot[rows], classes))
+    sorted_classes = classes[order]
+    place_in_class = np.arange(len(order)) - np.searchsorted(sorted_classes, sorted_classes)
+    kept[rows[order][place_in_class < at_least]] = True
+    return torch.from_numpy(np.flatnonzero(kept))
+
+
+def copies_as_groups(features: Tensor) -> Tensor:
+    """Give images with identical features one group, so that none is scored by a head that has seen its copy."""
+    ids: dict[int, int] = {}
+    return torch.tensor([ids.setdefault(hash(row.tobytes()), len(ids)) for row in features.numpy()])
