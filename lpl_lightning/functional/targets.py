@@ -75,5 +75,8 @@ def check_cells(target: Tensor, name: str, *, unknown: bool) -> None:
     found = target[~good][0]
     cure = "Use 1 for a label that is present and 0 for one that is absent."
     if found == UNKNOWN or found.isnan():
-        cure = "If that means unknown, call its declare_unknown(); if it means absent, use 0."
+        cure = (
+            "If that means absent, use 0. If it means unknown, give the classifier or callback unknown_targets=True, "
+            "or in plain PyTorch call declare_unknown() on the loss and the perturbation."
+        )
     raise LPLError(f"{name} needs targets from 0 to 1, but got {found.item():g}. {cure}")

@@ -11,7 +11,8 @@ from lpl_lightning.functional import targets
 
 NAN_LOGITS = "The logits hold NaN, which cannot be ranked. Check the inputs, or lower the learning rate."
 BAD_CELLS = (
-    "Expected targets that hold only 0 and 1. If -1 or NaN means unknown, pass unknown=True; if it means absent, use 0."
+    "Expected targets that hold only 0 and 1. If -1 or NaN means absent, use 0. If it means unknown, give the "
+    "classifier unknown_targets=True, or a metric of your own unknown=True."
 )
 
 

@@ -30,10 +30,12 @@ class Compose(Perturbation):
         num_samples: int | None = None,
     ) -> None:
         super().__init__(class_counts, num_samples=num_samples)
-        for index, member in enumerate(perturbations):
+        self._num_members = 0
+        for member in perturbations:
             if not isinstance(member, Perturbation):
                 raise LPLError(f"Compose takes Perturbation instances, not {member!r}.")
-            self.add_module(str(index), member)
+            self.add_module(str(self._num_members), member)
+            self._num_members += 1
         tasks: dict[Task, str] = {}
         for member in self:
             if member.task is not None:
@@ -47,7 +49,8 @@ class Compose(Perturbation):
             self.bind(class_counts, num_samples)
 
     def __iter__(self) -> Iterator[Perturbation]:
-        return iter([member for member in self._modules.values() if isinstance(member, Perturbation)])
+        # Unlike children(), this repeats a member that was given twice.
+        return iter([getattr(self, str(index)) for index in range(self._num_members)])
 
     def __getitem__(self, index: int) -> Perturbation:
         return list(self)[index]
