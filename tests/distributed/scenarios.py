@@ -6,7 +6,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from lpl_lightning import (
     LogitPerturbationCallback,
@@ -63,9 +63,29 @@ def padded_loaders(multilabel, make_trainer):
     return [scores, run.test(model, DataLoader(test, 2), verbose=False)]
 
 
+def left_out(name, make_trainer):
+    """The second process gets only targets that are left out in the first batch, and fewer than the first later."""
+    torch.manual_seed(0)
+    make, multilabel = METHODS[name]
+    inputs, target = vectors([5, 15, 4, 8], multilabel=multilabel).tensors
+    target[1:20:2] = -1 if multilabel else -100
+    if multilabel:
+        target[::3, 1] = -1
+        model = MultiLabelClassifier(Features(), perturbation=make(), optimizer=SGD, unknown_targets=True)
+    else:
+        model = SingleLabelClassifier(Features(), perturbation=make(), loss=CrossEntropy(beta=0.9), optimizer=SGD)
+    data, run = TensorDataset(inputs, target), make_trainer()
+    sampler = torch.utils.data.DistributedSampler(data, run.world_size, run.global_rank, shuffle=False)
+    batches = DataLoader(data, 8 // run.world_size, sampler=sampler)
+    run.fit(model, batches, batches)
+    return {"state": dict(model.state_dict()), "fit": dict(run.callback_metrics)}
+
+
 SCENARIOS = {
     **{f"own_{name}": partial(own_module, name) for name in METHODS},
     **{f"plug_in_{name}": partial(plug_in, name) for name in METHODS},
+    "ignored_rows": partial(left_out, "la_isda_lpl"),
+    "unknown_labels": partial(left_out, "lc_lpl"),
     "padded_single_label": partial(padded_loaders, False),
     "padded_multi_label": partial(padded_loaders, True),
 }

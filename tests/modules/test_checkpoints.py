@@ -1,14 +1,18 @@
 import errno
+import io
 import resource
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import fsspec
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, SingleLabelClassifier
+from lpl_lightning.checkpoints.header import FORMAT_VERSION
 from lpl_lightning.data import SmallImages
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.modules import Cosine
@@ -32,7 +36,7 @@ def test_loads_with_no_other_argument(name):
     kind = MultiLabelClassifier if multilabel else SingleLabelClassifier
     model = kind(Features(), head=CosineHead(scale=4), perturbation=make(), optimizer=SGD, scheduler=Cosine())
     saved(model, loader(multilabel=multilabel))
-    assert torch.load("model.ckpt", weights_only=True)["lpl_lightning"]["format_version"] == 2
+    assert torch.load("model.ckpt", weights_only=True)["lpl_lightning"]["format_version"] == FORMAT_VERSION
     loaded = kind.load_from_checkpoint("model.ckpt")
     assert_same_state(loaded, model, 0)
     assert (loaded.head.scale, loaded.data_info, repr(loaded)) == (4, model.data_info, repr(model))
@@ -145,7 +149,7 @@ def test_damaged_foreign_and_future_checkpoints_are_named():
         with pytest.raises(LPLError, match="bad.ckpt is corrupt"):
             trainer().fit(SingleLabelClassifier(Features()), loader(), ckpt_path="bad.ckpt")
     for stored, message in [
-        (content | {"lpl_lightning": {"format_version": 3}}, "Upgrade"),
+        (content | {"lpl_lightning": {"format_version": FORMAT_VERSION + 1}}, "Upgrade"),
         ({"state_dict": {}}, "not saved by"),
         (content | {"extra": Path("x")}, "other than tensors and plain data"),
     ]:
@@ -184,3 +188,65 @@ def test_an_untrained_model_can_be_validated_first():
     data = LongTailDataModule(layouts.folders("pets"), val_fraction=0.3)
     (scores,) = trainer().validate(SingleLabelClassifier(SmallConvNet([4])), data, verbose=False)
     assert 0 <= scores["val/top1"] <= 1
+
+
+def test_saving_resuming_and_loading_work_at_a_url(bucket):
+    def fit(epochs, folder, **options):
+        torch.manual_seed(0)
+        model = SingleLabelClassifier(Features(0.3), perturbation=LPL())
+        keep = ModelCheckpoint(folder, "{epoch}", save_last=True)
+        trainer(max_epochs=epochs, callbacks=[keep], enable_checkpointing=True).fit(model, loader(), **options)
+        return model
+
+    fit(1, f"{bucket}/run")
+    resumed = fit(2, f"{bucket}/run", ckpt_path=f"{bucket}/run/last.ckpt")
+    assert_same_state(resumed, fit(2, f"{bucket}/whole"), 0)
+    with fsspec.open(f"{bucket}/run/last.ckpt") as file:
+        content = file.read()
+    for source in (f"{bucket}/run/last.ckpt", io.BytesIO(content)):
+        assert_same_state(SingleLabelClassifier.load_from_checkpoint(source), resumed, 0)
+    assert not list(Path().iterdir())
+
+    weight = resumed.head.last.weight.detach().numpy().tobytes()
+    with fsspec.open(f"{bucket}/bad.ckpt", "wb") as file:
+        file.write(content.replace(weight, bytes(len(weight))))
+    for name, message in (("bad.ckpt", "is corrupt"), ("none.ckpt", "is not a file"), ("run", "is not a file")):
+        with pytest.raises(LPLError, match=f"{bucket}/{name} {message}"):
+            SingleLabelClassifier.load_from_checkpoint(f"{bucket}/{name}")
+
+
+def test_a_checkpoint_from_before_the_first_step_can_be_resumed():
+    def model():
+        torch.manual_seed(0)
+        return SingleLabelClassifier(Features(), perturbation=METHODS["la_isda_lpl"][0](), scheduler=Cosine())
+
+    saved(model(), max_epochs=0)
+    trainer().fit(resumed := model(), loader(), ckpt_path="model.ckpt")
+    trainer().fit(whole := model(), loader())
+    assert_same_state(resumed, whole, 0)
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_before_a_save():
+    inputs, target = vectors().tensors
+    inputs[20] = torch.nan
+    every_step = ModelCheckpoint("steps", "{step}", every_n_train_steps=1, save_top_k=-1)
+    run = trainer(callbacks=[every_step], enable_checkpointing=True)
+    with pytest.raises(LPLError, match="loss became nan"):
+        run.fit(SingleLabelClassifier(Features()), DataLoader(TensorDataset(inputs, target), 8))
+    assert sorted(path.name for path in Path("steps").iterdir()) == ["step=1.ckpt", "step=2.ckpt"]
+
+
+@pytest.mark.parametrize("stored", [["Red\u00a0fox", "Red hare"], ["Red hare", "Red\u00a0fox"]])
+def test_stored_names_with_a_no_break_space_still_match_their_data(stored):
+    """Earlier releases kept the space as it was typed, which also sorts it after a plain one."""
+    counts = {"Red\u00a0fox": 3, "Red hare": 2}
+    root = layouts.folders("data", {"train": counts, "test": {"Red\u00a0fox": 2}})
+    model = SingleLabelClassifier(SmallConvNet([4]))
+    run = saved(model, LongTailDataModule(root), max_epochs=1)
+    model.data_info = replace(model.data_info, class_names=stored)
+    model.head.last.bias.data[stored.index("Red\u00a0fox")] = 1000
+    run.save_checkpoint("model.ckpt")
+    loaded = SingleLabelClassifier.load_from_checkpoint("model.ckpt")
+    assert trainer().test(loaded, LongTailDataModule(root), verbose=False)[0]["test/top1"] == 1
+    trainer(max_epochs=1).fit(loaded, LongTailDataModule(root))
+    assert loaded.data_info.class_counts == [counts[name] for name in stored]
