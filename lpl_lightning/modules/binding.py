@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor, nn
 
+from lpl_lightning.class_aware import ClassAware
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers.class_names import plain_name, same_names
 from lpl_lightning.errors import LPLError, listing
@@ -26,9 +27,12 @@ def check_same_classes(trained: DataInfo, class_names: list[str], *, has_head: b
         return
     odd = sorted(set(map(plain_name, known)) ^ set(map(plain_name, class_names)))
     difference = f"only one has {listing(map(repr, odd), 5)}" if odd else "in another order"
+    cure = "Use the data that it was trained on, or start a new model from its network's weights."
+    if not odd and set(known) != set(class_names):  # the data was read before the checkpoint's spelling was known
+        cure = "Build the model with load_from_checkpoint(path), so that a new DataModule takes its order."
     raise LPLError(
         f"The data and the trained model have different classes ({len(known)} and {len(class_names)}; {difference}).\n"
-        "Use the data that it was trained on, or start a new model from its network's weights."
+        f"{cure}"
     )
 
 
@@ -73,6 +77,16 @@ def last_layer_width(network: nn.Module, head: Head | None, num_classes: int) ->
     if len(widths) != 1:
         return None
     return widths.pop() or None  # a lazy layer has the width 0
+
+
+def count_buffers(model: nn.Module) -> dict[str, Tensor]:
+    """Return, by name, the buffers in which binding has put the training data's counts."""
+    buffers = {}
+    for name, part in model.named_modules():
+        if isinstance(part, ClassAware):
+            for kind in ("class_counts", "num_samples", "unknown_counts"):
+                buffers[f"{name}.{kind}"] = getattr(part, kind)
+    return buffers
 
 
 def load_pretrained_weights(model: nn.Module) -> None:

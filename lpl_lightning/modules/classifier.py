@@ -122,6 +122,7 @@ class Classifier(Part, LightningModule):
         self._datamodule_has_unknown = False
         self._resumed_randomness: RandomStates | None = None
         self._step_totals: Tensor | None = None
+        self._exact_counts: dict[str, Tensor] = {}
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
 
     # What a subclass decides
@@ -357,6 +358,13 @@ class Classifier(Part, LightningModule):
         self.log("train/step_loss", mean, prog_bar=True, batch_size=int(terms))
         self.log("train/loss", mean, on_step=False, on_epoch=True, sync_dist=True, batch_size=int(terms))
 
+    def on_train_end(self) -> None:
+        """Put the counts back. Weight averaging has just averaged them too, and may have rounded them down."""
+        buffers = binding.count_buffers(self)
+        for name, counts in self._exact_counts.items():
+            buffers[name].copy_(counts)
+        self._exact_counts = {}
+
     def _target_of(self, batch: Any) -> Tensor:
         return self.unpack(batch)[1]
 
@@ -444,6 +452,10 @@ class Classifier(Part, LightningModule):
             self.bind(info)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["state_dict"]
+        for name, counts in binding.count_buffers(self).items():
+            if name in state:
+                state[name] = counts  # in place of a rounded average
         saving.complete_checkpoint(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -478,8 +490,11 @@ class Classifier(Part, LightningModule):
         return model
 
 
-class _BindEarly(Callback):
-    """Binds the classifier before other callbacks are set up: weight averaging, for one, copies the module then."""
+class _FirstCallback(Callback):
+    """Acts for the classifier before other callbacks, whereas Lightning calls a module's hooks after them.
+
+    Weight averaging, for one, copies the module in its ``setup`` and overwrites it in its ``on_train_end``.
+    """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if not isinstance(pl_module, Classifier):
@@ -490,17 +505,24 @@ class _BindEarly(Callback):
         if pl_module._bound_early:
             pl_module._bind_to_trainer(stage)
 
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, Classifier):
+            buffers = binding.count_buffers(pl_module)
+            pl_module._exact_counts = {name: counts.clone() for name, counts in buffers.items()}
+
 
 def _bind_before_other_callbacks(trainer: Trainer, *, has_perturbation: bool) -> None:
-    """Put :class:`_BindEarly` first, and drop what an earlier call has left on the Trainer."""
+    """Put :class:`_FirstCallback` first, and drop what an earlier call has left on the Trainer."""
     callbacks = _compat.callbacks_of(trainer)
-    others = [callback for callback in callbacks if not isinstance(callback, _BindEarly | OwnedPerturbationCallback)]
+    others = [
+        callback for callback in callbacks if not isinstance(callback, _FirstCallback | OwnedPerturbationCallback)
+    ]
     if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
         raise LPLError(
             "Both the module (perturbation=) and the Trainer (LogitPerturbationCallback) have a perturbation. "
             "Keep one, and join methods by Compose."
         )
-    _compat.set_callbacks(trainer, [_BindEarly(), *others])
+    _compat.set_callbacks(trainer, [_FirstCallback(), *others])
 
 
 def _check_instance(name: str, value: object, kind: Any) -> None:

@@ -236,10 +236,10 @@ def test_a_loss_that_is_not_finite_stops_the_run_before_a_save():
     assert sorted(path.name for path in Path("steps").iterdir()) == ["step=1.ckpt", "step=2.ckpt"]
 
 
-@pytest.mark.parametrize("stored", [["Red\u00a0fox", "Red hare"], ["Red hare", "Red\u00a0fox"]])
-def test_stored_names_with_a_no_break_space_still_match_their_data(stored):
+@pytest.mark.parametrize("other", ["Hare", "Red hare"])
+def test_stored_names_with_a_no_break_space_still_match_their_data(other):
     """Earlier releases kept the space as it was typed, which also sorts it after a plain one."""
-    counts = {"Red\u00a0fox": 3, "Red hare": 2}
+    stored, counts = [other, "Red\u00a0fox"], {"Red\u00a0fox": 3, other: 2}
     root = layouts.folders("data", {"train": counts, "test": {"Red\u00a0fox": 2}})
     model = SingleLabelClassifier(SmallConvNet([4]))
     run = saved(model, LongTailDataModule(root), max_epochs=1)

@@ -56,7 +56,7 @@ def loss_of_known(logits, target):
 
 class ThreeEntries(SingleLabelClassifier):
     def unpack(self, batch):
-        site, inputs, target = batch
+        _site, inputs, target = batch
         return inputs, target
 
 

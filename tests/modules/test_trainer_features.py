@@ -45,11 +45,11 @@ def test_weight_averaging_with_plain_loaders_ends_with_the_mean_of_the_steps(nam
     torch.testing.assert_close(nn.utils.parameters_to_vector(model.parameters()), torch.stack(watcher.weights).mean(0))
 
 
-@pytest.mark.parametrize("decay", [0.9, 0.99, 0.999])
-def test_a_moving_average_leaves_the_class_counts_whole(decay):
+def test_a_moving_average_leaves_the_class_counts_whole():
+    """In float32, 0.9·3 + 0.1·3 is just below 3, and an integer buffer rounds it down."""
     counts = [1, 3, 7, 13, 29, 31]
     model = SingleLabelClassifier(Features(), perturbation=Compose([LogitAdjustment(), ISDA()]))
-    run = trainer(callbacks=[WeightAveraging(avg_fn=get_ema_avg_fn(decay))], max_epochs=1)
+    run = trainer(callbacks=[WeightAveraging(avg_fn=get_ema_avg_fn(0.9))], max_epochs=1)
     run.fit(model, loader(32, counts=counts))
     run.save_checkpoint("model.ckpt")
     for each in (model, SingleLabelClassifier.load_from_checkpoint("model.ckpt")):
