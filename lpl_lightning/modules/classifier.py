@@ -243,12 +243,13 @@ class Classifier(Part, LightningModule):
         binding.load_pretrained_weights(self)
         self._datamodule_has_unknown = datamodule_has_unknown(self.trainer)
         if stage == "fit":
-            info = self._training_info = self._count_training_data()
-        else:
-            info = datamodule_info(self.trainer)
+            self._training_info = self._count_training_data()
+            self.bind(self._training_info)
+            return
+        info = datamodule_info(self.trainer)
         if info is None:
             return
-        if stage == "fit" or self.data_info is None:
+        if self.data_info is None:
             self.bind(info)
         else:
             self.check_classes(info.task, info.class_names)

@@ -55,7 +55,7 @@ def _flattened(name: str, value: Any) -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, dict):
         return {name: value}
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in value.items():
         flat |= _flattened(f"{name}.{key}", item)
     return flat

@@ -120,7 +120,7 @@ class TorchScheduler(Schedule):
     def configure(self, optimizer: Optimizer, steps_per_epoch: int, total_steps: float) -> dict[str, Any]:
         scheduler = self.scheduler(optimizer)
         monitor = self.monitor or getattr(scheduler, "monitor", None)
-        config = {"scheduler": scheduler, "interval": self.interval}
+        config: dict[str, Any] = {"scheduler": scheduler, "interval": self.interval}
         if monitor:
             config["monitor"] = monitor
         return config
