@@ -11,7 +11,9 @@ from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.mosaics import FashionMosaics
 from lpl_lightning.data.readers import (
     COCO,
+    CUB,
     VOC,
+    YOLO,
     CIFARBatches,
     IDXFiles,
     ImageFolders,
@@ -19,6 +21,7 @@ from lpl_lightning.data.readers import (
     LabelTable,
     PathLists,
     Reader,
+    VOCFiles,
 )
 from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling
 from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, Source
@@ -28,7 +31,9 @@ __all__ = [
     "CIFAR10",
     "CIFAR100",
     "COCO",
+    "CUB",
     "VOC",
+    "YOLO",
     "BalancedDataModule",
     "CIFARBatches",
     "ClassAwareSampling",
@@ -52,6 +57,7 @@ __all__ = [
     "SmallImages",
     "Source",
     "Transform",
+    "VOCFiles",
     "WholePhotos",
     "open_image",
 ]

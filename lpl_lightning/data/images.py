@@ -1,8 +1,6 @@
-"""Finding image files, and decoding them as a viewer would."""
+"""Telling image files by their names, and decoding them as a viewer would."""
 
-import os
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -12,9 +10,9 @@ from lpl_lightning.errors import LPLError, first_line
 
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000")
 # HEIC counts as an image although Pillow cannot read it, so that such files are reported and not passed over.
-EXTENSIONS = tuple(
-    f".{extension}"
-    for extension in "jpg jpeg jpe jfif png bmp gif tif tiff webp ppm pgm pbm avif jp2 heic heif".split()  # noqa: SIM905
+EXTENSIONS = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
+    *(".ppm", ".pgm", ".pbm", ".avif", ".jp2", ".heic", ".heif"),
 )
 
 
@@ -22,26 +20,9 @@ def is_image_name(name: str) -> bool:
     return name.lower().endswith(EXTENSIONS)
 
 
-def visible_entries(folder: str | os.PathLike[str]) -> list[os.DirEntry[str]]:
-    """List a folder by name, without hidden entries and what archivers and file managers leave behind."""
-    litter = ("__MACOSX", "Thumbs.db", "desktop.ini")
-    try:
-        with os.scandir(folder) as entries:
-            visible = [entry for entry in entries if not entry.name.startswith(".") and entry.name not in litter]
-    except OSError as error:
-        raise LPLError(f"Cannot list the folder {os.fspath(folder)}: {error.strerror}.") from error
-    return sorted(visible, key=lambda entry: entry.name)
-
-
-def walk_files(folder: str | os.PathLike[str], _above: frozenset[str] = frozenset()) -> Iterator[str]:
-    """Yield the visible files at every depth. Links are followed, but not in circles."""
-    if (real := os.path.realpath(folder)) in _above:
-        return
-    for entry in visible_entries(folder):
-        if entry.is_dir():
-            yield from walk_files(entry.path, _above | {real})
-        else:
-            yield entry.path
+def is_visible(name: str) -> bool:
+    """Tell a user's own entries from hidden ones, and from what archivers, file managers and Office leave behind."""
+    return not name.startswith((".", "~$")) and name not in ("__MACOSX", "Thumbs.db", "desktop.ini")
 
 
 class UnreadableImageError(LPLError):
@@ -75,8 +56,11 @@ def to_rgb(image: Image.Image) -> Image.Image:
     """Scale deep grey images to 8 bits, and lay transparent ones on white."""
     if image.mode.startswith("I") or image.mode == "F":
         pixels = np.nan_to_num(np.asarray(image, dtype=np.float32))
-        white = 65535 if image.mode != "F" else 1 if pixels.max() <= 1 else 255
-        image = Image.fromarray((pixels.clip(0) * 255 / max(white, pixels.max())).round().astype(np.uint8))
+        white = 65535
+        if image.mode == "F":
+            white = 1 if pixels.max() <= 1 else 255
+        scaled = pixels.clip(0) * 255 / max(white, pixels.max())
+        image = Image.fromarray(scaled.round().astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")

@@ -5,9 +5,21 @@ from lpl_lightning.errors import LPLError
 MAX_CLASSES = 100_000
 MAX_ROWS = 20_000_000
 MAX_FILE_BYTES = 2 * 2**30
+MAX_WORKBOOK_BYTES = 2**29  # unpacked
+MAX_CELLS = 200_000_000  # in a workbook or JSON table, empty ones included
 MAX_PIXELS = 160_000_000
 
 
 def check_classes(count: int, origin: object) -> None:
     if count > MAX_CLASSES:
         raise LPLError(f"{origin} has more than {MAX_CLASSES:,} classes, the limit. Do the labels hold ids by mistake?")
+
+
+def check_rows(count: int, origin: object) -> None:
+    if count > MAX_ROWS:
+        raise LPLError(f"{origin} has more than {MAX_ROWS:,} rows, the limit.")
+
+
+def check_cells(count: int, origin: object) -> None:
+    if count > MAX_CELLS:
+        raise LPLError(f"{origin} has more than {MAX_CELLS:,} cells, the limit. Keep only the images and labels.")

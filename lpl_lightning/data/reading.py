@@ -15,7 +15,7 @@ from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers import Reader, read_data
 from lpl_lightning.data.readers.class_names import plain_name
-from lpl_lightning.data.readers.further import read_further
+from lpl_lightning.data.readers.reuse import read_with_fitting_options
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from lpl_lightning.data.sources import Source
 from lpl_lightning.errors import LPLError
@@ -67,7 +67,7 @@ def read_training_data(
 
 def read_test_data(test_root: str | Path, reader: Reader | None, task: Task) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
-    catalog = read_further(test_root, reader, partial(read_data, test_root, task=task))
+    catalog = read_with_fitting_options(test_root, reader, partial(read_data, test_root, task=task))
     if task == "single_label":
         _check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
     _show_notes(catalog)
@@ -76,7 +76,7 @@ def read_test_data(test_root: str | Path, reader: Reader | None, task: Task) -> 
 
 def read_prediction_data(predict_root: str | Path, reader: Reader | None) -> Catalog:
     """List images that need no labels, as the split ``predict``."""
-    catalog = read_further(predict_root, reader, partial(read_unlabelled, predict_root))
+    catalog = read_with_fitting_options(predict_root, reader, partial(read_unlabelled, predict_root))
     _show_notes(catalog)
     return catalog
 

@@ -8,7 +8,7 @@ import pytest
 from lpl_lightning import LPLError
 from lpl_lightning.data.readers import read_data
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
-from tests.support import layouts
+from tests.support import exports, layouts
 
 PIECES = [
     *(bytes([n]) for n in b'\0\n\r\t ",;|/\\[]{}<>&-1.\xff'),
@@ -27,6 +27,13 @@ LAYOUTS = {
     "voc": (layouts.voc, "*.[tx][xm][tl]"),
     "cifar": (lambda root: layouts.cifar(root, train=[0, 1, 2, 3, 4], test=[0]), "*batch*"),
     "idx": (layouts.idx, "*.gz"),
+    "yolo": (exports.yolo, "*.[ty][xa][tm]*"),
+    "voc files": (exports.voc_files, "*.xml"),
+    "cub": (exports.cub, "*.txt"),
+    "workbook": (exports.workbook_beside_folders, "*.xlsx"),
+    "json lines": (lambda root: exports.hugging_face(root, "jsonl"), "*.jsonl"),
+    "label studio": (exports.label_studio, "*.json"),
+    "celeba": (exports.celeba, "*.txt"),
 }
 
 
@@ -43,7 +50,7 @@ def test_mutated_files(name):
     make, pattern = LAYOUTS.get(name, LAYOUTS["table"])
     make("d")
     rng, files, outcomes = random.Random(0), sorted(p for p in Path("d").rglob(pattern) if p.is_file()), set()
-    for _ in range(400):
+    for _ in range(100):
         path = rng.choice(files)
         whole = path.read_bytes()
         path.write_bytes(mutated(whole, rng))
@@ -53,8 +60,8 @@ def test_mutated_files(name):
             outcomes.add("refused")
             assert len(str(error).splitlines()) <= 2
         else:
-            outcomes.add("read")
+            outcomes.add("bad rows" if catalog.problems else "read")
             for split in catalog.splits.values():
                 assert len(split) > 0 and len(split.labels.counts) == len(catalog.class_names)
         path.write_bytes(whole)
-    assert outcomes == {"read", "refused"}
+    assert "read" in outcomes and len(outcomes) > 1

@@ -51,11 +51,11 @@ def test_tables_as_people_save_them(pictures, saved, root):
     assert content(root) == pictures
 
 
-def test_a_code_page_has_to_be_named(pictures):
+def test_a_code_page_is_found_or_named(pictures):
     Path("d/labels.csv").write_bytes(CLEAN.encode("cp1252"))
-    with pytest.raises(LPLError, match="(?s)line 2 is not utf-8.*encoding cp1252"):
-        read_data("d")
-    assert content("d", LabelTable(encoding="cp1252")) == pictures
+    assert content("d") == content("d", LabelTable(encoding="cp1252")) == pictures
+    with pytest.raises(LPLError, match="line 2 is not utf-8"):
+        read_data("d", LabelTable(encoding="utf-8"))
 
 
 def test_columns_and_image_folder_by_option(pictures):

@@ -1,52 +1,95 @@
 """The JSON that COCO and iNaturalist share: images, categories, and annotations that join them."""
 
-import json
-import os
+import re
 from collections import Counter
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from lpl_lightning.data.readers.text import read_text
+from lpl_lightning.data import limits
+from lpl_lightning.data.readers.class_names import plain_name
+from lpl_lightning.data.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
 from lpl_lightning.errors import LPLError, first_line
 
 
-class Annotated(NamedTuple):
-    class_names: list[str]  # by category id
-    images: dict[str, tuple[str, list[str]]]  # image id -> its path and class names
+@dataclass(slots=True)
+class AnnotatedImage:
+    file_name: str
+    names: list[str] = field(default_factory=list)
 
 
-def read_annotations(
-    path: Path, image_dir: Path, counts: Callable[[dict[str, Any]], bool] = lambda annotation: True
-) -> Annotated:
-    """Read one file. Annotations for which ``counts`` is false give no label."""
-    text = read_text(path)
+@dataclass
+class Annotated:
+    class_names: list[str]  # in the order of the category ids
+    images: dict[str, AnnotatedImage]  # by id
+
+    @property
+    def has_labels(self) -> bool:
+        return any(image.names for image in self.images.values())
+
+
+def begins_like_annotations(path: Path) -> bool:
+    text = peek_text(path)
+    if not re.match(r'\s*\{\s*"(info|licenses|images|annotations|categories|type|version|description)"', text):
+        return text.lstrip().startswith("{") and '"images"' in text and '"category_id"' in text
+    if '"file_name"' in text or '"category_id"' in text:
+        return True
+    return path.stat().st_size > PEEK_BYTES and re.search('"(categories|annotations|licenses)"', text) is not None
+
+
+def read_annotations(path: Path) -> Annotated:
+    """Read one file. A test file may have neither categories nor annotations."""
+    document = parse_json(read_text(path), path)
     try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise LPLError(f"{path} is not valid JSON: {first_line(error)}.") from error
-    try:
-        categories = sorted(document["categories"], key=lambda category: category["id"])
-        uses = Counter(str(category["name"]) for category in categories)
-        names = {
-            category["id"]: name if uses[name := str(category["name"])] == 1 else f"{name} ({category['id']})"
-            for category in categories
-        }
-        images: dict[str, tuple[str, list[str]]] = {
-            str(image["id"]): (os.path.join(image_dir, image["file_name"].replace("\\", "/")), [])
-            for image in document["images"]
-        }
-        if len(images) < len(document["images"]) or len(names) < len(categories):
-            raise LPLError(f"{path} uses one id for two images or two categories. Make the ids unique.")
-        for annotation in document.get("annotations", ()):
-            image, category = str(annotation["image_id"]), annotation["category_id"]
-            if image not in images or category not in names:
-                what = f"image {image}" if image not in images else f"category {category}"
-                raise LPLError(f"{path} has an annotation of {what}, which it does not list.")
-            if counts(annotation) and names[category] not in images[image][1]:
-                images[image][1].append(names[category])
+        return _annotated(path, document)
     except KeyError as error:
         raise LPLError(f"{path} lacks the key {error}, which COCO and iNaturalist files have.") from error
     except (TypeError, AttributeError, IndexError) as error:
         raise LPLError(f"{path} is not laid out like a COCO or iNaturalist file: {first_line(error)}.") from error
+
+
+def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
+    annotations = document.get("annotations") or []
+    categories = document["categories"] if annotations else document.get("categories") or []
+    limits.check_rows(max(len(document["images"]), len(annotations)), path)
+    used = {annotation["category_id"] for annotation in annotations}
+    categories = [
+        category for category in categories if category["id"] in used or not _is_heading(category, categories)
+    ]
+    names = _category_names(categories)
+    images = {str(image["id"]): AnnotatedImage(image["file_name"].replace("\\", "/")) for image in document["images"]}
+    if len(images) < len(document["images"]) or len(names) < len(categories):
+        raise LPLError(f"{path} uses one id for two images or two categories. Make the ids unique.")
+    for annotation in annotations:
+        image_id = str(annotation["image_id"])
+        category_id = annotation["category_id"]
+        if image_id not in images:
+            raise LPLError(f"{path} has an annotation of image {image_id}, which it does not list.")
+        if category_id not in names:
+            raise LPLError(f"{path} has an annotation of category {category_id}, which it does not list.")
+        image = images[image_id]
+        if _counts(annotation) and names[category_id] not in image.names:
+            image.names.append(names[category_id])
     return Annotated(list(names.values()), images)
+
+
+def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:
+    """Roboflow lists the project's name as category 0, and makes it the supercategory of the real ones."""
+    if category["id"] != 0 or category.get("supercategory") != "none":
+        return False
+    return any(other.get("supercategory") == category["name"] for other in categories)
+
+
+def _category_names(categories: list[dict[str, Any]]) -> dict[Any, str]:
+    """Categories that share a name get their id after it."""
+    ordered = sorted(categories, key=lambda category: category["id"])
+    names = {category["id"]: plain_name(str(category["name"])) for category in ordered}
+    uses = Counter(names.values())
+    return {key: name if uses[name] == 1 else f"{name} ({key})" for key, name in names.items()}
+
+
+def _counts(annotation: dict[str, Any]) -> bool:
+    """Annotations marked ``ignore``, without area, or under a pixel wide or high give no label."""
+    box = annotation.get("bbox") or (0, 0, 1, 1)
+    area = annotation.get("area")
+    return not annotation.get("ignore") and (area is None or area > 0) and box[2] >= 1 and box[3] >= 1

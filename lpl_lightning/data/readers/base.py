@@ -1,13 +1,12 @@
 """The interface of a reader."""
 
-import re
-from collections.abc import Iterable
+import shlex
+from abc import ABC, abstractmethod
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.data.catalog import Catalog, split_named
-from lpl_lightning.data.images import visible_entries
-from lpl_lightning.errors import LPLError
+from lpl_lightning.data.catalog import Catalog
+from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.parts import Part
 
 
@@ -26,17 +25,28 @@ class Reader(Part):
         raise NotImplementedError
 
 
-def files_in(root: Path, *suffixes: str) -> list[Path]:
-    """Return the folder's files with these suffixes, or ``root`` itself if it is such a file."""
-    paths = [Path(entry.path) for entry in visible_entries(root) if entry.is_file()] if root.is_dir() else [root]
-    return [path for path in paths if path.suffix.lower() in suffixes]
+class LabelFileReader(Reader, ABC):
+    """A reader that can say which label files it would read, so that the detection can weigh it against others."""
+
+    @abstractmethod
+    def label_files(self, survey: Survey) -> list[Path]:
+        """Return the files that hold labels in this reader's format."""
+
+    @abstractmethod
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        """Do what :meth:`read` does, without listing any folder again."""
+
+    def recognises(self, root: Path) -> bool:
+        return bool(self.label_files(Survey(root)))
+
+    def read(self, root: Path, task: Task | None = None) -> Catalog:
+        return self.read_surveyed(Survey(root), task)
 
 
-def by_split(paths: Iterable[Path]) -> dict[str, Path]:
-    """Assign files such as ``train.csv``, ``Places_LT_val.txt`` or ``test2018.json`` to splits by their names."""
-    found: dict[str, Path] = {}
-    for path in paths:
-        splits = {split for word in re.findall(r"[A-Za-z]+", path.stem) if (split := split_named(word))}
-        if len(splits) == 1 and (other := found.setdefault(split := splits.pop(), path)) != path:
-            raise LPLError(f"Both {other} and {path.name} look like the {split} split. Move one of them away.")
-    return found
+def option_flags(reader: str, option: str, value: str) -> str:
+    """Spell a reader's option for a message, ready to be pasted into a shell.
+
+    >>> option_flags("LabelTable", "label_column", "bird name")
+    "--data.reader LabelTable --data.reader.label_column 'bird name'"
+    """
+    return f"--data.reader {reader} --data.reader.{option} {shlex.quote(value)}"

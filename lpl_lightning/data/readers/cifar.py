@@ -31,7 +31,8 @@ class CIFARBatches(Reader):
         return bool(_found(root))
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
-        if len(found := _found(root)) != 1:
+        found = _found(root)
+        if len(found) != 1:
             raise LPLError(f"{root} must hold exactly one of {' and '.join(_LAYOUTS)}. Give that folder itself.")
         folder, (meta, prefix, patterns) = found[0]
         path = folder / meta
@@ -39,14 +40,17 @@ class CIFARBatches(Reader):
             names = [_text(name) for name in _load(path)[prefix + "label_names"]]
             splits = {}
             for split, pattern in patterns.items():
-                pixels, labels = [], []
+                pixels = []
+                labels = []
                 files = sorted(folder.glob(pattern))
-                if len(files) < (5 if "[" in pattern else 1):
+                expected = 5 if "[" in pattern else 1
+                if len(files) < expected:
                     raise LPLError(f"{folder} lacks files named {pattern}. Unpack the whole archive again.")
                 for path in files:
                     batch = _load(path)
-                    pixels.append(batch["data"].pixels().reshape(len(batch[prefix + "labels"]), 3, 32, 32))
-                    labels += batch[prefix + "labels"]
+                    batch_labels = batch[prefix + "labels"]
+                    pixels.append(batch["data"].pixels().reshape(len(batch_labels), 3, 32, 32))
+                    labels += batch_labels
                 images = np.concatenate(pixels).transpose(0, 2, 3, 1)
                 splits[split] = Split.whole(images, checked_labels(labels, len(names), path), str(folder))
         except (LPLError, OSError):

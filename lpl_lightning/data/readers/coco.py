@@ -1,82 +1,144 @@
-"""COCO instance annotations, as image-level labels."""
+"""COCO annotations, as image-level labels."""
 
+import os
 import re
+import shlex
 from pathlib import Path
-from typing import Any
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
-from lpl_lightning.data.readers.annotations import read_annotations
-from lpl_lightning.data.readers.base import Reader, by_split, files_in
+from lpl_lightning.data.readers.annotations import Annotated, AnnotatedImage, begins_like_annotations, read_annotations
+from lpl_lightning.data.readers.base import LabelFileReader
+from lpl_lightning.data.readers.folder_names import by_split, split_of_file
 from lpl_lightning.data.readers.id_lists import fetch_ids, read_ids
-from lpl_lightning.errors import LPLError
+from lpl_lightning.data.readers.inaturalist import INaturalist
+from lpl_lightning.data.readers.locate import Locator, locate_all, locator_for
+from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.errors import LPLError, listing
 
 
-class COCO(Reader):
-    """``annotations/instances_train2017.json`` and ``instances_val2017.json``, with ``train2017/`` and ``val2017/``.
+class COCO(LabelFileReader):
+    """COCO JSON: one file, or one for each split, which the file's name or its folder's mentions.
 
     Crowds count as labels. Annotations marked ``ignore``, without area, or under a pixel wide or high do not.
 
     Args:
-        year: Which files to read. None is the latest year found.
+        year: Which of the published ``instances_train<year>.json`` to read. None is the latest year found.
         train_ids: A file with the ids of the training images to keep, or ``coco-mlt`` for the published list.
         drop_unlabelled: Leave out images without a label.
+        image_dir: The folder below which the images lie, if not the data's.
     """
 
     def __init__(
-        self, *, year: int | None = None, train_ids: str | Path | None = None, drop_unlabelled: bool = False
+        self,
+        *,
+        year: int | None = None,
+        train_ids: str | Path | None = None,
+        drop_unlabelled: bool = False,
+        image_dir: str | Path | None = None,
     ) -> None:
-        self.year, self.train_ids, self.drop_unlabelled = year, train_ids, drop_unlabelled
+        self.year = year
+        self.train_ids = train_ids
+        self.drop_unlabelled = drop_unlabelled
+        self.image_dir = image_dir
 
-    def recognises(self, root: Path) -> bool:
-        return bool(_instance_files(root))
+    def label_files(self, survey: Survey) -> list[Path]:
+        paths = self._files(survey)
+        if any(map(_is_published, paths)) or not INaturalist().label_files(survey):
+            return paths
+        return []
 
     def prepare(self) -> None:
         if self.train_ids is not None:
             fetch_ids(self.train_ids)
 
-    def read(self, root: Path, task: Task | None = None) -> Catalog:
-        years = {path: re.sub(r"\D", "", path.stem) for path in _instance_files(root)}
-        year = str(self.year or max(years.values(), default=""))
-        paths = {"train": root} if root.is_file() else by_split(path for path in years if years[path] == year)
-        if "train" not in paths:
-            raise LPLError(f"{root} has no annotations/instances_train{year or 2017}.json. Unpack the annotations.")
-        builders, notes, class_names = {}, [], None
-        for split in (split for split in SPLITS if split in paths):
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        paths = self._by_split(survey)
+        builders = {}
+        notes = []
+        problems: list[str] = []
+        for split in filter(paths.__contains__, SPLITS):
             path = paths[split]
-            annotated = read_annotations(path, _image_dir(path), _counts)
-            class_names = class_names or annotated.class_names
-            origin, ids = path, [(0, image) for image in annotated.images]
-            if split == "train" and self.train_ids is not None:
-                origin, ids = read_ids(self.train_ids)
-            builder = builders[split] = SplitBuilder(origin)
-            for row, image in ids:
-                if (entry := annotated.images.get(image) or annotated.images.get(image.lstrip("0"))) is None:
-                    raise LPLError(f"{origin} row {row} names the image {image}, which {path} does not have.")
-                if entry[1] or not self.drop_unlabelled:
-                    builder.add(*entry, row)
-            if dropped := len(ids) - len(builder.paths):
-                notes.append(f"Left out {dropped} {split} image(s) without a label.")
-        return build_catalog("COCO", "multi_label", builders, origin=root, class_names=class_names, notes=notes)
+            annotated = survey.remember(read_annotations, path)
+            if split != "train" and not annotated.has_labels:
+                notes.append(f"Left out {path}, which has no labels.")
+                continue
+            origin, listed = self._listed_images(path, annotated, split)
+            kept = [(row, image) for row, image in listed if image.names or not self.drop_unlabelled]
+            if len(kept) < len(listed):
+                notes.append(f"Left out {len(listed) - len(kept)} {split} image(s) without a label.")
+            locator = self._locator(survey, path, [image.file_name for _, image in kept], split)
+            builders[split] = SplitBuilder(origin)
+            for (row, image), file in zip(kept, locate_all(locator, path, "COCO", problems), strict=True):
+                if file is not None:
+                    builders[split].add(file, image.names, row)
+        class_names = survey.remember(read_annotations, paths["train"]).class_names
+        return build_catalog(
+            "COCO",
+            "multi_label",
+            builders,
+            origin=paths["train"],
+            class_names=class_names,
+            problems=problems,
+            notes=notes,
+        )
+
+    def _files(self, survey: Survey) -> list[Path]:
+        paths = survey.label_files(".json")
+        published = list(filter(_is_published, paths))
+        if published:
+            year = str(self.year or max(map(_year_of, published)))
+            paths = [path for path in published if _year_of(path) == year or survey.is_file]
+        else:
+            paths = list(filter(begins_like_annotations, paths))
+        return [path for path in paths if len(path.parts) == len(paths[0].parts)]
+
+    def _by_split(self, survey: Survey) -> dict[str, Path]:
+        paths = [survey.root] if survey.is_file else self._files(survey)
+        if len(paths) == 1 and (survey.is_file or not _is_published(paths[0])):
+            return {"train": paths[0]}
+        splits = by_split(paths, survey.folder)
+        if "train" in splits:
+            return splits
+        if not paths or any(map(_is_published, paths)):
+            name = f"annotations/instances_train{self.year or 2017}.json"
+            raise LPLError(f"{survey.root} has no {name} or other COCO file to train on. Unpack the annotations.")
+        choices = listing((f"--data.root {shlex.quote(str(path))}" for path in paths), 6, ", or ")
+        raise LPLError(f"Cannot tell which COCO file in {survey.root} to train on.\nChoose: {choices}.")
+
+    def _listed_images(
+        self, path: Path, annotated: Annotated, split: str
+    ) -> tuple[Path, list[tuple[int, AnnotatedImage]]]:
+        """Return the file that lists the split's images, and each image with its row there."""
+        if split != "train" or self.train_ids is None:
+            return path, [(0, image) for image in annotated.images.values()]
+        origin, ids = read_ids(self.train_ids)
+        listed = []
+        for row, image_id in ids:
+            image = annotated.images.get(image_id) or annotated.images.get(image_id.lstrip("0"))
+            if image is None:
+                raise LPLError(f"{origin} row {row} names the image {image_id}, which {path} does not have.")
+            listed.append((row, image))
+        return origin, listed
+
+    def _locator(self, survey: Survey, path: Path, entries: list[str], split: str) -> Locator:
+        split = split_of_file(path, survey.folder) or split
+        image_dir = self.image_dir or _published_image_folder(path)
+        return locator_for(survey, path, entries, split, image_dir)
 
 
-def _instance_files(root: Path) -> list[Path]:
-    folder = root / "annotations" if (root / "annotations").is_dir() else root
-    return [path for path in files_in(folder, ".json") if path.name.startswith("instances_")]
+def _is_published(path: Path) -> bool:
+    return re.fullmatch(r"instances_[a-z]+\d{4}", path.stem) is not None
 
 
-def _image_dir(path: Path) -> Path:
-    name, above = path.stem.removeprefix("instances_"), path.parent / ".."
-    candidates = [
-        path.parent.parent / name,
-        above / name,
-        above / "images" / name,
-        path.parent / name,
-        above / "images",
-    ]
-    return next((folder for folder in candidates if folder.is_dir()), candidates[0])
+def _year_of(path: Path) -> str:
+    return re.sub(r"\D", "", path.stem)
 
 
-def _counts(annotation: dict[str, Any]) -> bool:
-    box = annotation.get("bbox") or (0, 0, 1, 1)
-    return not annotation.get("ignore") and annotation.get("area", 1) > 0 and box[2] >= 1 and box[3] >= 1
+def _published_image_folder(path: Path) -> Path | None:
+    """``instances_train2017.json`` describes the folder ``train2017``."""
+    if not path.stem.startswith("instances_"):
+        return None
+    name = path.stem.removeprefix("instances_")
+    above = Path(os.path.normpath(path.parent / ".."))
+    return next(filter(Path.is_dir, (above / name, above / "images" / name, path.parent / name)), None)

@@ -1,36 +1,219 @@
-"""Choosing the reader."""
+"""Choosing the reader by the evidence in a folder."""
 
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog
-from lpl_lightning.data.readers.base import Reader
+from lpl_lightning.data.readers.base import LabelFileReader, Reader
 from lpl_lightning.data.readers.cifar import CIFARBatches
+from lpl_lightning.data.readers.class_names import case_twins
 from lpl_lightning.data.readers.coco import COCO
-from lpl_lightning.data.readers.folders import ImageFolders
+from lpl_lightning.data.readers.cub import CUB
+from lpl_lightning.data.readers.evidence import (
+    UNREADABLE_TABLES,
+    images_labelled,
+    labelling_of,
+    names_images,
+    same_classes,
+)
+from lpl_lightning.data.readers.folder_names import is_packaging
+from lpl_lightning.data.readers.folders import (
+    class_folder_names,
+    has_class_folders,
+    has_images_in_folders,
+    read_class_folders,
+)
 from lpl_lightning.data.readers.idx import IDXFiles
 from lpl_lightning.data.readers.inaturalist import INaturalist
 from lpl_lightning.data.readers.lists import PathLists
+from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.table import LabelTable
 from lpl_lightning.data.readers.voc import VOC
-from lpl_lightning.errors import LPLError
+from lpl_lightning.data.readers.voc_files import VOCFiles
+from lpl_lightning.data.readers.yolo import YOLO
+from lpl_lightning.errors import LPLError, listing
 
-_MOST_SPECIFIC_FIRST = (CIFARBatches, IDXFiles, VOC, COCO, INaturalist, PathLists, LabelTable, ImageFolders)
+# These are known by a fixed set of file names, which nothing else has.
+_UNMISTAKABLE = (CIFARBatches, IDXFiles, VOC, CUB)
+# These are weighed against each other. Where they give the same labels, the first is taken.
+_WEIGHED = (COCO, INaturalist, PathLists, LabelTable, YOLO, VOCFiles)
+_MOST_FILES_PEEKED = 100
+_USE_FOLDERS = "--data.reader ImageFolders"
+
+
+@dataclass
+class _Candidate:
+    """One way to read the folder, and how many of its images that labels."""
+
+    reader: str
+    files: list[Path]
+    catalog: Catalog
+    labelled: int
+
+    def __str__(self) -> str:
+        files = f" ({listing((path.name for path in self.files), 3)})" if self.files else ""
+        return self.catalog.layout + files
 
 
 def read_data(root: str | Path, reader: Reader | None = None, task: Task | None = None) -> Catalog:
-    """Read a folder or a label file, with the first reader that recognises it unless one is given."""
+    """Read a folder or a label file. Without a ``reader``, take the one that clearly explains it best, or refuse."""
     path = Path(root).expanduser()
     try:
         if not path.exists():
             raise LPLError(f"The data path {path} does not exist. Give the folder or table that holds your labels.")
-        candidates = (reader_class() for reader_class in _MOST_SPECIFIC_FIRST)
-        reader = reader or next((candidate for candidate in candidates if candidate.recognises(path)), None)
-        if reader is None:
-            raise LPLError(
-                f"Found no labelled images in {path}.\nGive a folder with one sub-folder per class, a CSV or TSV "
-                "table, or a data set in its published layout. Unpack archives, and save spreadsheets as CSV, first."
-            )
-        return reader.read(path, task)
+        catalog = _detect(Survey(path), task) if reader is None else reader.read(path, task)
     except OSError as error:
         raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
+    _warn_of_twins(catalog, path)
+    return catalog
+
+
+def _warn_of_twins(catalog: Catalog, path: Path) -> None:
+    twins = [" and ".join(map(repr, names)) for names in case_twins(catalog.class_names)]
+    if twins:
+        warnings.warn(
+            f"{path} has classes that differ only in case or spacing: {listing(twins, 5, '; ')}. "
+            "They stay apart. If they are one class, spell them alike.",
+            stacklevel=3,
+        )
+
+
+def _detect(survey: Survey, task: Task | None) -> Catalog:
+    for reader_class in _UNMISTAKABLE:
+        reader = reader_class()
+        if reader.recognises(survey.root):
+            return _announced(survey, reader.read(survey.root, task))
+    readers = [reader_class() for reader_class in _WEIGHED]
+    if not survey.is_file:
+        return _detect_in_folder(survey, readers, task)
+    for reader in readers:
+        if reader.label_files(survey):
+            return _announced(survey, reader.read_surveyed(survey, task))
+    raise _nothing_found(survey)
+
+
+def _announced(survey: Survey, catalog: Catalog) -> Catalog:
+    catalog.notes.append(f"Read {survey.root} as: {catalog.layout}.")
+    return catalog
+
+
+def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task | None) -> Catalog:
+    survey.listing(survey.root).visible()  # refuses a folder that cannot be listed
+    candidates = []
+    failures = []
+    for reader in readers:
+        files = reader.label_files(survey)
+        if not files:
+            continue
+        try:
+            catalog = reader.read_surveyed(survey, task)
+        except LPLError as error:
+            failures.append((error, any(names_images(survey, path) for path in files[:_MOST_FILES_PEEKED])))
+            continue
+        candidates.append(_Candidate(type(reader).__name__, files, catalog, images_labelled(survey, catalog)))
+    most = max((candidate.labelled for candidate in candidates), default=0)
+    for error, is_about_images in failures:
+        if most == 0 or (is_about_images and 2 * most < len(survey.images)):
+            raise _with_folders_offered(survey, error)
+    winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
+    line = f"Read {survey.root} as: {winner}, which labels {winner.labelled:,} of its {len(survey.images):,} images."
+    unread = _unread_label_files(survey, winner.files) if winner.files else []
+    if unread:
+        line += f" Left unread: {listing(unread, 3)}."
+    winner.catalog.notes.append(line)
+    return winner.catalog
+
+
+def _clear_winner(survey: Survey, candidates: list[_Candidate]) -> _Candidate:
+    """A reading loses to one that labels twice as many images. Those that remain must agree."""
+    most = max(candidate.labelled for candidate in candidates)
+    close = [candidate for candidate in candidates if 2 * candidate.labelled > most] or candidates[:1]
+    if len(close) > 1:
+        first = labelling_of(close[0].catalog)
+        if not all(same_classes(first, labelling_of(other.catalog)) for other in close[1:]):
+            raise _undecided(survey, close)
+    return close[0]
+
+
+def _against_folders(survey: Survey, labelled: _Candidate) -> _Candidate:
+    """Label files win over class folders, unless they only repeat them, or lie out of the way and contradict them."""
+    if not has_class_folders(survey):
+        return labelled
+    at_top = all(path.parent == survey.folder for path in labelled.files)
+    if at_top and len(labelled.catalog.splits) > 1:
+        return labelled
+    try:
+        folders = _as_folders(survey)
+    except LPLError:
+        return labelled
+    splits = labelled.catalog.splits.values()
+    has_groups = any(split.groups is not None for split in splits)
+    if at_top and (has_groups or len(folders.catalog.splits) == 1):
+        return labelled
+    if same_classes(labelling_of(labelled.catalog), labelling_of(folders.catalog)):
+        adds_something = has_groups or len(splits) > len(folders.catalog.splits)
+        is_renaming = at_top and not set(labelled.catalog.class_names).issubset(folders.catalog.class_names)
+        return labelled if adds_something or is_renaming else folders
+    classes = set(class_folder_names(survey))
+    in_class_folders = any(classes.intersection(survey.folders_of(path)) for path in labelled.files)
+    if at_top or (2 * labelled.labelled > folders.labelled and not in_class_folders):
+        return labelled
+    raise _undecided(survey, [labelled, folders])
+
+
+def _as_folders(survey: Survey) -> _Candidate:
+    catalog = read_class_folders(survey)
+    return _Candidate("ImageFolders", [], catalog, sum(map(len, catalog.splits.values())))
+
+
+def _folders_alone(survey: Survey) -> _Candidate:
+    """No reader knows any file here. Folder names are the labels only if nothing shows that to be wrong."""
+    classes = class_folder_names(survey)
+    more_than_examples = max(2, min(len(classes) + 1, len(survey.images), 50))
+    unread = _unread_label_files(survey, [], more_than_examples)
+    if not has_class_folders(survey):
+        unread += survey.label_files(*UNREADABLE_TABLES)
+    if unread:
+        error = LPLError(
+            f"{unread[0]} seems to label the images, but is in no format that can be read.\n"
+            "Save it as CSV, with a column of images and a column of labels."
+        )
+        raise _with_folders_offered(survey, error)
+    if not has_images_in_folders(survey):
+        raise _nothing_found(survey)
+    if len(classes) > 1 and all(map(is_packaging, classes)):
+        raise LPLError(
+            f"{survey.root} has no label file, and its folders {listing(map(repr, classes), 4)} are not named like "
+            f"classes.\nAdd a CSV with a column of images and one of labels or, if they are classes: {_USE_FOLDERS}."
+        )
+    return _as_folders(survey)
+
+
+def _unread_label_files(survey: Survey, read: list[Path], at_least: int = 1) -> list[Path]:
+    taken = set(read)
+    others = [path for path in survey.label_files() if path not in taken][:_MOST_FILES_PEEKED]
+    return [path for path in others if names_images(survey, path, at_least)]
+
+
+def _with_folders_offered(survey: Survey, error: LPLError) -> LPLError:
+    if not has_class_folders(survey):
+        return error
+    return LPLError(f"{error} Or take the folders' names as the classes: {_USE_FOLDERS}.")
+
+
+def _undecided(survey: Survey, candidates: list[_Candidate]) -> LPLError:
+    found = [f"{candidate} labels {candidate.labelled:,} images" for candidate in candidates]
+    flags = [f"--data.reader {candidate.reader}" for candidate in candidates]
+    return LPLError(
+        f"{survey.root} can be read in ways that give different labels: {'; '.join(found)}.\n"
+        f"Choose: {', or '.join(flags)}."
+    )
+
+
+def _nothing_found(survey: Survey) -> LPLError:
+    return LPLError(
+        f"Found no labelled images in {survey.root}.\nGive a folder with one sub-folder per class, a table (CSV, xlsx "
+        "or JSON Lines), or COCO, YOLO or VOC labels. Unpack archives, and save other spreadsheets as CSV, first."
+    )

@@ -5,7 +5,6 @@ Those two are for non-commercial use only, so they are downloaded and not shippe
 
 from pathlib import Path
 
-from lpl_lightning.data.download import cache_dir, download
 from lpl_lightning.data.readers.text import filled_lines, read_text
 from lpl_lightning.errors import LPLError
 
@@ -27,8 +26,11 @@ PUBLISHED = {
 
 def fetch_ids(source: str | Path) -> Path:
     """Return the list's file, downloading it if ``source`` names a published one."""
-    if (name := str(source)) not in PUBLISHED:
+    name = str(source)
+    if name not in PUBLISHED:
         return Path(source).expanduser()
+    from lpl_lightning.data.download import cache_dir, download  # it reports through Lightning
+
     url, checksum = PUBLISHED[name]
     return download([url], cache_dir() / f"{name}.txt", checksum)
 
@@ -36,6 +38,7 @@ def fetch_ids(source: str | Path) -> Path:
 def read_ids(source: str | Path) -> tuple[Path, list[tuple[int, str]]]:
     """Return the list's file, and the row and id of each entry."""
     path = fetch_ids(source)
-    if not (ids := list(filled_lines(read_text(path)))):
+    ids = list(filled_lines(read_text(path)))
+    if not ids:
         raise LPLError(f"{path} lists no image ids.")
     return path, ids

@@ -32,13 +32,17 @@ class IDXFiles(Reader):
         return _file(_folder(root), "train-images-idx3").is_file()
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
-        folder, splits, names = _folder(root), {}, list(FASHION_CLASSES)
+        folder = _folder(root)
+        is_fashion = any("fashion" in part.lower() for part in folder.resolve().parts[-2:])
+        names = list(FASHION_CLASSES)
+        splits = {}
         for split, stem in (("train", "train"), ("test", "t10k")):
             images = _read_array(_file(folder, f"{stem}-images-idx3"), 3)
-            labels = _read_array(path := _file(folder, f"{stem}-labels-idx1"), 1)
+            path = _file(folder, f"{stem}-labels-idx1")
+            labels = _read_array(path, 1)
             if len(images) != len(labels):
                 raise LPLError(f"{path} has {len(labels)} labels for {len(images)} images. Download both files again.")
-            if split == "train" and not any("fashion" in part.lower() for part in folder.resolve().parts[-2:]):
+            if split == "train" and not is_fashion:
                 names = [str(label) for label in range(int(labels.max()) + 1)]
             store = np.broadcast_to(images[..., None], (*images.shape, 3))
             splits[split] = Split.whole(store, checked_labels(labels, len(names), path), str(folder))
@@ -48,11 +52,12 @@ class IDXFiles(Reader):
 def checked_labels(labels: ArrayLike, num_classes: int, origin: object) -> Labels:
     """Refuse class indices outside ``range(num_classes)``."""
     checked = Labels.single(labels, num_classes)
-    if len(outside := np.flatnonzero((checked.classes < 0) | (checked.classes >= num_classes))):
+    outside = np.flatnonzero((checked.classes < 0) | (checked.classes >= num_classes))
+    if len(outside):
+        hint = " Two classes need two logits, one each." if num_classes == 1 else ""
         raise LPLError(
             f"{origin} has the label {checked.classes[outside[0]]} at position {outside[0]}, "
-            f"but the classes are 0 to {num_classes - 1}."
-            + (" Two classes need two logits, one each." if num_classes == 1 else "")
+            f"but the classes are 0 to {num_classes - 1}.{hint}"
         )
     return checked
 
@@ -67,8 +72,9 @@ def _file(folder: Path, stem: str) -> Path:
 
 
 def _read_array(path: Path, dimensions: int) -> np.ndarray:
+    open_file = gzip.open if path.suffix == ".gz" else open
     try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+        with open_file(path, "rb") as file:
             magic, *shape = struct.unpack(f">{dimensions + 1}I", file.read(4 * (dimensions + 1)))
             if magic != 0x800 + dimensions or not 0 < math.prod(shape) <= MAX_FILE_BYTES:
                 raise ValueError("wrong header")

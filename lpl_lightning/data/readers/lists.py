@@ -1,65 +1,80 @@
 """``path label`` lists, as ImageNet-LT and Places-LT publish them."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.data.readers.base import Reader, by_split, files_in
-from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, best_locator
-from lpl_lightning.data.readers.text import filled_lines, peek_text, read_text
+from lpl_lightning.data.readers.base import LabelFileReader
+from lpl_lightning.data.readers.folder_names import by_split, split_in
+from lpl_lightning.data.readers.locate import AmbiguousNameError, check_ambiguity, locator_for
+from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.errors import LPLError
 
 _LABEL = re.compile(r"[0-9]+")
 
 
-class PathLists(Reader):
+class PathLists(LabelFileReader):
     """``<name>_train.txt`` and optional ``_val`` and ``_test`` lists, with lines such as ``train/a/1.jpg 364``.
 
     Args:
-        image_dir: What the paths are relative to, if not the lists' folder.
+        image_dir: The folder below which the images lie, if not the lists'.
         encoding: The code page, such as ``cp1252``, of lists that are not Unicode.
     """
 
     def __init__(self, *, image_dir: str | Path | None = None, encoding: str | None = None) -> None:
-        self.image_dir, self.encoding = image_dir, encoding
+        self.image_dir = image_dir
+        self.encoding = encoding
 
-    def recognises(self, root: Path) -> bool:
-        lists = [path for path in files_in(root, ".txt") if _looks_like_a_list(path)]
-        return bool(lists if root.is_file() else by_split(lists))
+    def label_files(self, survey: Survey) -> list[Path]:
+        paths = [path for path in survey.top_files(".txt") if survey.is_file or split_in(path.stem)]
+        return paths if any(map(_begins_like_a_list, paths)) else []
 
-    def read(self, root: Path, task: Task | None = None) -> Catalog:
-        paths = {"train": root} if root.is_file() else by_split(files_in(root, ".txt"))
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        paths = {"train": survey.root} if survey.is_file else by_split(survey.top_files(".txt"))
         if not paths:
-            raise LPLError(f"{root} has no list named like train.txt or <name>_train.txt.")
-        cure = "Save it as UTF-8, or name its code page: --data.reader PathLists --data.reader.encoding cp1252."
-        builders, problems = {}, []
+            raise LPLError(f"{survey.root} has no list named like train.txt or <name>_train.txt.")
+        builders = {}
+        problems: list[str] = []
+        notes: list[str] = []
         for split, path in paths.items():
-            entries = []
-            for row, line in filled_lines(read_text(path, self.encoding, cure=cure)):
-                if (entry := _parse(line)) is None:
-                    problems.append(f"{path} row {row}: {line[:80]!r} (not a path and a label of 0 or more)")
-                else:
-                    entries.append((row, *entry))
-            if self.image_dir is None:
-                locator = best_locator(path.parent, [name for _, name, _ in entries], [split])
+            text = read_label_text(path, notes, self.encoding, "PathLists")
+            builders[split] = self._read_list(survey, path, text, problems)
+        origin = paths.get("train", survey.root)
+        return build_catalog("path lists", "single_label", builders, origin=origin, problems=problems, notes=notes)
+
+    def _read_list(self, survey: Survey, path: Path, text: str, problems: list[str]) -> SplitBuilder:
+        entries = []
+        for row, line in filled_lines(text):
+            entry = _parse(line)
+            if entry is None:
+                problems.append(f"{path} row {row}: {line[:80]!r} (not a path and a label of 0 or more)")
             else:
-                locator = Locator(Path(self.image_dir).expanduser())
-            builder = builders[split] = SplitBuilder(path)
-            for row, name, label in entries:
-                try:
-                    builder.add(locator.find(name)[0], [label], row)
-                except AmbiguousNameError as error:
-                    problems.append(f"{path} row {row}: {error}")
-        return build_catalog("path lists", "single_label", builders, origin=root, problems=problems)
+                entries.append((row, *entry))
+        names = [name for _, name, _ in entries]
+        locator = locator_for(survey, path, names, split_in(path.stem) or "train", self.image_dir)
+        builder = SplitBuilder(path)
+        ambiguous = []
+        for row, name, label in entries:
+            try:
+                builder.add(locator.find(name)[0], [label], row)
+            except AmbiguousNameError as error:
+                ambiguous.append(f"{path} row {row}: {error}")
+        check_ambiguity(ambiguous, len(entries), "PathLists")
+        problems += ambiguous
+        return builder
 
 
 def _parse(line: str) -> tuple[str, str] | None:
     pieces = line.rsplit(None, 1)
-    return (pieces[0], pieces[1]) if len(pieces) == 2 and _LABEL.fullmatch(pieces[1]) else None
+    if len(pieces) != 2 or not _LABEL.fullmatch(pieces[1]):
+        return None
+    return pieces[0], pieces[1]
 
 
-def _looks_like_a_list(path: Path) -> bool:
-    entries = (_parse(line) for row, line in filled_lines(peek_text(path)) if row <= 20)
-    return any(entry and is_image_name(entry[0]) for entry in entries)
+def _begins_like_a_list(path: Path) -> bool:
+    entries = [_parse(line) for _, line in islice(filled_lines(peek_text(path)), 20)]
+    return any(is_image_name(name) for name, _ in filter(None, entries))

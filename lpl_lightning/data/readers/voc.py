@@ -1,14 +1,15 @@
 """The PASCAL VOC devkit, as image-level labels."""
 
+import os
 from pathlib import Path
-from xml.etree import ElementTree
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order
+from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog, natural_order
+from lpl_lightning.data.images import EXTENSIONS
 from lpl_lightning.data.readers.base import Reader
 from lpl_lightning.data.readers.id_lists import fetch_ids, read_ids
-from lpl_lightning.data.readers.text import read_bytes
-from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.data.readers.voc_files import UnreadableAnnotationError, read_annotation
+from lpl_lightning.errors import LPLError
 
 
 class VOC(Reader):
@@ -26,43 +27,52 @@ class VOC(Reader):
         self.train_ids = train_ids
 
     def recognises(self, root: Path) -> bool:
-        return bool(_years(root))
+        years = _years(root)
+        if not years:
+            return False
+        has_list = _id_list(years[-1], "train").is_file() or _id_list(years[-1], "trainval").is_file()
+        return has_list or self.train_ids is not None
 
     def prepare(self) -> None:
         if self.train_ids is not None:
             fetch_ids(self.train_ids)
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
-        if not (years := _years(root)):
+        years = _years(root)
+        if not years:
             raise LPLError(f"{root} has no VOCdevkit/VOC<year> with Annotations and JPEGImages. Unpack the devkit.")
-        builders, problems = {}, []
+        builders = {}
+        problems = []
         for split, (year, source) in self._id_lists(years).items():
             origin, ids = read_ids(source)
-            builder = builders[split] = SplitBuilder(origin)
+            builders[split] = SplitBuilder(origin)
             for row, image in ids:
                 annotation = year / "Annotations" / f"{image}.xml"
                 try:
-                    builder.add(str(year / "JPEGImages" / f"{image}.jpg"), _object_names(annotation), row)
-                except (OSError, ElementTree.ParseError, ValueError, LookupError) as error:
-                    reason = "missing" if isinstance(error, FileNotFoundError) else first_line(error)
-                    problems.append(f"{origin} row {row}: {annotation} ({reason})")
+                    builders[split].add(_image_file(year, image), read_annotation(annotation).names, row)
+                except UnreadableAnnotationError as error:
+                    problems.append(f"{origin} row {row}: {annotation} ({error})")
         names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
         return build_catalog("VOC", "multi_label", builders, origin=root, class_names=names, problems=problems)
 
     def _id_lists(self, years: list[Path]) -> dict[str, tuple[Path, str | Path]]:
-        def listed(year: Path, name: str) -> dict[str, tuple[Path, str | Path]]:
-            path = year / "ImageSets" / "Main" / f"{name}.txt"
-            return {name.removesuffix("val") or name: (year, path)} if path.is_file() else {}
-
+        """Return each split's year and its list of ids."""
         latest = years[-1]
+        lists: dict[str, tuple[Path, str | Path]] = {}
         if self.train_ids is not None:
-            lists: dict[str, tuple[Path, str | Path]] = {"train": (latest, self.train_ids)}
-        elif lists := listed(latest, "train"):
-            lists |= listed(latest, "val")
-        elif not (lists := listed(latest, "trainval")):
+            lists["train"] = (latest, self.train_ids)
+        elif _id_list(latest, "train").is_file():
+            lists["train"] = (latest, _id_list(latest, "train"))
+            if _id_list(latest, "val").is_file():
+                lists["val"] = (latest, _id_list(latest, "val"))
+        elif _id_list(latest, "trainval").is_file():
+            lists["train"] = (latest, _id_list(latest, "trainval"))
+        else:
             raise LPLError(f"{latest} has no ImageSets/Main/train.txt or trainval.txt. List the training ids there.")
-        lists |= next((test for year in years if (test := listed(year, "test"))), {})
-        return {split: lists[split] for split in SPLITS if split in lists}
+        tested = [year for year in years if _id_list(year, "test").is_file()]
+        if tested:
+            lists["test"] = (tested[0], _id_list(tested[0], "test"))
+        return lists
 
 
 def _years(root: Path) -> list[Path]:
@@ -70,11 +80,12 @@ def _years(root: Path) -> list[Path]:
     return [folder for folder in candidates if (folder / "Annotations").is_dir() and (folder / "JPEGImages").is_dir()]
 
 
-def _object_names(path: Path) -> list[str]:
-    data = read_bytes(path)
-    if b"<!ENTITY" in data.replace(b"\0", b""):
-        raise ValueError("XML entities are not accepted")
-    names = [item.findtext("name", "").strip() for item in ElementTree.fromstring(data).findall("object")]
-    if not all(names):
-        raise ValueError("an object has no name")
-    return list(dict.fromkeys(names))
+def _id_list(year: Path, name: str) -> Path:
+    return year / "ImageSets" / "Main" / f"{name}.txt"
+
+
+def _image_file(year: Path, image: str) -> str:
+    """Data sets that imitate the devkit keep other formats in ``JPEGImages`` too."""
+    stem = str(year / "JPEGImages" / image)
+    paths = [stem + extension for extension in (*EXTENSIONS, ".JPG", ".PNG")]
+    return next(filter(os.path.isfile, paths), paths[0])

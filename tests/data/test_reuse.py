@@ -7,7 +7,7 @@ import pytest
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import COCO, VOC, LabelTable, PathLists
 from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.readers.further import read_further
+from lpl_lightning.data.readers.reuse import read_with_fitting_options
 from tests.support import layouts
 
 OPTIONS = {
@@ -64,7 +64,7 @@ def test_other_layouts_are_still_detected():
 
 
 def further(root, reader):
-    return read_further(root, reader, lambda own: read_data(root, own))
+    return read_with_fitting_options(root, reader, lambda own: read_data(root, own))
 
 
 def test_an_option_that_is_left_out_is_named():

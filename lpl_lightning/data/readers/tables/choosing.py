@@ -1,0 +1,144 @@
+"""Which of the tables below a folder hold the labels, and of which split."""
+
+import shlex
+from pathlib import Path
+
+from lpl_lightning.data.readers.base import option_flags
+from lpl_lightning.data.readers.evidence import could_hold_labels
+from lpl_lightning.data.readers.folder_names import words_in
+from lpl_lightning.data.readers.folders import class_folder_names, has_class_folders
+from lpl_lightning.data.readers.locate import locator_for
+from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.tables import column_names
+from lpl_lightning.data.readers.tables.opening import (
+    DELIMITED_SUFFIXES,
+    TABLE_SUFFIXES,
+    FileOptions,
+    Table,
+    open_tables,
+)
+from lpl_lightning.errors import LPLError, listing
+
+_CLASS_LIST_WORDS = {"class", "classes", "categories", "species", "names", "map", "examples"}
+
+
+def candidate_tables(survey: Survey, options: FileOptions) -> tuple[list[Table], dict[Path, LPLError]]:
+    """Return the shallowest tables that name images, and the error of each file that could not be opened."""
+    tables: list[Table] = []
+    broken = {}
+    for path in filter(could_hold_labels, survey.label_files(*TABLE_SUFFIXES)):
+        if any(_is_convincing(survey, table) and len(table.grid.path.parts) < len(path.parts) for table in tables):
+            break
+        try:
+            opened = open_tables(survey, path, options)
+        except LPLError as error:
+            broken[path] = error
+            continue
+        tables += [table for table in opened if not _lists_classes(survey, table)]
+    convincing = [table for table in tables if _is_convincing(survey, table)]
+    if not convincing:
+        at_top = [table for table in tables if table.grid.path.parent == survey.folder and _is_delimited(table)]
+        return ([] if has_class_folders(survey) else at_top), broken
+    if any(map(_is_delimited, convincing)):  # a workbook beside them is what they were saved from
+        delimited = {table.grid.path.with_suffix("") for table in convincing if _is_delimited(table)}
+        tables = [table for table in tables if _is_delimited(table) or table.grid.path.with_suffix("") not in delimited]
+    depth = len(convincing[0].grid.path.parts)
+    level = [table for table in tables if len(table.grid.path.parts) == depth]
+    return [table for table in level if table in convincing or (table.split and _is_delimited(table))], broken
+
+
+def _is_delimited(table: Table) -> bool:
+    return table.grid.path.suffix.lower() in DELIMITED_SUFFIXES
+
+
+def _is_convincing(survey: Survey, table: Table) -> bool:
+    """A table of missing files still counts if it is a CSV that lies where the user pointed."""
+    if not _has_labels(table):
+        return False
+    if table.found:
+        return True
+    return table.has_extensions and _is_delimited(table) and table.grid.path.parent == survey.folder
+
+
+def _has_labels(table: Table) -> bool:
+    return any(name for column, name in enumerate(table.grid.names) if column != table.image)
+
+
+def _lists_classes(survey: Survey, table: Table) -> bool:
+    """Tell whether the table has a row for each class folder and not for each image."""
+    grid = table.grid
+    if table.has_extensions and _CLASS_LIST_WORDS.isdisjoint(words_in(grid.path.stem)):
+        return False
+    if len(grid.first_rows) >= len(survey.images) or not has_class_folders(survey):
+        return False
+    classes = set(class_folder_names(survey))
+    for column in range(len(grid.names)):
+        cells = grid.first_cells(column)
+        if len(cells) == len(grid.first_rows) and 2 * len(classes.intersection(cells)) > len(classes):
+            return True
+    return False
+
+
+def assign_splits(survey: Survey, tables: list[Table]) -> list[tuple[str, Table]]:
+    """Return the tables to read with their splits, the training split first."""
+    labelled = list(filter(_has_labels, tables)) or tables
+    if len(labelled) == 1 and labelled[0].split != "train":
+        return [("train", labelled[0])]
+    if not any(table.split for table in labelled):
+        return [("train", table) for table in _for_one_split(survey, labelled)]
+    if not any(table.split == "train" for table in labelled):
+        raise _undecided(survey, labelled)
+    chosen = []
+    for split in ("train", "val", "test"):
+        named = [table for table in labelled if table.split == split]
+        chosen += [(split, table) for table in _for_one_split(survey, named)]
+    return chosen
+
+
+def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
+    """Take all tables if each describes its own folder, or else the one that names far more images than the others."""
+    if len(tables) < 2:
+        return tables
+    folders = {table.grid.path.parent for table in tables}
+    alike = all(table.grid.names == tables[0].grid.names for table in tables)
+    if alike and len(folders) == len(tables) and all(_lies_with_its_images(survey, table) for table in tables):
+        return tables
+    sizes = [_images_named(table) for table in tables]
+    ranking = sorted(range(len(tables)), key=lambda place: -sizes[place])
+    largest = tables[ranking[0]]
+    is_far_larger = sizes[ranking[0]] >= 3 * sizes[ranking[1]]
+    if is_far_larger and (_has_label_column(largest) or not any(map(_has_label_column, tables))):
+        return [largest]
+    with_label_column = list(filter(_has_label_column, tables))
+    if with_label_column == [largest] and largest.grid.path.suffix.lower() in DELIMITED_SUFFIXES:
+        others = [table for table in tables if table is not largest]
+        if not any(map(_is_delimited, others)):
+            return [largest]
+    raise _undecided(survey, tables)
+
+
+def _images_named(table: Table) -> int:
+    return len({cells[table.image] for _, cells in table.grid.rows()})
+
+
+def _has_label_column(table: Table) -> bool:
+    return table.grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL) is not None
+
+
+def _lies_with_its_images(survey: Survey, table: Table) -> bool:
+    path = table.grid.path
+    return locator_for(survey, path, table.grid.first_cells(table.image), table.split or "train").base == path.parent
+
+
+def _undecided(survey: Survey, tables: list[Table]) -> LPLError:
+    choices = []
+    for table in tables:
+        flags = [f"--data.root {shlex.quote(str(table.grid.path))}"]
+        if table.grid.sheet is not None:
+            flags.append(option_flags("LabelTable", "sheet", table.grid.sheet))
+        if not _lies_with_its_images(survey, table):
+            flags.append(option_flags("LabelTable", "image_dir", str(survey.folder)))
+        choices.append(" ".join(flags))
+    return LPLError(
+        f"Cannot tell which table in {survey.root} holds the labels.\nChoose: {listing(choices, 6, ', or ')}."
+    )

@@ -1,0 +1,107 @@
+"""A table's column names and rows, whatever file they came from."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from lpl_lightning.data import limits
+from lpl_lightning.errors import LPLError, listing
+
+Row = tuple[int, list[str]]
+"""A row's number in its file, and its trimmed cells."""
+
+_FIRST_ROWS = 2000
+
+
+def column_key(name: str) -> str:
+    """Drop case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@dataclass(eq=False)
+class Grid:
+    """Cells in named columns.
+
+    Attributes:
+        path: The file.
+        names: The columns' names.
+        rows: Starts a pass over the rows that are not empty.
+        sheet: The sheet's name, in a workbook of several.
+    """
+
+    path: Path
+    names: list[str]
+    rows: Callable[[], Iterator[Row]]
+    sheet: str | None = None
+
+    def __str__(self) -> str:
+        return str(self.path) if self.sheet is None else f"{self.path} (sheet {self.sheet!r})"
+
+    @cached_property
+    def first_rows(self) -> list[list[str]]:
+        """Enough rows to judge the columns by. A damaged row ends them; the full pass reports it."""
+        rows = []
+        try:
+            for _, cells in islice(self.rows(), _FIRST_ROWS):
+                rows.append(cells)
+        except LPLError:
+            pass
+        return rows
+
+    def first_cells(self, column: int) -> list[str]:
+        """Return the column's distinct cells in :attr:`first_rows`, without the blank one."""
+        return list(dict.fromkeys(cells[column] for cells in self.first_rows if cells[column]))
+
+    def has(self, name: str) -> bool:
+        return column_key(name) in map(column_key, self.names)
+
+    def named(self, name: str) -> int:
+        """Return the column that the user named."""
+        if self.names.count(name) == 1:
+            return self.names.index(name)
+        column = self.usual([column_key(name)])
+        if column is None:
+            raise LPLError(f"{self} has no column {name!r}. Its columns are {listing(map(repr, self.names))}.")
+        return column
+
+    def usual(self, keys: Sequence[str], among: Sequence[int] | None = None) -> int | None:
+        """Return the column whose name comes first in ``keys``."""
+        columns: dict[str, list[int]] = {}
+        for column in range(len(self.names)) if among is None else among:
+            columns.setdefault(column_key(self.names[column]), []).append(column)
+        for key in keys:
+            found = columns.get(key, [])
+            if len(found) > 1:
+                raise LPLError(f"{self} has two columns named {self.names[found[0]]!r}. Rename one.")
+            if found:
+                return found[0]
+        return None
+
+
+def grid_of_records(path: Path, records: Sequence[tuple[int, dict[str, Any]]]) -> Grid:
+    """Lay numbered JSON objects out as rows, with a column for each key."""
+    limits.check_rows(len(records), path)
+    keys = list(dict.fromkeys(key for _, record in records for key in record))
+    limits.check_cells(len(keys) * len(records), path)
+
+    def rows() -> Iterator[Row]:
+        for number, record in records:
+            cells = [_as_cell(record.get(key)) for key in keys]
+            if any(cells):
+                yield number, cells
+
+    return Grid(path, [key.strip() for key in keys], rows)
+
+
+def _as_cell(value: Any) -> str:
+    if value is None or value != value:  # pandas writes a blank as NaN
+        return ""
+    if isinstance(value, str):
+        text = value.encode("utf-8", "replace").decode()  # JSON can spell half a character, and a null
+        return text.replace("\0", "").strip()
+    return json.dumps(value, ensure_ascii=False)

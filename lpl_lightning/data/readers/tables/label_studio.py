@@ -1,0 +1,46 @@
+"""Label Studio's exports. Its CSV and JSON_MIN are tables already; its JSON is a list of tasks."""
+
+from typing import Any
+
+from lpl_lightning.errors import LPLError, first_line
+
+_OTHER_LABEL_KEYS = ("choices", "taxonomy", "label", "categories", "category")
+
+
+def is_task(record: dict[str, Any]) -> bool:
+    return isinstance(record.get("data"), dict) and ("annotations" in record or "completions" in record)
+
+
+def record_of_task(task: dict[str, Any], origin: str) -> dict[str, Any]:
+    """Return the task's data, and a column of names for each labelling control. Predictions are not labels.
+
+    Of several annotations the one marked as ground truth counts, or else the last. Skipped ones do not.
+    """
+    answers: dict[str, list[str]] = {}
+    try:
+        annotations = task.get("annotations") or task.get("completions") or []
+        finished = [annotation for annotation in annotations if not annotation.get("was_cancelled")]
+        finished.sort(key=lambda annotation: bool(annotation.get("ground_truth")))
+        results = finished[-1]["result"] if finished else []
+        for result in results:
+            names = names_in_value(result.get("value", {}))
+            if names is not None:
+                answers.setdefault(str(result.get("from_name", "label")), []).extend(names)
+    except (TypeError, AttributeError, KeyError) as error:
+        raise LPLError(f"{origin} is not laid out as Label Studio exports it: {first_line(error)}.") from error
+    # A column of the imported data must not pass for the labels that were given since.
+    data = {f"data.{key}" if key in ("label", "labels") else key: value for key, value in task["data"].items()}
+    return data | answers | {"annotation_id": finished[-1].get("id", 0) if finished else None}
+
+
+def names_in_value(value: dict[str, Any]) -> list[str] | None:
+    """Return the names in a value such as ``{"choices": ["Fox"]}``, or None if it is of a kind that has none.
+
+    >>> names_in_value({"x": 3, "rectanglelabels": ["Fox"]}), names_in_value({"taxonomy": [["Animal", "Hare"]]})
+    (['Fox'], ['Animal/Hare'])
+    """
+    for key, items in value.items():
+        if key in _OTHER_LABEL_KEYS or key.endswith("labels"):
+            items = items if isinstance(items, list) else [items]
+            return ["/".join(map(str, item)) if isinstance(item, list) else str(item) for item in items]
+    return None

@@ -1,0 +1,116 @@
+"""PASCAL VOC's XML files outside the devkit, as labelImg, CVAT and Roboflow write them."""
+
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.data import limits
+from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order
+from lpl_lightning.data.readers.base import LabelFileReader
+from lpl_lightning.data.readers.class_names import plain_name
+from lpl_lightning.data.readers.sidecars import pairing_of, splits_from_lists
+from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.text import peek_text, read_bytes, read_text
+from lpl_lightning.errors import LPLError, first_line, listing
+
+_FILES_PEEKED = 20
+
+
+class VOCFiles(LabelFileReader):
+    """An XML file for each image, of the same name, beside it or in a folder of their own.
+
+    An image's labels are the names of its objects. Splits come from ``train.txt``, ``val.txt`` and ``test.txt``, or
+    from the folders' names. Images without a file are left out.
+    """
+
+    def label_files(self, survey: Survey) -> list[Path]:
+        if survey.is_file:
+            return []
+        paths = [Path(path) for path in survey.other_files if path.lower().endswith(".xml")]
+        sample = paths[:: max(1, len(paths) // _FILES_PEEKED)]
+        return paths if any(re.search(r"<annotation[\s>]", peek_text(path)) for path in sample) else []
+
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        paths = self.label_files(survey)
+        if not paths:
+            raise LPLError(f"{survey.root} has no XML files with an <annotation>. Give the folder that holds them.")
+        limits.check_rows(len(paths), survey.root)
+        pairing = pairing_of(survey)
+        listed = splits_from_lists(survey, survey.label_files(".txt"))
+        labels: dict[str, tuple[str, list[str]]] = {}
+        problems = []
+        for path in paths:
+            try:
+                annotation = read_annotation(path)
+            except NotAnAnnotationError:
+                continue
+            except UnreadableAnnotationError as error:
+                problems.append(f"{path} ({error})")
+                continue
+            images = pairing.images_of(str(path))
+            if not images and annotation.file_name:
+                images = pairing.images_of(os.path.join(path.parent, annotation.file_name))
+            if len(images) != 1:
+                problems.append(f"{path} (fits {listing(images, 3, ' and ') or 'no image'})")
+            elif images[0] in labels:
+                problems.append(f"{path} (a second annotation of {images[0]})")
+            else:
+                image = images[0]
+                split = listed.get(os.path.normpath(image)) or pairing.split_of(image) or pairing.split_of(str(path))
+                labels[image] = (split or "train", annotation.names)
+        builders = {split: SplitBuilder(survey.root) for split in SPLITS}
+        for image, (split, names) in labels.items():
+            builders[split].add(image, names)
+        class_names = sorted({name for _, names in labels.values() for name in names}, key=natural_order)
+        return build_catalog(
+            "VOC files", "multi_label", builders, origin=survey.root, class_names=class_names, problems=problems
+        )
+
+
+class UnreadableAnnotationError(Exception):
+    """The message is the reason."""
+
+
+class NotAnAnnotationError(UnreadableAnnotationError):
+    """The file is XML of another kind."""
+
+
+class Annotation(NamedTuple):
+    file_name: str
+    names: list[str]
+
+
+def read_annotation(path: Path) -> Annotation:
+    """Return the image's name and the distinct names of its objects, without those of their parts."""
+    try:
+        document = _parse(path)
+    except FileNotFoundError as error:
+        raise UnreadableAnnotationError("missing") from error
+    except (OSError, ElementTree.ParseError, ValueError, LookupError) as error:
+        raise UnreadableAnnotationError(first_line(error)) from error
+    names = [plain_name(item.findtext("name", "")) for item in document.findall("object")]
+    if document.tag != "annotation" and not names:
+        raise NotAnAnnotationError("not a VOC annotation")
+    if not all(names):
+        raise UnreadableAnnotationError("an object has no name")
+    file_name = document.findtext("filename", "").strip().replace("\\", "/").rpartition("/")[2]
+    return Annotation(file_name, list(dict.fromkeys(names)))
+
+
+def _parse(path: Path) -> ElementTree.Element:
+    data = read_bytes(path)
+    if b"<!ENTITY" in data.replace(b"\0", b""):
+        raise ValueError("XML entities are not accepted")
+    try:
+        return ElementTree.fromstring(data)
+    except (ElementTree.ParseError, ValueError):
+        # Expat knows no multi-byte code pages, and allows no blank line before the declaration.
+        declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
+        encoding = declared.group(1).decode() if declared else None
+        text = read_text(path, encoding).lstrip()
+    if "<!ENTITY" in text:
+        raise ValueError("XML entities are not accepted")
+    return ElementTree.fromstring(text)
