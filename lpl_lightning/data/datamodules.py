@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
@@ -254,8 +254,15 @@ class ImageDataModule(Part, LightningDataModule):
         return True
 
     def _set_up_training_data(self) -> None:
-        trained = self._trained_on()
-        catalog = reading.read_training_data(self.root, self.reader, self.datasets, self.source, self.task, trained)
+        catalog = reading.read_training_data(
+            self.root,
+            self.reader,
+            self.datasets,
+            self.source,
+            self.task,
+            trained=self._trained_on(),
+            unknown_targets=getattr(self._model(), "unknown_targets", False),
+        )
         self._file_check.bad_rows += catalog.problems
         splits, self.tests_on_val = splitting.divide(
             catalog.splits,
@@ -290,11 +297,14 @@ class ImageDataModule(Part, LightningDataModule):
             raise splitting.missing_split(name, self.splits, fractions.get(name, 0))
         return self.splits[name]
 
+    def _model(self) -> LightningModule | None:
+        return self.trainer.lightning_module if self.trainer else None
+
     def _trained_on(self) -> DataInfo | None:
-        return getattr(self.trainer.lightning_module, "data_info", None) if self.trainer else None
+        return getattr(self._model(), "data_info", None)
 
     def _network(self) -> torch.nn.Module | None:
-        return getattr(self.trainer.lightning_module, "network", None) if self.trainer else None
+        return getattr(self._model(), "network", None)
 
 
 class BalancedDataModule(ImageDataModule):

@@ -43,14 +43,19 @@ def read_training_data(
     datasets: Mapping[str, Dataset],
     source: Source | None,
     task: Task,
+    *,
     trained: DataInfo | None = None,
+    unknown_targets: bool = False,
 ) -> Catalog:
-    """Read the Datasets, or else ``root``, or else the source. ``trained`` is what the model already knows."""
+    """Read the Datasets, or else ``root``, or else the source.
+
+    ``trained`` is what the model already knows. With ``unknown_targets``, -1 and NaN in a Dataset mean unknown.
+    """
     if datasets:
         class_names = None
         if trained is not None and "train" not in datasets:
             class_names = trained.class_names
-        catalog = catalog_of(datasets, class_names)
+        catalog = catalog_of(datasets, class_names, task=task, unknown=unknown_targets)
     elif root is not None:
         catalog = read_data(root, reader, task)
     elif source is not None:
