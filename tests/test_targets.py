@@ -246,8 +246,22 @@ def test_a_training_step_suits_an_accelerator(name, rows, as_on_an_accelerator):
     with Operators() as operators:
         call(part, logits, target).sum().backward()
     assert not operators.lacking
-    if "isda" not in name and name not in ("lpl_unit_steps", "lpl_paper"):  # their shapes or steps depend on the batch
+    if name not in ("lpl_unit_steps", "lpl_paper"):  # they read their number of steps from the bounds
         assert not operators.waiting
+
+
+@pytest.mark.parametrize("name", ["isda", "isda_diagonal", "lpl_performance"])
+def test_an_accelerators_static_shapes_give_the_same_result(name, request):
+    indices = ([2, 2, -100], [0, 2, 0], [1, 0, -100, 2, 2, 0], [3, 3])
+    batches = [(random_logits(len(target), 4), torch.tensor(target)) for target in indices]
+
+    def run():
+        part = bound(name)
+        return [call(part, *batch) for batch in batches], part.state_dict()
+
+    reference = run()
+    request.getfixturevalue("as_on_an_accelerator")
+    torch.testing.assert_close(run(), reference)
 
 
 def test_an_accelerators_first_steps_are_checked(as_on_an_accelerator):

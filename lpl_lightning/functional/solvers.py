@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.errors import LPLError, check_choice, check_range
+from lpl_lightning.functional.slots import class_slots
 from lpl_lightning.functional.targets import ignored_rows
 
 Solver = Literal["sphere", "unit_steps", "paper"]
@@ -71,15 +72,8 @@ def _group(target: Tensor, num_classes: int) -> _Groups:
     if ignored is not None:
         target = target.masked_fill(ignored, 0)
         ignored = ignored.unsqueeze(1)
-    column = target.unsqueeze(1)
-    if num_classes <= target.shape[0]:
-        classes = torch.arange(num_classes, device=target.device)
-        return _Groups(target, column, classes.unsqueeze(1), ignored)
-    # A class's slot is the number of one of its rows. Which of them wins the scatter does not change the result.
-    rows = torch.arange(target.shape[0], dtype=torch.int32, device=target.device)
-    slot_of_class = rows.new_zeros(num_classes).scatter_(0, target, rows)
-    slot = slot_of_class.index_select(0, target).long()
-    return _Groups(slot, column, column, ignored)
+    classes, slot = class_slots(target, num_classes)
+    return _Groups(slot, target.unsqueeze(1), classes.unsqueeze(1), ignored)
 
 
 def _zero_ignored(rows: Tensor, groups: _Groups) -> Tensor:

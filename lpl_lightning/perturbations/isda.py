@@ -9,7 +9,8 @@ from torch import Tensor
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_batch
 from lpl_lightning.errors import LPLError, check_choice, check_range
-from lpl_lightning.functional.targets import IGNORE_INDEX
+from lpl_lightning.functional import targets
+from lpl_lightning.functional.slots import class_slots
 from lpl_lightning.perturbations.base import Perturbation
 
 _ROWS_AT_ONCE = 128  # caps the rows x D x D outer products, however large the global batch
@@ -89,15 +90,20 @@ class ISDA(Perturbation):
         if not self.rows.numel():
             self.size_for(weight.shape[1], len(weight), weight)
         all_features, all_labels, _ = global_batch(features, target)
-        kept = all_labels != IGNORE_INDEX
-        self._update(all_features[kept], all_labels[kept])
-        present, slot = target.clamp_min(0).unique(return_inverse=True)
+        self._update(all_features, all_labels)
+        present, slot = self._slots(target.clamp_min(0))
         strength = self.strength
         if self.ramp:
             strength *= self.progress
         rows = self.rows[present].clamp_min(1).unsqueeze(1)
         shift = 0.5 * strength * self._spread(present, weight) / rows
         return logits + shift[slot]
+
+    def _slots(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each slot's class and each row's slot. The CPU can skip the empty slots without waiting."""
+        if targets.is_free_to_read(target):
+            return target.unique(return_inverse=True)
+        return class_slots(target, len(self.rows))
 
     def _spread(self, classes: Tensor, weight: Tensor) -> Tensor:
         """Return ``(w_j - w_y)ᵀ squares_y (w_j - w_y)`` for each y of ``classes`` and every j."""
@@ -114,18 +120,24 @@ class ISDA(Perturbation):
         self.mean = self.mean.to(features)
         self.squares = self.squares.to(features)
         self.rows = self.rows.to(features.device)
-        present, slot, new = target.unique(return_inverse=True, return_counts=True)
+        ignored = (target == targets.IGNORE_INDEX).unsqueeze(1)
+        kept = (~ignored).to(features)
+        target = target.clamp_min(0)
+        features = features.masked_fill(ignored, 0)
+        present, slot = self._slots(target)
         old = self.rows[present].to(features).unsqueeze(1)
-        added = new.to(features).unsqueeze(1)
+        added = torch.zeros_like(old).index_add_(0, slot, kept)  # 0 in an empty slot, which so changes nothing
+        total = (old + added).clamp_min(1)
         batch_sum = features.new_zeros(len(present), features.shape[1]).index_add_(0, slot, features)
-        batch_mean = batch_sum / added
+        batch_mean = batch_sum / added.clamp_min(1)
         shift = batch_mean - self.mean[present]
-        within_batch = features - batch_mean[slot]
-        between_means = shift * (old * added / (old + added)).sqrt()
+        within_batch = (features - batch_mean[slot]) * kept
+        between_means = shift * (old * added / total).sqrt()
         self._add_squares(within_batch, target)
         self._add_squares(between_means, present)
-        self.mean.index_add_(0, present, shift * added / (old + added))
-        self.rows[present] += new
+        self.mean.index_add_(0, present, shift * added / total)
+        new_rows = features.new_zeros(len(self.rows)).index_add_(0, present, added.squeeze(1))
+        self.rows += new_rows.long()
 
     def _add_squares(self, deviations: Tensor, owners: Tensor) -> None:
         for rows, classes in zip(deviations.split(_ROWS_AT_ONCE), owners.split(_ROWS_AT_ONCE), strict=True):
