@@ -514,10 +514,8 @@ class _FirstCallback(Callback):
 
 def _bind_before_other_callbacks(trainer: Trainer, *, has_perturbation: bool) -> None:
     """Put :class:`_FirstCallback` first, and drop what an earlier call has left on the Trainer."""
-    callbacks = _compat.callbacks_of(trainer)
-    others = [
-        callback for callback in callbacks if not isinstance(callback, _FirstCallback | OwnedPerturbationCallback)
-    ]
+    ours = (_FirstCallback, OwnedPerturbationCallback)
+    others = [callback for callback in _compat.callbacks_of(trainer) if not isinstance(callback, ours)]
     if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
         raise LPLError(
             "Both the module (perturbation=) and the Trainer (LogitPerturbationCallback) have a perturbation. "
