@@ -25,8 +25,6 @@ from tests.support.training import SGD, Features, loader, trainer, vectors
 
 ALLOWED = set(Path(__file__).with_name("apple_gpu_operators.txt").read_text().split())
 MAIN_METHODS = ["lpl", "lpl_performance", "ldam", "isda_diagonal", "la_isda_lpl", "ntr", "lc_lpl"]
-# ISDA asks which classes a batch has, so as to touch only their covariances.
-KNOWN_WAITS = {name: {"_unique2", "indexing by a mask"} for name in ("isda_diagonal", "la_isda_lpl")}
 RECENT_FOR_INT64 = {"index_add", "index_add_", "amin", "amax"}
 READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__int__", "__float__", "__index__"}
 UPLOADS = {"tensor", "new_tensor", "as_tensor"}
@@ -170,7 +168,7 @@ def test_every_listed_operator_has_a_kernel_for_apple_gpus():
 
 @pytest.mark.parametrize("name", MAIN_METHODS)
 def test_the_host_does_not_wait_between_forward_and_backward(name):
-    assert recording_of(name).waits <= KNOWN_WAITS.get(name, set())
+    assert not recording_of(name).waits
 
 
 def test_a_wait_or_an_upload_would_be_noticed():
