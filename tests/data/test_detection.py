@@ -32,6 +32,8 @@ def lines(pattern):
         ("files.txt", lines("{}")),
         ("predictions.csv", "path,class_1,probability_1\n" + lines("{},owl,0.9")),
         ("meta/hard.csv", "image,label\ncat/1.jpg,cat\nowl/4.jpg,owl\n"),
+        ("history.csv", "epoch,loss\n1,0.5\n2,0.4\n3,0.3\n4,0.2\n"),
+        ("classes.csv", "id,class\n1,Felis\n2,Strix\n"),
         ("train_log.json", '{"loss": [1, 2]}'),
         ("cat/1.txt", "A cat on a mat."),
     ],
@@ -65,6 +67,30 @@ def test_a_label_file_that_cannot_be_read_is_named(name, text):
     images("d/images/{}", NAMES)
     write(f"d/{name}", text)
     with pytest.raises(LPLError, match=f"{name} seems to label the images"):
+        read_data("d")
+
+
+@pytest.mark.parametrize("damage", ["", "// saved by hand\n{}"])
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (exports.roboflow_coco, "train/_annotations.coco.json"),
+        (exports.roboflow_classes, "train/_classes.csv"),
+        (lambda root: exports.hugging_face(root, "jsonl"), "train/metadata.jsonl"),
+    ],
+)
+def test_another_split_never_stands_in_for_a_damaged_training_file(make, name, damage):
+    make("d")
+    write(f"d/{name}", damage)
+    with pytest.raises(LPLError, match=name):
+        read_data("d")
+
+
+def test_patients_and_spreadsheet_errors_are_no_classes():
+    exports.table("image,label", ["a", "#N/A"])
+    assert read_data("d").problems == ["d/labels.csv row 3: d/p1.png (no label)"]
+    exports.table("image,patient_id", ["P1", "P2"])
+    with pytest.raises(LPLError, match="no clear label column"):
         read_data("d")
 
 

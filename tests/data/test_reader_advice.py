@@ -200,6 +200,13 @@ def test_class_folders_after_all(follow, classes, name, text):
     assert follow(proposals(refusal())[-1])["counts"] == dict.fromkeys(classes, 2)
 
 
+def test_a_table_of_circumstances_beside_class_folders(follow):
+    images("d/{}.png", ["cat/a1", "cat/a2", "owl/a3"])
+    write("d/sites.csv", "image,site\na1,wood\na2,barn\na3,barn\n")
+    found = [follow(flags)["counts"] for flags in proposals(refusal())]
+    assert found == [{"barn": 2, "wood": 1}, {"cat": 2, "owl": 1}]
+
+
 def test_inspect_shows_warnings(lpl):
     table("image,label", ["Fox", "fox"])
     assert "Warning: d has classes that differ only in case" in lpl("inspect", "d")

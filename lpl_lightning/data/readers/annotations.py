@@ -56,6 +56,8 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
     categories = [
         category for category in categories if category["id"] in used or not _is_heading(category, categories)
     ]
+    if any(category["name"] in (None, "") for category in categories):
+        raise LPLError(f"{path} has a category without a name. Give it one.")
     names = _category_names(categories)
     images = {str(image["id"]): AnnotatedImage(image["file_name"].replace("\\", "/")) for image in document["images"]}
     if len(images) < len(document["images"]) or len(names) < len(categories):
@@ -75,7 +77,7 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
 
 def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:
     """Roboflow lists the project's name as category 0, and makes it the supercategory of the real ones."""
-    if category["id"] != 0 or category.get("supercategory") != "none":
+    if str(category["id"]) != "0" or category.get("supercategory") != "none":
         return False
     return any(other.get("supercategory") == category["name"] for other in categories)
 

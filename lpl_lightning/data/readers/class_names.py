@@ -36,9 +36,10 @@ def respelled(names: Iterable[str], known: Sequence[str]) -> list[str]:
 
 
 def case_twins(names: Iterable[str]) -> list[list[str]]:
-    """Return the sets of names that differ only in letter case, or in the number of spaces between words."""
+    """Return the sets of names that differ only in case, in spacing, in full-width letters, or as 1 and 1.0 do."""
     alike: dict[str, list[str]] = {}
     for name in names:
-        key = " ".join(name.casefold().split())
+        words = unicodedata.normalize("NFKC", name).casefold().split()
+        key = " ".join(words).removesuffix(".0")
         alike.setdefault(key, []).append(name)
     return [twins for twins in alike.values() if len(twins) > 1]

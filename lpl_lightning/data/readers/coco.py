@@ -9,7 +9,7 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
 from lpl_lightning.data.readers.annotations import Annotated, AnnotatedImage, begins_like_annotations, read_annotations
 from lpl_lightning.data.readers.base import LabelFileReader
-from lpl_lightning.data.readers.folder_names import by_split, split_of_file
+from lpl_lightning.data.readers.folder_names import by_split, split_of_file, with_siblings
 from lpl_lightning.data.readers.id_lists import fetch_ids, read_ids
 from lpl_lightning.data.readers.inaturalist import INaturalist
 from lpl_lightning.data.readers.locate import Locator, locate_all, locator_for
@@ -90,7 +90,7 @@ class COCO(LabelFileReader):
             year = str(self.year or max(map(_year_of, published)))
             paths = [path for path in published if _year_of(path) == year or survey.is_file]
         else:
-            paths = list(filter(begins_like_annotations, paths))
+            paths = with_siblings(list(filter(begins_like_annotations, paths)), paths)
         return [path for path in paths if len(path.parts) == len(paths[0].parts)]
 
     def _by_split(self, survey: Survey) -> dict[str, Path]:

@@ -74,7 +74,7 @@ def _warn_of_twins(catalog: Catalog, path: Path) -> None:
     twins = [" and ".join(map(repr, names)) for names in case_twins(catalog.class_names)]
     if twins:
         warnings.warn(
-            f"{path} has classes that differ only in case or spacing: {listing(twins, 5, '; ')}. "
+            f"{path} has classes that differ only in case or form: {listing(twins, 5, '; ')}. "
             "They stay apart. If they are one class, spell them alike.",
             stacklevel=3,
         )

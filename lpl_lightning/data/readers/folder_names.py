@@ -54,6 +54,20 @@ def split_of_file(path: Path, folder: Path | None) -> str | None:
     return split_in(path.stem) or split_of_folders(between)
 
 
+def with_siblings(paths: list[Path], others: Iterable[Path]) -> list[Path]:
+    """Add those of ``others`` whose paths differ from one of ``paths`` only in the split that they mention.
+
+    Such a file belongs to the data even if it is too damaged to be recognised.
+    """
+    patterns = set(map(_without_split, paths))
+    siblings = [path for path in others if _without_split(path) in patterns]
+    return list(dict.fromkeys(paths + siblings))
+
+
+def _without_split(path: Path) -> str:
+    return re.sub(r"(?i)train(ing)?|val(id(ation)?)?|test(ing)?", "*", str(path))
+
+
 def holds_labels(folder: str) -> bool:
     """Tell whether a folder is named like ``annotations``."""
     words = words_in(folder)

@@ -7,7 +7,7 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
 from lpl_lightning.data.readers.annotations import begins_like_annotations, read_annotations
 from lpl_lightning.data.readers.base import LabelFileReader
-from lpl_lightning.data.readers.folder_names import by_split, split_in
+from lpl_lightning.data.readers.folder_names import by_split, split_in, with_siblings
 from lpl_lightning.data.readers.locate import locate_all, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.errors import LPLError
@@ -25,7 +25,8 @@ class INaturalist(LabelFileReader):
 
     def label_files(self, survey: Survey) -> list[Path]:
         """The format is COCO's with one label to an image. A few exceptions, in a file of a year, are mistakes."""
-        paths = [path for path in _split_files(survey) if begins_like_annotations(path)]
+        paths = _split_files(survey)
+        paths = with_siblings(list(filter(begins_like_annotations, paths)), paths)
         train = [path for path in paths if survey.is_file or path.stem.lower().startswith("train")]
         if not train:
             return []

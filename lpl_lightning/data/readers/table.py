@@ -9,12 +9,18 @@ from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import LabelFileReader, option_flags
 from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.evidence import names_images
+from lpl_lightning.data.readers.folder_names import split_of_file, with_siblings
 from lpl_lightning.data.readers.folders import has_class_folders, has_images_in_folders
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.choosing import assign_splits, candidate_tables
 from lpl_lightning.data.readers.tables.collecting import MARK_SEPARATOR, Entry, Meaning, RowCollector
-from lpl_lightning.data.readers.tables.columns import Columns, columns_like, training_columns
+from lpl_lightning.data.readers.tables.columns import (
+    Columns,
+    check_against_class_folders,
+    columns_like,
+    training_columns,
+)
 from lpl_lightning.data.readers.tables.grid import column_key
 from lpl_lightning.data.readers.tables.mark_cells import Answer, answers_of
 from lpl_lightning.data.readers.tables.name_cells import names_in_cells
@@ -91,13 +97,15 @@ class LabelTable(LabelFileReader):
             return _suspects(survey, list(broken))
         with suppress(LPLError):  # reading raises it again
             tables = [table for _, table in assign_splits(survey, tables)]
-        return list(dict.fromkeys(table.grid.path for table in tables))
+        return with_siblings([table.grid.path for table in tables], survey.label_files(*TABLE_SUFFIXES))
 
     def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
         notes: list[str] = []
         tables = self._tables(survey, notes)
         first = tables[0][1]
         model = training_columns(first, self, task, notes)
+        if self.label_column is None and has_class_folders(survey):
+            check_against_class_folders(first, model)
         rows = RowCollector()
         for split, table in tables:
             columns = model if table is first else columns_like(table, first, model, self)
@@ -131,7 +139,14 @@ class LabelTable(LabelFileReader):
         paths = paths or survey.label_files(*DELIMITED_SUFFIXES, *WORKBOOK_SUFFIXES)
         if not paths:
             raise LPLError(f"{survey.root} has no table that names images. Give the table's own path.")
-        tables = [table for path in paths for table in open_tables(survey, path, self, notes)]
+        tables = []
+        for path in paths:
+            opened = open_tables(survey, path, self, notes)
+            if not opened and split_of_file(path, survey.folder) == "train":
+                raise self._no_image_column(path)
+            if not opened:
+                notes.append(f"Passed over {path}, which has no column of images.")
+            tables += opened
         if any(table.found for table in tables):  # other sheets hold instructions or lists of classes
             tables = [table for table in tables if table.found or table.split or table.grid.sheet is None]
         if not tables:

@@ -10,6 +10,7 @@ from lpl_lightning.data.readers.folders import class_folder_names, has_class_fol
 from lpl_lightning.data.readers.locate import locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
+from lpl_lightning.data.readers.tables.grid import column_key
 from lpl_lightning.data.readers.tables.opening import (
     DELIMITED_SUFFIXES,
     TABLE_SUFFIXES,
@@ -55,9 +56,19 @@ def _is_convincing(survey: Survey, table: Table) -> bool:
     """A table of missing files still counts if it is a CSV that lies where the user pointed."""
     if not _has_labels(table):
         return False
+    if table.found and has_class_folders(survey) and all(map(str.isdigit, table.grid.first_cells(table.image))):
+        return _is_about_numbered_images(survey, table)
     if table.found:
         return True
     return table.has_extensions and _is_delimited(table) and table.grid.path.parent == survey.folder
+
+
+def _is_about_numbered_images(survey: Survey, table: Table) -> bool:
+    """Any column that counts, such as a log's epochs, fits files named 1.jpg and 2.jpg."""
+    if len(table.grid.first_rows) <= len(class_folder_names(survey)) < len(survey.images):
+        return False
+    has_usual_name = column_key(table.grid.names[table.image]) in column_names.IMAGE
+    return has_usual_name or _has_label_column(table)
 
 
 def _has_labels(table: Table) -> bool:
@@ -71,10 +82,10 @@ def _lists_classes(survey: Survey, table: Table) -> bool:
         return False
     if len(grid.first_rows) >= len(survey.images) or not has_class_folders(survey):
         return False
-    classes = set(class_folder_names(survey))
+    classes = set(map(column_key, class_folder_names(survey)))
     for column in range(len(grid.names)):
         cells = grid.first_cells(column)
-        if len(cells) == len(grid.first_rows) and 2 * len(classes.intersection(cells)) > len(classes):
+        if len(cells) == len(grid.first_rows) and 2 * len(classes.intersection(map(column_key, cells))) > len(classes):
             return True
     return False
 

@@ -28,6 +28,6 @@ CIRCUMSTANCES = {
     *("width", "height", "size", "xmin", "xmax", "ymin", "ymax", "bbox", "format", "url", "path", "file", "folder"),
     *("date", "time", "timestamp", "year", "month", "day", "site", "location", "place", "country", "lat", "lon"),
     *("camera", "device", "source", "dataset", "batch", "author", "photographer", "license", "licence"),
-    *("note", "notes", "comment", "comments", "remark", "remarks", "caption", "description"),
+    *("note", "notes", "comment", "comments", "remark", "remarks", "caption", "description", "text", "prompt"),
 }
 REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")

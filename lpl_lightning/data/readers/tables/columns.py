@@ -88,7 +88,7 @@ def training_columns(table: Table, options: ColumnOptions, task: Task | None, no
         columns.label = grid.named(options.label_column)
     elif not others:
         raise LPLError(f"{grid} has a column of images, but none of labels. Is its delimiter unusual?")
-    elif len(others) == 1:
+    elif len(others) == 1 and not _holds_group_ids(grid.names[others[0]]):
         columns.label = others[0]
     else:
         columns.label = grid.usual(column_names.LABEL, others)
@@ -102,6 +102,16 @@ def training_columns(table: Table, options: ColumnOptions, task: Task | None, no
         off = option_flags("LabelTable", "group_column", "none")
         notes.append(f"Took the column {grid.names[columns.group]!r} as groups, each kept in one split. Or: {off}.")
     return columns
+
+
+def check_against_class_folders(table: Table, columns: Columns) -> None:
+    """Beside class folders, a table's only other column may as well hold captions or photographers."""
+    if columns.label is None:
+        return
+    name = table.grid.names[columns.label]
+    if not _is_telling(name) and column_key(name) not in column_names.LABEL_WORDS:
+        cure = option_flags("LabelTable", "label_column", name)
+        raise LPLError(f"The column {name!r} of {table.grid} does not seem to hold classes.\nIf it does: {cure}.")
 
 
 def columns_like(table: Table, first: Table, model: Columns, options: ColumnOptions) -> Columns | None:
@@ -161,6 +171,11 @@ def _group_column(grid: Grid, free: Sequence[int], options: ColumnOptions) -> in
     return None if name is None else grid.named(name)
 
 
+def _holds_group_ids(name: str) -> bool:
+    """Unless they are the classes: telling individual animals apart is a common task."""
+    return column_key(name) in ("patientid", "lesionid", "studyid", "caseid")
+
+
 def _ends_in_id(name: str) -> bool:
     return column_key(name).endswith("id")
 
@@ -171,6 +186,8 @@ def _begins_with_marks(grid: Grid, column: int) -> bool:
 
 def _find_labels(grid: Grid, columns: Columns, free: list[int], task: Task | None, notes: list[str]) -> None:
     """No column has a label's usual name, so their contents have to tell."""
+    if not free:
+        raise _undecided(grid, [], [], list(range(len(grid.names))))
     contents = _Contents.of(grid)
     free = [column for column in free if not _is_bookkeeping(grid.names[column], contents.values[column])] or free
     marks = list(filter(contents.holds_marks, free))

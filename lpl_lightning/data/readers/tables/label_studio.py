@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.errors import LPLError, first_line
 
 _OTHER_LABEL_KEYS = ("choices", "taxonomy", "label", "categories", "category")
@@ -25,7 +26,7 @@ def record_of_task(task: dict[str, Any], origin: str) -> dict[str, Any]:
         for result in results:
             names = names_in_value(result.get("value", {}))
             if names is not None:
-                answers.setdefault(str(result.get("from_name", "label")), []).extend(names)
+                answers.setdefault(plain_name(str(result.get("from_name", "label"))), []).extend(names)
     except (TypeError, AttributeError, KeyError) as error:
         raise LPLError(f"{origin} is not laid out as Label Studio exports it: {first_line(error)}.") from error
     # A column of the imported data must not pass for the labels that were given since.

@@ -13,6 +13,7 @@ from lpl_lightning.errors import LPLError
 
 Names = tuple[str, ...]
 
+_SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 
 
@@ -30,7 +31,8 @@ def names_in_cells(
 
 
 def _distinct(names: Iterable[str]) -> Names:
-    return tuple(dict.fromkeys(filter(None, map(plain_name, names))))
+    plain = map(plain_name, names)
+    return tuple(dict.fromkeys(name for name in plain if name and name not in _SPREADSHEET_ERRORS))
 
 
 def _hold_lists(cells: Collection[str]) -> bool:
