@@ -3,4 +3,6 @@ model:
   perturbation:
     class_path: NTR
     init_args: {strength: 0.01}
-  loss: {negative_scale: 5}
+  loss:
+    if_unset: {class_path: RebalancedBCE, init_args: {focal: true}}
+    negative_scale: 5

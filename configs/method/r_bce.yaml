@@ -1,4 +1,4 @@
-# The recipe's RebalancedBCE, without the focal factor.
+# RebalancedBCE with the recipe's constants, without the focal factor.
 model:
   perturbation: null
-  loss: {focal: false}
+  loss: {if_unset: RebalancedBCE, focal: false}

@@ -5,22 +5,28 @@ import json
 import os
 import re
 import shlex
+import tempfile
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from lpl_lightning.cli.arguments import Arguments
-from lpl_lightning.cli.configs import shipped_names
+from lpl_lightning import files
+from lpl_lightning.cli.flags import CommandLine
 from lpl_lightning.cli.grids import Setting, settings_by_method
+from lpl_lightning.cli.merging import value_at
 from lpl_lightning.cli.messages import Parser
-from lpl_lightning.cli.trials import Trial
+from lpl_lightning.cli.shipped import shipped_names
+from lpl_lightning.cli.trial_display import TrialDisplay
+from lpl_lightning.cli.trials import Trial, is_in_memory
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.files import write_text
 from lpl_lightning.report.results import COMPARISON, DETAILS, FORMAT_VERSION, read_json
 from lpl_lightning.report.tables import comparison_csv, comparison_markdown
 
 _CHOOSE_BY = ("val/balanced_top1", "val/map")
+_FLAGS_OF_FIT = ("--model", "--data", "--trainer", "--weights_only", "--seed_everything", "--ckpt_path")
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def run(args: Sequence[str]) -> None:
@@ -35,111 +41,191 @@ def run(args: Sequence[str]) -> None:
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="By default 0 1 2.")
     add("--grid", action="append", default=[], help="[METHOD:]FLAG=V1,V2, or a file such as search/paper.")
     add("--jobs", type=int, default=1, help="Runs at once.")
-    add("--output", "--trainer.default_root_dir", type=Path, help="By default runs/compare/<recipe>.")
+    add("--output", "--trainer.default_root_dir", type=files.expand, help="By default runs/compare/<recipe>.")
+    parser.refuse_unknown_flags(args, also_known=_FLAGS_OF_FIT)
     options, flags = parser.parse_known_args(args)
     check_range("--jobs", options.jobs, 1)
+
     recipe = [f"--config={name}" for name in options.config] + flags
-    folder = options.output or Path("runs", "compare", Arguments.parse(recipe).name)
-    settings = settings_by_method(list(dict.fromkeys(options.methods)), options.grid)
-    _Comparison(folder, recipe, settings, list(dict.fromkeys(options.seeds)), options.jobs).run()
+    line = CommandLine.split(recipe)
+    for key in ("seed_everything", "ckpt_path"):
+        if line.has(key):
+            raise LPLError(f"lpl compare sets --{key} itself. Leave it out.")
+    methods = list(dict.fromkeys(options.methods))
+    seeds = list(dict.fromkeys(options.seeds))
+    settings = settings_by_method(methods, options.grid)
+    if any(len(candidates) > 1 for candidates in settings.values()):
+        recipe += _held_out_splits(line)
+    folder = options.output or files.join("runs", "compare", line.name)
+    jobs = 1 if is_in_memory(folder) else options.jobs
+    _Comparison(folder, recipe, settings, seeds, jobs).run()
+
+
+def _held_out_splits(line: CommandLine) -> list[str]:
+    """Return the flags that give a search its two splits. Neither acts where the data has that split."""
+    config = line.configs_over({})
+    flags = []
+    for name in ("val_fraction", "test_fraction"):
+        fraction = line.get(f"data.{name}") or value_at(config, ["data", name]) or 0
+        try:
+            is_held_out = float(fraction) != 0
+        except (TypeError, ValueError):
+            raise LPLError(f"--data.{name}: Expected float, not {fraction!r}.") from None
+        if not is_held_out:
+            flags.append(f"--data.{name}=0.1")
+    return flags
 
 
 class _Comparison:
     """Tries every setting with the first seed, then gives the best on validation data the other seeds."""
 
     def __init__(
-        self, folder: Path, recipe: list[str], settings: dict[str, list[Setting]], seeds: list[int], jobs: int
+        self, folder: str, recipe: list[str], settings: dict[str, list[Setting]], seeds: list[int], jobs: int
     ) -> None:
-        self.folder, self.recipe, self.settings, self.seeds, self.jobs = folder, recipe, settings, seeds, jobs
-        self.failures: dict[Path, str] = {}
-        arguments = Arguments.parse(recipe)
-        for flag in ("seed_everything", "ckpt_path"):
-            if arguments.take(flag):
-                raise LPLError(f"lpl compare sets --{flag} itself. Leave it out.")
-        if any(len(candidates) > 1 for candidates in settings.values()):
-            data = arguments.merged().get("data", {}).get("init_args", {})
-            for name in ("val_fraction", "test_fraction"):  # neither acts where the data has that split
-                if not float(arguments.take(f"data.{name}") or data.get(name) or 0):
-                    self.recipe = [*self.recipe, f"--data.{name}=0.1"]
+        self.folder = folder
+        self.recipe = recipe
+        self.settings = settings
+        self.seeds = seeds
+        self.jobs = jobs
+        self.failures = 0
 
     def run(self) -> None:
-        search = [self._trial(m, setting, self.seeds[0]) for m in self.settings for setting in self.settings[m]]
-        if len({trial.folder for trial in search}) < len(search):
-            raise LPLError("Two methods or grid values are the same. Give each once.")
-        plain = [m for m, candidates in self.settings.items() if len(candidates) == 1]
-        self._run(search + [self._trial(m, self.settings[m][0], seed) for seed in self.seeds[1:] for m in plain])
-        chosen = {m: setting for m in self.settings if m not in plain and (setting := self._chosen(m)) is not None}
-        self._run([self._trial(m, setting, seed) for seed in self.seeds[1:] for m, setting in chosen.items()])
-        print(f"\n{self._save()}\nSaved in {self.folder}\nPlots: lpl report {shlex.quote(str(self.folder))}")
+        searched = [method for method, candidates in self.settings.items() if len(candidates) > 1]
+        plain = [method for method in self.settings if method not in searched]
+        self._run(self._first_seeds() + self._other_seeds(plain))
+        self._run(self._other_seeds(searched))
+        table = self._save()
+        print(f"\n{table}\nSaved in {self.folder}\nPlots: lpl report {shlex.quote(self.folder)}")
         if self.failures:
-            raise LPLError(f"{len(self.failures)} run(s) failed, as said above. Repeat the command to try them again.")
+            raise LPLError(f"{self.failures} run(s) failed, as said above. Repeat the command to try them again.")
+
+    def _first_seeds(self) -> list[Trial]:
+        trials = []
+        for method, candidates in self.settings.items():
+            trials += [self._trial(method, setting, self.seeds[0]) for setting in candidates]
+        if len({trial.folder for trial in trials}) < len(trials):
+            raise LPLError("Two methods or grid values are the same. Give each once.")
+        return trials
+
+    def _other_seeds(self, methods: list[str]) -> list[Trial]:
+        chosen = {method: self._chosen(method) for method in methods}
+        trials = []
+        for seed in self.seeds[1:]:
+            trials += [self._trial(method, setting, seed) for method, setting in chosen.items() if setting is not None]
+        return trials
 
     def _trial(self, method: str, setting: Setting, seed: int) -> Trial:
-        parts = [method] if Path(method).is_file() else method.split("+")
-        overlays = [f"method/{part}" if f"method/{part}" in shipped_names() else part for part in parts]
-        args = [*self.recipe, *(f"--config={name}" for name in overlays)]
-        args += [*(f"--{flag}={value}" for flag, value in setting.items()), f"--seed_everything={seed}"]
+        parts = [method] if files.is_file(method) else method.split("+")
+        shipped = shipped_names()
+        args = list(self.recipe)
+        for part in parts:
+            overlay = f"method/{part}" if f"method/{part}" in shipped else part
+            args.append(f"--config={overlay}")
+        args += [f"--{flag}={value}" for flag, value in setting.items()]
+        args.append(f"--seed_everything={seed}")
         name = "+".join(Path(part).stem for part in parts)
-        return Trial(self.folder / _file_name(name) / _file_name(_label(setting)) / f"seed_{seed}", args)
+        return Trial(files.join(self.folder, _file_name(name), _file_name(_label(setting)), f"seed_{seed}"), args)
+
+    def _name(self, trial: Trial) -> str:
+        """The trial's folder inside the comparison's."""
+        return Path(trial.folder).relative_to(self.folder).as_posix()
 
     def _run(self, trials: list[Trial]) -> None:
         for trial in trials:
             trial.check()
         waiting = [trial for trial in trials if not trial.scores]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if waiting:
-            print(f"Running {len(waiting)} run(s), {self.jobs} at a time, in {self.folder}", flush=True)
-        pool = ThreadPoolExecutor(self.jobs)
-        try:
-            futures = {pool.submit(trial.run, max(1, cores // self.jobs)): trial for trial in waiting}
-            for number, future in enumerate(as_completed(futures), 1):
-                if failure := future.result():
-                    self.failures[futures[future].folder] = failure
-                name = futures[future].folder.relative_to(self.folder)
-                print(f"[{number}/{len(waiting)}] {name}: {f'FAILED: {failure}' if failure else 'done'}", flush=True)
-                self._save()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        if not waiting:
+            return
+        print(f"Running {len(waiting)} run(s), {self.jobs} at a time, in {self.folder}", flush=True)
+        threads = max(1, _cores() // self.jobs)
+        running: dict[Future[str | None], str] = {}
+        with (
+            tempfile.TemporaryDirectory() as status_folder,
+            ThreadPoolExecutor(self.jobs) as pool,
+            closing(TrialDisplay(len(waiting), self.jobs)) as display,
+        ):
+            while waiting or running:
+                while waiting and len(running) < self.jobs:
+                    trial = waiting.pop(0)
+                    status_file = Path(status_folder, f"{len(waiting)}.json")
+                    display.start(self._name(trial), status_file)
+                    running[pool.submit(trial.run, threads, status_file)] = self._name(trial)
+                display.refresh()
+                ended, _ = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+                for future in ended:
+                    failure = future.result()
+                    if failure is not None:
+                        self.failures += 1
+                    display.finish(running.pop(future), failure)
+                    self._save()
 
     def _validation_score(self, method: str, setting: Setting) -> float | None:
         scores = self._trial(method, setting, self.seeds[0]).scores
-        if scores and not any(key in scores for key in _CHOOSE_BY):
-            raise LPLError("A grid is chosen on validation data, but the runs have no validation scores.")
-        return next((scores[key] for key in _CHOOSE_BY if key in scores), None)
+        if not scores:
+            return None
+        for key in _CHOOSE_BY:
+            if key in scores:
+                return scores[key]
+        raise LPLError("A grid is chosen on validation data, but the runs have no validation scores.")
 
     def _chosen(self, method: str) -> Setting | None:
-        if len(candidates := self.settings[method]) == 1:
+        candidates = self.settings[method]
+        if len(candidates) == 1:
             return candidates[0]
         scores = [self._validation_score(method, setting) for setting in candidates]
-        best = max((score for score in scores if score is not None), default=None)
-        return None if best is None else candidates[scores.index(best)]
+        known = [score for score in scores if score is not None]
+        if not known:
+            return None
+        return candidates[scores.index(max(known))]
+
+    def _row(self, method: str) -> dict[str, Any]:
+        chosen = self._chosen(method)
+        runs = []
+        if chosen is not None:
+            for seed in self.seeds:
+                trial = self._trial(method, chosen, seed)
+                scores = trial.scores
+                if scores:
+                    runs.append({"seed": seed, "folder": self._name(trial), "scores": scores})
+        search = []
+        if len(self.settings[method]) > 1:
+            for setting in self.settings[method]:
+                search.append({"setting": setting, "validation": self._validation_score(method, setting)})
+        return {"method": method, "setting": _label(chosen or {}), "runs": runs, "search": search}
+
+    def _tests_on_val(self, row: dict[str, Any]) -> bool:
+        if not row["runs"]:
+            return False
+        details = files.join(self.folder, row["runs"][0]["folder"], DETAILS)
+        return files.is_file(details) and bool(read_json(details).get("tests_on_val"))
 
     def _save(self) -> str:
-        rows: list[dict[str, Any]] = []
-        for method, candidates in self.settings.items():
-            setting = self._chosen(method)
-            trials = {} if setting is None else {seed: self._trial(method, setting, seed) for seed in self.seeds}
-            runs = [
-                {"seed": seed, "folder": trial.folder.relative_to(self.folder).as_posix(), "scores": trial.scores}
-                for seed, trial in trials.items()
-                if trial.scores
-            ]
-            tried = [] if len(candidates) == 1 else candidates
-            search = [{"setting": each, "validation": self._validation_score(method, each)} for each in tried]
-            rows.append({"method": method, "setting": _label(setting or {}), "runs": runs, "search": search})
+        """Write the comparison as it stands, and return its table."""
+        rows = [self._row(method) for method in self.settings]
         comparison = {"format_version": FORMAT_VERSION, "recipe": self.recipe, "seeds": self.seeds, "methods": rows}
-        write_text(self.folder / COMPARISON, json.dumps(comparison, indent=2))
-        write_text(self.folder / "comparison.csv", comparison_csv(rows))
-        details = [self.folder / run["folder"] / DETAILS for row in rows for run in row["runs"][:1]]
-        tests_on_val = any(read_json(file).get("tests_on_val") for file in details if file.is_file())
-        write_text(self.folder / "comparison.md", markdown := comparison_markdown(rows, tests_on_val=tests_on_val))
+        markdown = comparison_markdown(rows, tests_on_val=any(map(self._tests_on_val, rows)))
+        files.write_text(files.join(self.folder, COMPARISON), json.dumps(comparison, indent=2))
+        files.write_text(files.join(self.folder, "comparison.csv"), comparison_csv(rows))
+        files.write_text(files.join(self.folder, "comparison.md"), markdown)
         return markdown
 
 
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def _label(setting: Setting) -> str:
-    return ",".join(f"{flag.removeprefix('model.').removeprefix('perturbation.')}={v}" for flag, v in setting.items())
+    pairs = []
+    for flag, value in setting.items():
+        name = flag.removeprefix("model.").removeprefix("perturbation.")
+        pairs.append(f"{name}={value}")
+    return ",".join(pairs)
 
 
 def _file_name(text: str) -> str:
     safe = re.sub(r"[^\w=,.+-]|^\.", "_", text)[:80]
-    return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    if safe == text:
+        return text
+    return f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"

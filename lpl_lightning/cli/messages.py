@@ -1,40 +1,43 @@
-"""What the terminal shows: bad input as a line or two, and none of the libraries' chatter."""
+"""Bad input as a line or two on the terminal."""
 
 import argparse
-import logging
 import re
 import sys
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lpl_lightning.cli.suggestions import did_you_mean
+from lpl_lightning.errors import LPLError, first_line
 
-from lpl_lightning.errors import LPLError
-
-_CHATTER = re.compile(
-    r"Tip:|[GT]PU available|Seed set to|Automatic Mixed Precision|Loading `train_dataloader`|`Trainer\.fit` stopped"
-    r"|Restoring states from|Loaded model weights"
-)
-_IDLE_WARNINGS = (
-    r".*LeafSpec",
-    r"LightningCLI's args parameter",
-    r"Checkpoint directory .* exists and is not empty",
-    r"Precision .* is not supported by the model summary",
-    r"Be aware that when using `ckpt_path`",
-    r"The dirpath has changed",
-    r"Using `DistributedSampler` with the dataloaders",
-)
-_SCAFFOLDING = re.compile(
-    r"Parser key|Problem with given|Does not validate|Subtypes:|Errors:|Given value|Expected a path|.*'NoneType'>$"
-)
-_REMOTE = re.compile(r"^lpl_lightning\.[\w.]*Error: (.*)\Z", re.DOTALL | re.MULTILINE)
+_END_OF_OUR_TRACEBACK = re.compile(r"^lpl_lightning\.[\w.]*Error: (.*)\Z", re.DOTALL | re.MULTILINE)
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports a mistake without the usage text."""
+    """Reports a mistake without the usage text, and a mistyped flag with the nearest right one."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.flags: list[str] = []
+        super().__init__(*args, **kwargs)
+
+    def add_argument(self, *args: Any, **kwargs: Any) -> argparse.Action:
+        action = super().add_argument(*args, **kwargs)
+        self.flags.extend(action.option_strings)
+        return action
+
+    def refuse_unknown_flags(self, args: Sequence[str], also_known: Sequence[str] = ()) -> None:
+        """Refuse what is neither a flag, the beginning of one, nor under one of ``also_known``, as ``--data.root``."""
+        for word in args:
+            flag = word.partition("=")[0]
+            if flag == "--":
+                return
+            if not re.match(r"--\w", flag) or flag.partition(".")[0] in also_known:
+                continue
+            is_abbreviation = self.allow_abbrev and any(known.startswith(flag) for known in self.flags)
+            if flag in self.flags or is_abbreviation:
+                continue
+            cure = did_you_mean(flag, [*self.flags, *also_known], f"See {self.prog} --help.")
+            raise LPLError(f"There is no option {flag}. {cure}")
 
     def error(self, message: str) -> NoReturn:
         raise LPLError(f"{message}. See {self.prog} --help.")
@@ -43,64 +46,47 @@ class Parser(argparse.ArgumentParser):
 @contextmanager
 def short_messages() -> Iterator[None]:
     """Turn bad input into an exit status of 1 with a short message. A fault of the program keeps its traceback."""
-    names = [name for name in logging.root.manager.loggerDict if name.startswith("lightning")]
-    loggers = [logging.getLogger(name) for name in names]
-    for logger in loggers:
-        logger.addFilter(_is_news)
-    formatter, warnings.formatwarning = warnings.formatwarning, _format_warning  # type: ignore[assignment]
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=PossibleUserWarning)
-            warnings.filterwarnings("ignore", category=DeprecationWarning)
-            for pattern in _IDLE_WARNINGS:
-                warnings.filterwarnings("ignore", pattern)
-            yield
+        yield
     except BrokenPipeError:
         sys.exit(1)
     except Exception as error:
-        if (message := explain(error)) is None:
+        message = explain(error)
+        if message is None:
             raise
         print(f"lpl: error: {message}", file=sys.stderr)
         sys.exit(1)
-    finally:
-        warnings.formatwarning = formatter
-        for logger in loggers:
-            logger.removeFilter(_is_news)
 
 
 def explain(error: BaseException) -> str | None:
     """Return the message for an error that comes from the input, and None for any other."""
-    if remote := _REMOTE.search(str(error)):  # a loader's worker or a spawned process sends its whole traceback
-        return remote.group(1).strip()
-    if isinstance(error, LPLError):
-        return str(error)
-    if isinstance(error.__cause__, LPLError):
-        return str(error.__cause__)
+    sent = _END_OF_OUR_TRACEBACK.search(str(error))  # a loader's worker or a spawned process sends all of it as text
+    if sent:
+        return sent[1].strip()
+    for cause in _causes(error):
+        if isinstance(cause, LPLError):
+            return str(cause)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}." if error.filename else f"{error.strerror}."
-    if isinstance(error, argparse.ArgumentError | MisconfigurationException):
-        return condensed(str(error))
+    if isinstance(error, argparse.ArgumentError):
+        return briefly(error)
     return None
 
 
-def condensed(message: str) -> str:
-    """Reduce the parser's nested account of a mistake to the option, the innermost reasons and where to look."""
-    keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "perturbations"]
-    lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
-    reasons = [line[:200].rstrip(".!") for line in dict.fromkeys(lines) if not _SCAFFOLDING.match(line)]
-    text = re.sub(r"<class '([\w.]+)'>|typing\.Literal", r"\1", ". ".join(reasons[:3]))
-    text = text.replace("Expected a dot import path string:", "There is no class")
-    text = re.sub(r"Expected a (int|float|str|bool|\[)", r"Expected \1", text)
-    if not keys:
-        return f"{text}."
-    given = re.search(r"Given value: ([^\n{]{1,80})$", message, re.MULTILINE)
-    text += f" (given: {given[1]})" if given and given[1] not in text else ""
-    return f"--{'.'.join(keys)}: {text}.\n--print_config without it shows the options and their values."
+def briefly(error: BaseException) -> str:
+    """Put another library's error in one line: how it begins, and what first caused it."""
+    beginning = " ".join(str(error).split())[:300]
+    origin = first_line(_causes(error)[-1])
+    if error.__cause__ is None or "\n" not in str(error):
+        return beginning
+    heading = first_line(error)
+    if heading.endswith(":"):
+        return f"{heading} {origin}"
+    return origin
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    return not _CHATTER.search(record.getMessage())
-
-
-def _format_warning(message: Warning | str, *_: Any, **__: Any) -> str:
-    return f"lpl: warning: {message}\n"
+def _causes(error: BaseException) -> list[BaseException]:
+    chain = [error]
+    while chain[-1].__cause__ is not None and chain[-1].__cause__ not in chain:
+        chain.append(chain[-1].__cause__)
+    return chain

@@ -19,5 +19,7 @@ def fastest_precision(accelerator: object) -> str:
 
 
 def warn_if_emulated(trainer: Trainer) -> None:
-    if str(trainer.precision).startswith("bf16") and trainer.strategy.root_device.type == "cpu" and not cpu_has_bf16():
+    uses_bf16 = str(trainer.precision).startswith("bf16")
+    on_cpu = trainer.strategy.root_device.type == "cpu"
+    if uses_bf16 and on_cpu and not cpu_has_bf16():
         rank_zero_warn("This processor has no bf16 instructions, so --trainer.precision 32 will be much faster.")

@@ -1,17 +1,18 @@
-"""Choosing the sub-command."""
+"""Choosing the command. Its module is imported only then, so ``--help`` and ``--version`` do not wait for torch."""
 
+import importlib
 import sys
 import textwrap
 from collections.abc import Sequence
 
-from lpl_lightning.cli import compare, inspect, lightning_cli, report
-from lpl_lightning.cli.configs import shipped_names
 from lpl_lightning.cli.messages import short_messages
+from lpl_lightning.cli.shipped import shipped_names
+from lpl_lightning.cli.suggestions import did_you_mean
 from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.version import __version__
 
 _COMMANDS = {
-    "fit": "Train, then test. Try: lpl fit --config quickstart",
+    "fit": "Train, then test. On your own images: lpl fit --config photos --data.root FOLDER",
     "validate": "Score a checkpoint on the validation split.",
     "test": "Score a checkpoint on the test split, or on --data.test_root.",
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
@@ -19,31 +20,53 @@ _COMMANDS = {
     "compare": "Run a recipe over methods, seeds and grids, and tabulate the results.",
     "report": "Make an HTML page of a run or a comparison.",
 }
-_OWN_PARSERS = {"inspect": inspect.run, "compare": compare.run, "report": report.run}
+_TRAINER_COMMANDS = ("fit", "validate", "test", "predict")  # each of the others is `run` in the module of its name
+_FIRST_RECIPES = ("photos", "quickstart")
 
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run ``lpl`` with these arguments, or with those of the command line."""
-    command, *rest = list(sys.argv[1:] if args is None else args) or ["--help"]
+    if args is None:
+        args = sys.argv[1:]
+    command, *rest = args or ["--help"]
     with short_messages():
         if command in ("-h", "--help"):
             print(_help())
         elif command == "--version":
             print(__version__)
-        elif command in _OWN_PARSERS:
-            _OWN_PARSERS[command](rest)
         elif command in _COMMANDS:
-            lightning_cli.run(command, rest)
+            _run(command, rest)
         else:
-            raise LPLError(f"There is no command {command!r}. Start with one of {listing(_COMMANDS)}.")
+            cure = did_you_mean(command, [*_COMMANDS, "--help", "--version"], f"Use one of {listing(_COMMANDS)}.")
+            raise LPLError(f"There is no command {command!r}. {cure}")
+
+
+def _run(command: str, args: list[str]) -> None:
+    name = "lightning_cli" if command in _TRAINER_COMMANDS else command
+    module = importlib.import_module(f"lpl_lightning.cli.{name}")
+    from lpl_lightning.cli.chatter import without_chatter
+
+    with without_chatter():
+        if command in _TRAINER_COMMANDS:
+            module.run(command, args)
+        else:
+            module.run(args)
 
 
 def _help() -> str:
     commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items())
-    names = [name for name in shipped_names() if not name.startswith(("base/", "search/"))]
-    groups = {"recipes": [n for n in names if "/" not in n], "overlays": [n for n in names if "/" in n]}
-    configs = "\n\n".join(
-        f"{title} for --config:\n" + textwrap.fill(", ".join(group), 100, initial_indent="  ", subsequent_indent="  ")
-        for title, group in groups.items()
-    )
-    return f"usage: lpl COMMAND [--help] ...\n\ncommands:\n{commands}\n\n{configs}"
+    names = shipped_names()
+    recipes = [name for name in names if "/" not in name]
+    recipes.sort(key=lambda name: not name.startswith(_FIRST_RECIPES))
+    overlays = [name for name in names if name.startswith("method/")]
+    sections = [
+        "usage: lpl COMMAND [--help] ...",
+        f"commands:\n{commands}",
+        f"recipes for --config:\n{_paragraph(recipes)}",
+        f"overlays for --config:\n{_paragraph(overlays)}",
+    ]
+    return "\n\n".join(sections)
+
+
+def _paragraph(names: list[str]) -> str:
+    return textwrap.fill(", ".join(names), 100, initial_indent="  ", subsequent_indent="  ")

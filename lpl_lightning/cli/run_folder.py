@@ -1,48 +1,75 @@
-"""Keeping a run's folder: its config, its checkpoint, and the runs that were there before."""
+"""Keeping a run's folder: its config, its checkpoints, and the runs that were there before."""
 
-import itertools
-import shutil
-from pathlib import Path
+import os
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_info
 
-from lpl_lightning.files import write_text
+from lpl_lightning import files
 from lpl_lightning.report.results import DETAILS, METRICS
 
 CONFIG = "config.yaml"
-LAST_CHECKPOINT = "checkpoints/last.ckpt"
+CHECKPOINTS = "checkpoints"
+LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
 _RESULTS = (METRICS, DETAILS, "report.html")
 
 
 class LastCheckpoint(ModelCheckpoint):
     """Replaces one file after every epoch. It stands beside any ``ModelCheckpoint`` of the user's."""
 
-    def __init__(self, folder: Path) -> None:
-        path = folder / LAST_CHECKPOINT
-        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+    def __init__(self, folder: str) -> None:
+        dirpath = files.join(folder, CHECKPOINTS)
+        super().__init__(dirpath, "last", save_on_train_epoch_end=True, enable_version_counter=False)
+        self.path = files.join(folder, LAST_CHECKPOINT)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A run that takes no step, because a callback has fitted the model, has no epoch to save after."""
+        is_unsaved = trainer.global_step == 0 or not files.exists(self.path)
+        if trainer.strategy.broadcast(is_unsaved):
+            trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def save_in_run_folder(callback: ModelCheckpoint, folder: str) -> None:
+    """Give a user's ``ModelCheckpoint`` the run's own place for checkpoints, unless it has been given another."""
+    if callback.dirpath is not None:
+        return
+    dirpath = files.join(folder, CHECKPOINTS)
+    callback.dirpath = dirpath if files.is_url(dirpath) else os.path.realpath(dirpath)
+    callback.CHECKPOINT_NAME_LAST = "latest"  # its save_last must not replace the file that the run resumes from
 
 
 class StartRun(Callback):
     """Once the data has proved usable, sets an earlier run aside and saves the config."""
 
-    def __init__(self, folder: Path, config: str, checkpoint: Path | None) -> None:
-        self.folder, self.config = folder, config
-        self.continues = checkpoint is not None and checkpoint.resolve() == (folder / LAST_CHECKPOINT).resolve()
+    def __init__(self, folder: str, config: str, checkpoint: str | None) -> None:
+        self.folder = folder
+        self.config = config
+        self.checkpoint = checkpoint
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            if not self.continues:
-                results = [f"{place}{name}" for place in ("", "validate/", "test/") for name in _RESULTS]
-                set_aside(self.folder, [*results, CONFIG, LAST_CHECKPOINT])
-            write_text(self.folder / CONFIG, self.config)
+        if not trainer.is_global_zero:
+            return
+        last = files.join(self.folder, LAST_CHECKPOINT)
+        continues = self.checkpoint is not None and files.same_place(self.checkpoint, last)
+        if not continues:
+            set_aside(self.folder, self._earlier_files())
+        files.write_text(files.join(self.folder, CONFIG), self.config)
+
+    def _earlier_files(self) -> list[str]:
+        names = [CONFIG]
+        for place in ("", "validate/", "test/"):
+            names += [place + name for name in _RESULTS]
+        checkpoints = files.join(self.folder, CHECKPOINTS)
+        if self.checkpoint is not None and files.same_place(files.parent(self.checkpoint), checkpoints):
+            return [*names, LAST_CHECKPOINT]  # the run goes on from one of the others, which still keeps them
+        return names + [f"{CHECKPOINTS}/{name}" for name in files.names_in(checkpoints) if name.endswith(".ckpt")]
 
 
 class KeepEarlierScores(Callback):
     """Copies a run's results before ``validate`` or ``test`` replaces some of them."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: str) -> None:
         self.folder = folder
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -52,11 +79,22 @@ class KeepEarlierScores(Callback):
     on_validation_start = on_test_start
 
 
-def set_aside(folder: Path, names: list[str], *, keep: bool = False) -> None:
+def set_aside(folder: str, names: list[str], *, keep: bool = False) -> None:
     """Move, or with ``keep`` copy, those of the files that exist to ``previous/N``."""
-    if present := [name for name in names if (folder / name).is_file()]:
-        target = next(path for n in itertools.count(1) if not (path := folder / "previous" / str(n)).exists())
-        for name in present:
-            (target / name).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copy2 if keep else shutil.move)(folder / name, target / name)
-        rank_zero_info(f"The earlier results in {folder} are kept in {target}.")
+    present = [name for name in names if files.is_file(files.join(folder, name))]
+    if not present:
+        return
+    target = _next_previous(folder)
+    transfer = files.copy if keep else files.move
+    for name in present:
+        transfer(files.join(folder, name), files.join(target, name))
+    rank_zero_info(f"The earlier results in {folder} are kept in {target}.")
+
+
+def _next_previous(folder: str) -> str:
+    previous = files.join(folder, "previous")
+    taken = files.names_in(previous)
+    number = 1
+    while str(number) in taken:
+        number += 1
+    return files.join(previous, str(number))

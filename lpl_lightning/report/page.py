@@ -5,11 +5,11 @@ import io
 import math
 import warnings
 from html import escape
-from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
 
+from lpl_lightning import files
 from lpl_lightning.errors import LPLError, first_line
 from lpl_lightning.report import plots
 from lpl_lightning.report.results import COMPARISON, DETAILS, METRICS, read_json
@@ -37,13 +37,15 @@ _SECTIONS = (
 )
 
 
-def report_page(folder: Path) -> str:
+def report_page(folder: files.Location) -> str:
     """Return the page for what ``lpl fit`` or ``lpl compare`` wrote to ``folder``."""
+    name = escape(files.name_of(folder))
     try:
         scores, runs = _read(folder)
-        body = [f"<h1>{escape(folder.resolve().name)}</h1>", _summary(runs), _table(scores)]
+        body = [f"<h1>{name}</h1>", _summary(runs), _table(scores)]
         for title, note, plot in _SECTIONS:
-            if figure := plot(runs):
+            figure = plot(runs)
+            if figure is not None:
                 body.append(f'<h2>{title}</h2><p>{note}</p><img alt="{title}" src="{_data_url(figure)}">')
         body.append(f"<details><summary>Every class</summary>{_table(_class_rows(runs))}</details>")
     except LPLError:
@@ -54,23 +56,33 @@ def report_page(folder: Path) -> str:
         ) from error
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(folder.resolve().name)}</title><style>{_STYLE}</style>"
+        f"<title>{name}</title><style>{_STYLE}</style>"
     )
     return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
 
 
-def _read(folder: Path) -> tuple[Rows, plots.Runs]:
-    if (folder / COMPARISON).is_file():
-        methods = read_json(folder / COMPARISON)["methods"]
-        runs = {m["method"]: [read_json(folder / run["folder"] / DETAILS) for run in m["runs"]] for m in methods}
-        if not any(runs.values()):
-            raise LPLError(f"No run of the comparison in {folder} has finished yet.")
-        return comparison_rows(methods), {method: seeds for method, seeds in runs.items() if seeds}
-    if not (folder / DETAILS).is_file():
+def _read(folder: files.Location) -> tuple[Rows, plots.Runs]:
+    if files.is_file(files.join(folder, COMPARISON)):
+        return _read_comparison(folder)
+    if not files.is_file(files.join(folder, DETAILS)):
         raise LPLError(f"{folder} has no finished run or comparison. Give the folder that lpl fit or compare named.")
-    if (details := read_json(folder / DETAILS))["data"] is None:
+    details = read_json(files.join(folder, DETAILS))
+    if details["data"] is None:
         raise LPLError(f"The run in {folder} has no per-class results: its model is not one of our classifiers.")
-    return score_rows(read_json(folder / METRICS)), {"": [details]}
+    metrics = read_json(files.join(folder, METRICS))
+    return score_rows(metrics), {"": [details]}
+
+
+def _read_comparison(folder: files.Location) -> tuple[Rows, plots.Runs]:
+    methods = read_json(files.join(folder, COMPARISON))["methods"]
+    runs = {}
+    for method in methods:
+        seeds = [read_json(files.join(folder, run["folder"], DETAILS)) for run in method["runs"]]
+        if seeds:
+            runs[method["method"]] = seeds
+    if not runs:
+        raise LPLError(f"No run of the comparison in {folder} has finished yet.")
+    return comparison_rows(methods), runs
 
 
 def _summary(runs: plots.Runs) -> str:
@@ -79,26 +91,33 @@ def _summary(runs: plots.Runs) -> str:
     text = f"{data['num_samples']:,} training images in {len(counts):,} classes, from {max(counts):,} down to "
     text += f"{min(counts):,} per class. Scores are in percent"
     text += "." if "" in runs else ": test mean ± standard deviation over the seeds. Plots show the mean."
-    if any(run.get("tests_on_val") for seeds in runs.values() for run in seeds):
+    if any(run.get("tests_on_val") for run in plots.every_run(runs)):
         text += f" {TESTS_ON_VAL}"
     return f"<p>{escape(text)}</p>"
 
 
 def _class_rows(runs: plots.Runs) -> Rows:
-    data, scores = plots.training_data(runs), plots.seed_means(runs, lambda run: plots.evaluation(run, "per_class"))
+    data = plots.training_data(runs)
+    scores = plots.seed_means(runs, lambda run: plots.evaluation(run, "per_class"))
     rows = [["class", "training images", *(method or "score" for method in scores)]]
-    for place, at in enumerate(plots.by_frequency(runs)):
-        cells = ["" if math.isnan(values[place]) else f"{100 * values[place]:.1f}" for values in scores.values()]
-        rows.append([data["class_names"][at], str(data["class_counts"][at]), *cells])
+    for place, index in enumerate(plots.by_frequency(runs)):
+        cells = [_percent(values[place]) for values in scores.values()]
+        rows.append([data["class_names"][index], str(data["class_counts"][index]), *cells])
     return rows
 
 
+def _percent(fraction: float) -> str:
+    return "" if math.isnan(fraction) else f"{100 * fraction:.1f}"
+
+
 def _table(rows: Rows) -> str:
-    lines = [
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for row, tag in zip(rows, ["th"] + ["td"] * (len(rows) - 1), strict=True)
-    ]
-    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    header, *body = rows
+    lines = [_table_row(header, "th"), *(_table_row(row, "td") for row in body)]
+    return "<table>" + "\n".join(lines) + "</table>"
+
+
+def _table_row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _data_url(figure: Figure) -> str:

@@ -1,7 +1,9 @@
 """The figures of a report. Each takes the runs' details by method; a method's seeds are averaged."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 Details = Mapping[str, Any]
 Runs = Mapping[str, Sequence[Details]]
-_MOST_NAMED, _MOST_POINTS = 25, 25
+_MOST_NAMED = 25
+_MOST_POINTS = 25
+
+
+def every_run(runs: Runs) -> list[Details]:
+    return list(itertools.chain.from_iterable(runs.values()))
 
 
 def training_data(runs: Runs) -> Details:
@@ -28,10 +35,13 @@ def evaluation(details: Details, name: str) -> Any:
 
 def seed_means(runs: Runs, pick: Callable[[Details], Any]) -> dict[str, np.ndarray]:
     """Return each method's mean of a per-class value, most frequent class first. Methods without it are left out."""
-    means, order = {}, by_frequency(runs)
+    order = by_frequency(runs)
+    means = {}
     for method, seeds in runs.items():
-        if values := [value for details in seeds if (value := pick(details)) is not None]:
-            means[method] = _nanmean(np.array(values, dtype=float).reshape(len(values), -1), 0)[order]
+        values = [value for value in map(pick, seeds) if value is not None]
+        if values:
+            by_seed = np.array(values, dtype=float).reshape(len(values), -1)
+            means[method] = _nanmean(by_seed, 0)[order]
     return means
 
 
@@ -57,30 +67,34 @@ def per_class_scores(runs: Runs) -> Figure | None:
 
 
 def bounds(runs: Runs) -> Figure | None:
-    series = {(method, ""): values for method, values in seed_means(runs, lambda run: run.get("bounds")).items()}
+    means = seed_means(runs, lambda run: run.get("bounds"))
+    series = {(method, ""): values for method, values in means.items()}
     return _class_lines(runs, series, "signed bound", zero=True)
 
 
 def loss_variation(runs: Runs) -> Figure | None:
     series: dict[tuple[str, str], np.ndarray] = {}
-    for kind in ("all", "positive", "negative"):
-        means = seed_means(runs, lambda run, kind=kind: (run.get("loss_variation") or {}).get(kind))  # type: ignore[misc]
-        series |= {(method, "" if kind == "all" else kind): 100 * values for method, values in means.items()}
+    for kind, label in (("all", ""), ("positive", "positive"), ("negative", "negative")):
+        for method, values in seed_means(runs, partial(_variation, kind)).items():
+            series[method, label] = 100 * values
     return _class_lines(runs, series, "relative loss variation (%)", zero=True)
 
 
+def _variation(kind: str, run: Details) -> Any:
+    return (run.get("loss_variation") or {}).get(kind)
+
+
 def learning_curves(runs: Runs) -> Figure | None:
-    logged = {key for seeds in runs.values() for run in seeds for epoch in run.get("history", ()) for key in epoch}
     titles = {"train/loss": "training loss", "val/top1": "validation top-1", "val/map": "validation mAP"}
-    if not (keys := [key for key in titles if key in logged]):
+    keys = [key for key in titles if _curve(every_run(runs), key)]
+    if not keys:
         return None
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
+    panels = figure.subplots(1, len(keys), squeeze=False)[0]
+    for axes, key in zip(panels, keys, strict=True):
         for colour, (method, seeds) in enumerate(runs.items()):
-            points: dict[int, list[float]] = {}
-            for epoch in (epoch for run in seeds for epoch in run.get("history", ()) if epoch.get(key) is not None):
-                points.setdefault(epoch["epoch"], []).append(epoch[key])
-            axes.plot(list(points), [np.mean(each) for each in points.values()], ".-", c=f"C{colour}", label=method)
+            curve = _curve(seeds, key)
+            axes.plot(list(curve), list(curve.values()), ".-", c=f"C{colour}", label=method)
         axes.set(xlabel="epoch", ylabel=titles[key])
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         _tidy(axes)
@@ -88,15 +102,25 @@ def learning_curves(runs: Runs) -> Figure | None:
     return figure
 
 
+def _curve(seeds: Sequence[Details], key: str) -> dict[int, float]:
+    """Return the seeds' mean of a logged value, by epoch."""
+    points: dict[int, list[float]] = {}
+    for run in seeds:
+        for epoch in run.get("history", ()):
+            if epoch.get(key) is not None:
+                points.setdefault(epoch["epoch"], []).append(epoch[key])
+    return {epoch: float(np.mean(values)) for epoch, values in points.items()}
+
+
 def calibration(runs: Runs) -> Figure | None:
     figure = Figure(figsize=(5.5, 3.8), layout="constrained")
     axes = figure.subplots()
     for colour, (method, seeds) in enumerate(runs.items()):
-        if rows := [row for run in seeds for row in evaluation(run, "reliability") or ()]:
-            size, confidence, right = np.array(rows, dtype=float).T
-            bins = np.unique((confidence * 15).astype(int).clip(0, 14), return_inverse=True)[1]
-            pooled = [np.bincount(bins, size * values) / np.bincount(bins, size) for values in (confidence, right)]
-            axes.plot(*pooled, ".-", c=f"C{colour}", label=method)
+        rows = []
+        for run in seeds:
+            rows += evaluation(run, "reliability") or []
+        if rows:
+            axes.plot(*_pooled_bins(rows), ".-", c=f"C{colour}", label=method)
     if not axes.lines:
         return None
     _legend(axes)
@@ -106,8 +130,18 @@ def calibration(runs: Runs) -> Figure | None:
     return figure
 
 
+def _pooled_bins(rows: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
+    """Join the seeds' rows of (size, confidence, share right) that fall into the same one of 15 bins."""
+    size, confidence, right = np.array(rows, dtype=float).T
+    bin_numbers = (confidence * 15).astype(int).clip(0, 14)
+    _, bins = np.unique(bin_numbers, return_inverse=True)
+    totals = np.bincount(bins, size)
+    return np.bincount(bins, size * confidence) / totals, np.bincount(bins, size * right) / totals
+
+
 def _class_axes(runs: Runs, title: str) -> tuple[Figure, Axes]:
-    figure, order = Figure(figsize=(9, 3.4), layout="constrained"), by_frequency(runs)
+    order = by_frequency(runs)
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
     axes = figure.subplots()
     axes.set(xlabel="classes, most frequent first", ylabel=title, xlim=(-0.6, len(order) - 0.4))
     if len(order) <= _MOST_NAMED:
@@ -129,8 +163,10 @@ def _class_lines(
         colour = f"C{list(runs).index(method)}"
         if len(ranks) > _MOST_POINTS and len(runs) == 1:
             axes.scatter(ranks, values, s=6, c="0.7", alpha=0.5, linewidths=0, rasterized=True)
-        line = [group.mean() for group in groups], [_nanmean(values[group], 0) for group in groups]
-        axes.plot(*line, ".--" if kind == "negative" else ".-", c=colour, label=f"{method} {kind}".strip())
+        centres = [group.mean() for group in groups]
+        means = [_nanmean(values[group], 0) for group in groups]
+        style = ".--" if kind == "negative" else ".-"
+        axes.plot(centres, means, style, c=colour, label=f"{method} {kind}".strip())
     if len(ranks) > _MOST_POINTS:
         axes.set_xlabel(f"classes, most frequent first (lines join means of about {len(groups[0])} classes)")
     _legend(axes)

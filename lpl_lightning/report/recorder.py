@@ -3,15 +3,15 @@
 import json
 import math
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from lpl_lightning import files
+from lpl_lightning._compat import callbacks_of
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.callbacks.logit_perturbation import running_perturbations
-from lpl_lightning.files import write_text
 from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, METRICS, read_json
 
 
@@ -38,53 +38,75 @@ class RunRecorder(Callback):
             self._validation = _logged(trainer, "val")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.history.append({"epoch": trainer.current_epoch + 1} | _logged(trainer, "train") | self._validation)
+        epoch = {"epoch": trainer.current_epoch + 1, **_logged(trainer, "train"), **self._validation}
+        self.history.append(epoch)
         self._validation = {}
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        validated = [{key: value for key, value in epoch.items() if key.startswith("val")} for epoch in self.history]
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        variation = next((callback.history for callback in callbacks if isinstance(callback, LossVariation)), [])
-        bounds = [callback.perturbation.current_bounds() for callback in running_perturbations(trainer)]
-        training = {
-            "history": self.history,
-            "bounds": bounds[0] if bounds else None,
-            "loss_variation": variation[-1] if variation else None,
-        }
-        self._write(trainer, pl_module, "val", next(filter(None, reversed(validated)), {}), training)
+        training = {"history": self.history, "bounds": _bounds(trainer), "loss_variation": _loss_variation(trainer)}
+        self._write(trainer, pl_module, "val", self._latest_validation(), training)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._write(trainer, pl_module, "test", _logged(trainer, "test"), {})
+
+    def _latest_validation(self) -> dict[str, float]:
+        for epoch in reversed(self.history):
+            scores = {key: value for key, value in epoch.items() if key.startswith("val")}
+            if scores:
+                return scores
+        return {}
 
     def _write(
         self, trainer: Trainer, module: LightningModule, stage: str, scores: dict[str, float], training: dict[str, Any]
     ) -> None:
         if not trainer.is_global_zero:
             return
-        folder = Path(trainer.default_root_dir)
-        metrics, details = (
-            read_json(folder / name) if not training and (folder / name).is_file() else {}
-            for name in (METRICS, DETAILS)
-        )
+        metrics_file = files.join(trainer.default_root_dir, METRICS)
+        details_file = files.join(trainer.default_root_dir, DETAILS)
+        metrics = {} if training else _read_if_present(metrics_file)
+        details = {} if training else _read_if_present(details_file)
+
         metrics = {key: value for key, value in metrics.items() if not key.startswith(stage)}
         metrics |= {key: value for key, value in scores.items() if not key.endswith("loss") and math.isfinite(value)}
         info = getattr(module, "data_info", None)
-        details |= {"format_version": FORMAT_VERSION, "data": info and asdict(info), **training}
+        datamodule = getattr(trainer, "datamodule", None)
+        details["format_version"] = FORMAT_VERSION
+        details["data"] = None if info is None else asdict(info)
+        details |= training
         details[stage] = getattr(module, "details", {}).get(stage)
-        details["tests_on_val"] = getattr(getattr(trainer, "datamodule", None), "tests_on_val", False)
-        write_text(folder / DETAILS, json.dumps(_plain(details)))
-        write_text(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
+        details["tests_on_val"] = getattr(datamodule, "tests_on_val", False)
+        files.write_text(details_file, json.dumps(_plain(details)))
+        files.write_text(metrics_file, json.dumps(metrics, indent=2) + "\n")
+
+
+def _read_if_present(path: str) -> dict[str, Any]:
+    return read_json(path) if files.is_file(path) else {}
 
 
 def _logged(trainer: Trainer, prefix: str) -> dict[str, float]:
     return {key: float(value) for key, value in trainer.callback_metrics.items() if key.startswith(prefix)}
 
 
+def _bounds(trainer: Trainer) -> Tensor | None:
+    running = running_perturbations(trainer)
+    return running[0].perturbation.current_bounds() if running else None
+
+
+def _loss_variation(trainer: Trainer) -> Any:
+    for callback in callbacks_of(trainer):
+        if isinstance(callback, LossVariation) and callback.history:
+            return callback.history[-1]
+    return None
+
+
 def _plain(value: Any) -> Any:
     """JSON has no NaN, so it becomes null."""
-    value = value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

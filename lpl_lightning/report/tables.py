@@ -11,6 +11,7 @@ from lpl_lightning.files import as_text_cell
 
 Rows = list[list[str]]
 TESTS_ON_VAL = "The data has no test split, so the validation split stands in for it."
+_MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])")
 _TITLES = {
     "top1": "top-1",
     "top1_many": "many",
@@ -28,22 +29,29 @@ _TITLES = {
 
 def aligned(rows: Rows) -> str:
     """Lay out a table for the terminal, with control characters spelt out."""
-    rows = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )
+    rows = [list(map(_printable, row)) for row in rows]
+    widths = _column_widths(rows)
+    lines = []
+    for first, *others in rows:
+        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def score_rows(metrics: Mapping[str, float]) -> Rows:
     """One row per split, in percent."""
-    table: dict[str, dict[str, float]] = {}
+    table: dict[str, dict[str, str]] = {}
+    found = []
     for key, value in metrics.items():
         split, _, name = key.partition("/")
-        table.setdefault(split, {})[name or split] = value
-    names = _in_order([name for scores in table.values() for name in scores])
-    rows = [[split, *(f"{100 * each[n]:.1f}" if n in each else "" for n in names)] for split, each in table.items()]
-    return [["%", *(_TITLES.get(name, name) for name in names)], *rows]
+        name = name or split
+        table.setdefault(split, {})[name] = f"{100 * value:.1f}"
+        found.append(name)
+    names = _in_order(found)
+    rows = [["%", *_titles(names)]]
+    for split, cells in table.items():
+        rows.append([split, *(cells.get(name, "") for name in names)])
+    return rows
 
 
 def closing_table(metrics: Mapping[str, float]) -> str:
@@ -52,34 +60,64 @@ def closing_table(metrics: Mapping[str, float]) -> str:
 
 def comparison_rows(methods: Sequence[Mapping[str, Any]]) -> Rows:
     """One row per method: mean ± sample standard deviation of the test scores, in percent."""
-    names, settings = _compared(methods), any(method["setting"] for method in methods)
-    rows = [["method", *["setting"] * settings, "seeds", *(_TITLES.get(name, name) for name in names)]]
+    names = _compared(methods)
+    has_settings = any(method["setting"] for method in methods)
+    labels = ["method", "setting"] if has_settings else ["method"]
+    rows = [[*labels, "seeds", *_titles(names)]]
     for method in methods:
-        cells = [" ± ".join(f"{100 * value:.1f}" for value in _mean_and_deviation(method, name)) for name in names]
-        rows.append([method["method"], *[method["setting"]] * settings, str(len(method["runs"])), *cells])
+        row = [method[label] for label in labels]
+        row.append(str(len(method["runs"])))
+        for name in names:
+            row.append(" ± ".join(f"{100 * value:.1f}" for value in _mean_and_deviation(method, name)))
+        rows.append(row)
     return rows
 
 
 def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, tests_on_val: bool = False) -> str:
-    risky = r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])"
-    rows = [[re.sub(risky, r"\\\g<0>", " ".join(cell.split())) for cell in row] for row in comparison_rows(methods)]
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [list(map(_as_markdown_text, row)) for row in comparison_rows(methods)]
+    widths = [max(3, width) for width in _column_widths(rows)]
     rows.insert(1, ["-" * width for width in widths])
-    table = "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
+    table = ""
+    for row in rows:
+        cells = " | ".join(map(str.ljust, row, widths))
+        table += f"| {cells} |\n"
     caution = f" {TESTS_ON_VAL}" if tests_on_val else ""
     return f"Test scores in percent: mean ± standard deviation over the seeds.{caution}\n\n{table}"
 
 
 def comparison_csv(methods: Sequence[Mapping[str, Any]]) -> str:
     """The same as fractions, with mean and deviation in columns of their own."""
-    names, text = _compared(methods), io.StringIO()
+    names = _compared(methods)
+    header = ["method", "setting", "seeds"]
+    for name in names:
+        header += [f"{name}_mean", f"{name}_std"]
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["method", "setting", "seeds", *(f"{name}_{kind}" for name in names for kind in ("mean", "std"))])
+    writer.writerow(header)
     for method in methods:
-        pairs = [[*(f"{value:.6f}" for value in _mean_and_deviation(method, name)), "", ""][:2] for name in names]
-        labels = [as_text_cell(method["method"]), as_text_cell(method["setting"]), len(method["runs"])]
-        writer.writerow([*labels, *(cell for pair in pairs for cell in pair)])
+        row = [as_text_cell(method["method"]), as_text_cell(method["setting"]), str(len(method["runs"]))]
+        for name in names:
+            cells = [f"{value:.6f}" for value in _mean_and_deviation(method, name)]
+            row += cells + [""] * (2 - len(cells))
+        writer.writerow(row)
     return text.getvalue()
+
+
+def _printable(cell: str) -> str:
+    return cell if cell.isprintable() else repr(cell)
+
+
+def _as_markdown_text(cell: str) -> str:
+    one_line = " ".join(cell.split())
+    return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", one_line)
+
+
+def _column_widths(rows: Rows) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+
+def _titles(names: list[str]) -> list[str]:
+    return [_TITLES.get(name, name) for name in names]
 
 
 def _in_order(names: list[str]) -> list[str]:
@@ -87,11 +125,18 @@ def _in_order(names: list[str]) -> list[str]:
 
 
 def _compared(methods: Sequence[Mapping[str, Any]]) -> list[str]:
-    keys = [key for method in methods for run in method["runs"] for key in run["scores"]]
-    return _in_order([key.removeprefix("test/") for key in keys if key.startswith("test/") and key != "test/top5"])
+    keys: list[str] = []
+    for method in methods:
+        for run in method["runs"]:
+            keys += run["scores"]
+    names = [key.removeprefix("test/") for key in keys if key.startswith("test/") and key != "test/top5"]
+    return _in_order(names)
 
 
 def _mean_and_deviation(method: Mapping[str, Any], name: str) -> list[float]:
     """A single run has no deviation, and none has no mean."""
-    values = [run["scores"][f"test/{name}"] for run in method["runs"] if f"test/{name}" in run["scores"]]
-    return [statistics.fmean(values), statistics.stdev(values)] if len(values) > 1 else values
+    key = f"test/{name}"
+    values = [run["scores"][key] for run in method["runs"] if key in run["scores"]]
+    if len(values) < 2:
+        return values
+    return [statistics.fmean(values), statistics.stdev(values)]

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,7 @@ from lpl_lightning import SingleLabelClassifier
 from lpl_lightning.data import SmallImages, open_image
 from tests.support import layouts
 from tests.support.commands import fit, read, rows
-from tests.support.training import assert_same_state
+from tests.support.training import ROOT, assert_same_state
 
 CHECKPOINT = "run/checkpoints/last.ckpt"
 
@@ -121,14 +123,27 @@ def test_fast_dev_run_writes_no_results(lpl):
     ("args", "words"),
     [
         ("train", "no command 'train'"),
-        ("fit", "--config"),
+        ("fti", "Did you mean fit?"),
+        ("fit", "--config photos or photos_multilabel"),
+        ("fit --confg quickstart", "Did you mean --config?"),
+        ("test --ckpt x", "Did you mean --ckpt_path?"),
+        ("report . --outptu a.html", "Did you mean --output?"),
+        ("compare -c quickstart --methods cee --seed 1", "Did you mean --seeds?"),
         ("fit quickstart", "--config"),
         ("fit --config quikstart", "Did you mean quickstart"),
         ("fit --config long_tail --model.network.weights null", "--data.root"),
         ("fit --config quickstart --data.root nowhere", "nowhere does not exist"),
         ("fit --config quickstart --data.batch_size 0", "batch_size must be at least 1"),
         ("fit --config quickstart --data.batch_size many", "--data.batch_size: Expected int"),
-        ("fit --config quickstart --data.batchsize 3", "batchsize"),
+        ("fit --config quickstart --data.batchsize 3", "--data.batchsize. Did you mean --data.batch_size?"),
+        ("fit --config quickstart --epochs 3", "Did you mean --trainer.max_epochs?"),
+        ("fit --config quickstart --model.netwrk.widths [3]", "Did you mean --model.network.widths?"),
+        ("fit --config quickstart --model.perturbation.1.bund 1", "Did you mean --model.perturbation.1.bound?"),
+        ("fit --config quickstart --model.loss.beta 1", "Set --model.loss first"),
+        ("fit --config quickstart --model.network TimmBackbone", "--model.network.name is needed"),
+        ("fit --config quickstart --model.perturbation torch.nn.ReLU", "is not a Perturbation"),
+        ("fit --config quickstart --trainer.max_epoch x", "--trainer.max_epochs: Expected int or null, not 'x'"),
+        ("fit -c quickstart --trainer.callbacks+=Timer --trainer.callbacks.duraton 1", "callbacks.duration?"),
         ("fit --config quickstart --nonsense 3", "nonsense"),
         ("fit --config quickstart --model.perturbation LLP", "--model.perturbation: There is no class LLP"),
         ("fit --config quickstart --model.perturbation.1.bound -1", "bound must be at least 0"),
@@ -166,3 +181,15 @@ def test_inspect_takes_the_readers_options(lpl):
 
 def test_help_names_commands_and_configs(lpl):
     assert all(word in lpl("--help") for word in ("compare", "cifar100_lt_small", "method/la_lpl"))
+
+
+def test_help_and_methods_import_only_what_they_need():
+    code = """
+import sys
+from lpl_lightning.cli import main
+main(["--help"]), main(["--version"])
+assert "torch" not in sys.modules
+from lpl_lightning.perturbations import LPL
+assert "lightning" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stderr == ""

@@ -1,11 +1,14 @@
+import json
 import statistics
 import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from lpl_lightning import LPLError
-from lpl_lightning.cli import main
+from lpl_lightning import LPLError, files, progress
+from lpl_lightning.cli import main, trial_display
 from lpl_lightning.cli.grids import settings_by_method
 from tests.support import layouts
 from tests.support.commands import TINY, read, rows
@@ -67,3 +70,37 @@ def test_grids_multiply_per_method():
     assert settings["ce"] == [{"b": "x"}, {"b": "null"}] and len(settings["la"]) == 4
     with pytest.raises(LPLError, match="--methods has none"):
         settings_by_method(["ce"], ["lpl:a=1,2"])
+
+
+def test_a_comparison_at_a_url_shows_progress_and_resumes(lpl, bucket, monkeypatch):
+    seen = []
+    monkeypatch.setattr(progress.Progress, "_write_status", lambda self: seen.append(str(self.status())))
+    layouts.folders("d")
+    command = [*COMPARE, f"--output={bucket}", "--methods", "ce", "--seeds", "0", "--trainer.max_epochs=1"]
+    assert "[1/1] ce/seed_0: done" in lpl(*command) and "Running" not in lpl(*command)
+    assert "Epoch 1: 3/3 steps, 00:00 left" in seen and "Testing: 2/2 batches, 00:00 left" in seen
+    assert {"metrics.json", "output.log", "settings.json"} <= set(files.names_in(f"{bucket}/ce/seed_0"))
+    assert files.names_in(bucket) == ["ce", "comparison.csv", "comparison.json", "comparison.md"]
+    assert [path.name for path in Path().iterdir() if path.name != "cache"] == ["d"]
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_the_display_shows_each_trial_and_the_time_left(capsys, monkeypatch, terminal):
+    clock = SimpleNamespace(seconds=0)
+    monkeypatch.setattr(trial_display, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    display = trial_display.TrialDisplay(total=5, jobs=2)
+    display.start("a", Path("a.json"))
+    display.start("b", Path("b.json"))
+    assert display.lines() == ["0/5 runs finished", "  a: starting", "  b: starting"]
+    status = {"description": "Embedding", "done": 4, "total": 10, "unit": "images", "seconds_left": 60}
+    Path("a.json").write_text(json.dumps(status))
+    clock.seconds = 40
+    display.refresh()
+    display.refresh()
+    shown = capsys.readouterr().err
+    lines = ["0/5 runs finished, about 04:20 left", "  a: Embedding: 4/10 images, 01:00 left", "  b: starting"]
+    assert all(line in shown for line in lines)
+    assert "\r" in shown if terminal else shown.splitlines() == lines
+    display.finish("a", None)
+    assert display.lines()[0] == "1/5 runs finished, about 01:20 left"

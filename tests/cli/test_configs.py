@@ -1,17 +1,25 @@
+import copy
+import random
 from pathlib import Path
 
 import pytest
 import yaml
 
 from lpl_lightning import LPLError
-from lpl_lightning.cli.arguments import Arguments
+from lpl_lightning.cli.flags import CommandLine, apply_flag
+from lpl_lightning.cli.merging import flag_name, merge, nested, value_at
+
+
+def merged(*args):
+    line = CommandLine.split(args)
+    config = line.configs_over({})
+    for flag in line.flags:
+        config = apply_flag(config, flag)
+    return config
 
 
 def model(*args):
-    arguments = Arguments.parse(args)
-    config = arguments.merged()
-    arguments.flags_over(config)
-    return config["model"]["init_args"]
+    return merged(*args)["model"]["init_args"]
 
 
 def test_a_part_that_names_its_class_starts_afresh_and_others_merge():
@@ -41,8 +49,7 @@ def test_nested_flags_keep_their_text_or_null(lpl, capsys, text):
 
 
 def test_a_folder_that_looks_like_a_comment_is_not_lost():
-    arguments = Arguments.parse(["-c", "quickstart", "--data.root", "#1"])
-    arguments.flags_over(config := arguments.merged())
+    config = merged("-c", "quickstart", "--data.root", "#1")
     assert config["data"]["init_args"]["root"] == "./#1"
 
 
@@ -74,3 +81,37 @@ def test_bad_files_are_named(text, message):
     Path("bad.yaml").write_text(text)
     with pytest.raises(LPLError, match=f"bad.yaml.*{message}"):
         model("-c", "bad.yaml")
+
+
+def test_a_flag_with_the_same_class_keeps_its_arguments():
+    assert model("-c", "coco", "--model.network=TorchvisionBackbone") == model("-c", "coco")
+    assert model("-c", "coco", "--model=my.Classifier") == model("-c", "coco")
+    assert merged("-c", "coco", "--data.class_path=my.Data")["data"] == "my.Data"
+
+
+@pytest.mark.parametrize("unset", ["{}", "{loss: null}"])
+@pytest.mark.parametrize(
+    ("overlay", "arguments"),
+    [
+        ("r_bce", {"focal": False}),
+        ("r_bce_focal", {"focal": True}),
+        ("ntr", {"focal": True, "negative_scale": 5}),
+        ("ntr_coco", {"focal": True, "negative_scale": 2}),
+    ],
+)
+def test_an_overlay_names_its_loss_where_the_recipe_has_none(unset, overlay, arguments):
+    Path("bare.yaml").write_text(f"model: {{class_path: MultiLabelClassifier, init_args: {unset}}}")
+    loss = model("-c", "bare.yaml", "-c", f"method/{overlay}")["loss"]
+    assert loss == {"class_path": "RebalancedBCE", "init_args": arguments}
+
+
+def test_the_last_value_for_each_place_wins_and_the_inputs_stay_whole():
+    places = [("data", "batch_size"), ("model", "lr"), ("model", "network", "widths"), ("trainer", "max_epochs")]
+    places += [("model", "perturbation", "perturbations", member, "strength") for member in "01"]
+    config = merged("-c", "quickstart")
+    expected = {place: value_at(config, place) for place in places}
+    for value, place in enumerate(random.Random(0).choices(places, k=40)):
+        before, untouched = config, copy.deepcopy(config)
+        config = merge(config, nested(place, value))
+        expected[place] = value
+        assert before == untouched and {each: value_at(config, each) for each in places} == expected, flag_name(place)

@@ -61,3 +61,12 @@ class Kill(Callback):
 
         if trainer.current_epoch == 1:
             torch.save = save
+
+
+class SetBias(Callback):
+    """Fits the model without training it."""
+
+    def on_fit_start(self, trainer, module):
+        for name, parameter in module.head.named_parameters():
+            if name.endswith("bias"):
+                parameter.data.copy_(torch.tensor([0.0, 0.0, 99.0]))

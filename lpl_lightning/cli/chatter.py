@@ -1,0 +1,54 @@
+"""Keeping the libraries' tips and idle warnings off the terminal."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+_IDLE_LINES = re.compile(
+    r"Tip:|[GT]PU available|Seed set to|Automatic Mixed Precision|Loading `train_dataloader`|`Trainer\.fit` stopped"
+    r"|Restoring states from|Loaded model weights"
+)
+_IDLE_WARNINGS = (
+    r".*LeafSpec",
+    r"LightningCLI's args parameter",
+    r"Checkpoint directory .* exists and is not empty",
+    r"Precision .* is not supported by the model summary",
+    r"Be aware that when using `ckpt_path`",
+    r"The dirpath has changed",
+    r"Using `DistributedSampler` with the dataloaders",
+)
+
+
+@contextmanager
+def without_chatter() -> Iterator[None]:
+    """Drop what a user cannot act on, and show other warnings without their place in the code."""
+    names = [name for name in logging.root.manager.loggerDict if name.startswith("lightning")]
+    loggers = [logging.getLogger(name) for name in names]
+    for logger in loggers:
+        logger.addFilter(_is_news)
+    usual_format = warnings.formatwarning
+    warnings.formatwarning = _format_warning  # type: ignore[assignment]
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            warnings.filterwarnings("ignore", category=DeprecationWarning)
+            for pattern in _IDLE_WARNINGS:
+                warnings.filterwarnings("ignore", pattern)
+            yield
+    finally:
+        warnings.formatwarning = usual_format
+        for logger in loggers:
+            logger.removeFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    return not _IDLE_LINES.search(record.getMessage())
+
+
+def _format_warning(message: Warning | str, *_: Any, **__: Any) -> str:
+    return f"lpl: warning: {message}\n"
