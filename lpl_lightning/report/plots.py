@@ -116,7 +116,7 @@ def calibration(runs: Runs) -> Figure | None:
     figure = Figure(figsize=(5.5, 3.8), layout="constrained")
     axes = figure.subplots()
     for colour, (method, seeds) in enumerate(runs.items()):
-        rows = []
+        rows: list[list[float]] = []
         for run in seeds:
             rows += evaluation(run, "reliability") or []
         if rows:
