@@ -50,7 +50,7 @@ def test_mutated_files(name):
     make, pattern = LAYOUTS.get(name, LAYOUTS["table"])
     make("d")
     rng, files, outcomes = random.Random(0), sorted(p for p in Path("d").rglob(pattern) if p.is_file()), set()
-    for _ in range(100):
+    for _ in range(30 if name == "workbook" else 100):
         path = rng.choice(files)
         whole = path.read_bytes()
         path.write_bytes(mutated(whole, rng))

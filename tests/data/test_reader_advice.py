@@ -13,6 +13,7 @@ from lpl_lightning.data.readers import read_data
 from lpl_lightning.data.readers.reuse import read_with_fitting_options
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from tests.support import exports
+from tests.support.commands import fit
 from tests.support.exports import images, table, write
 
 FLAG = r"--data\.[\w.]+ (?:'[^']*'|\S+?(?=[.,]?(?:\s|$)))"
@@ -53,6 +54,8 @@ def follow(lpl):
         ),
         ("image,kind,is_blurry", ["Fox,1", "Fox,0", "Fox,0", "Fox,1", "Hare,0", "Hare,0"], [{"Fox": 4, "Hare": 2}]),
         ("image,my pet,a,b", ["p,1,1", "p,0,1", "q,0,0"], [{"p": 2, "q": 1}, {"a": 1, "b": 2}]),
+        ("image,animal,blurry", ["fox,0", "hare,1"], [{"fox": 1, "hare": 1}]),
+        ("image,grade,is_blurry", ["0,1", "0,0", "1,0"], [{"0": 2, "1": 1}]),
         ("image,stage,a", ["0,1", "1,0", "2,0"], [{"0": 1, "1": 1, "2": 1}]),
         ("image,pet,mood", ["p,u", "p,v", "q,u"], [{"p": 2, "q": 1}]),
         ("image,label", ["a", "b", '"a,b"'], [{"a": 1, "a,b": 1, "b": 1}, {"a": 2, "b": 2}]),
@@ -88,6 +91,13 @@ def test_what_minus_one_and_blank_mean(follow, lpl):
     assert follow(flags + proposals(shown)[-1])["unknown"] == {"Crack": 1, "Stain": 1}
     target = read_data("d", LabelTable(uncertain="unknown")).splits["train"].labels.target(True)
     assert target.tolist() == [[1, -1], [-1, 1], [0, -1], [1, 0]]
+
+
+def test_the_options_reach_training_and_come_back_from_the_checkpoint(lpl):
+    table(UNCERTAIN[0], UNCERTAIN[1] * 3)
+    flags = [*proposals(refusal())[0], "--data.reader.blank", "no", "--data.reader.label_columns", "Crack,Stain"]
+    lpl(*fit(recipe="quickstart_multilabel"), *flags, "--trainer.max_epochs=1")
+    assert "mAP" in lpl("test", "--ckpt_path", "run/checkpoints/last.ckpt", "--data.test_root", "d")
 
 
 @pytest.mark.parametrize("names", ["fox,hare", "[fox, hare]"])

@@ -82,10 +82,10 @@ def _warn_of_twins(catalog: Catalog, path: Path) -> None:
 
 def _detect(survey: Survey, task: Task | None) -> Catalog:
     for reader_class in _UNMISTAKABLE:
-        reader = reader_class()
-        if reader.recognises(survey.root):
-            return _announced(survey, reader.read(survey.root, task))
-    readers = [reader_class() for reader_class in _WEIGHED]
+        unmistakable = reader_class()
+        if unmistakable.recognises(survey.root):
+            return _announced(survey, unmistakable.read(survey.root, task))
+    readers: list[LabelFileReader] = [reader_class() for reader_class in _WEIGHED]
     if not survey.is_file:
         return _detect_in_folder(survey, readers, task)
     for reader in readers:
@@ -114,9 +114,9 @@ def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task
             continue
         candidates.append(_Candidate(type(reader).__name__, files, catalog, images_labelled(survey, catalog)))
     most = max((candidate.labelled for candidate in candidates), default=0)
-    for error, is_about_images in failures:
+    for failure, is_about_images in failures:
         if most == 0 or (is_about_images and 2 * most < len(survey.images)):
-            raise _with_folders_offered(survey, error)
+            raise _with_folders_offered(survey, failure)
     winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
     line = f"Read {survey.root} as: {winner}, which labels {winner.labelled:,} of its {len(survey.images):,} images."
     unread = _unread_label_files(survey, winner.files) if winner.files else []

@@ -1,6 +1,7 @@
 """Label tables: CSV, TSV, workbooks, JSON Lines and Label Studio's exports."""
 
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
@@ -193,11 +194,13 @@ class LabelTable(LabelFileReader):
                 first_places[cell] = (f"{table.grid} row {row}", class_names[cells.index(cell)])
         answers, assumed = answers_of(first_places, self.uncertain, self.blank)
         notes += assumed
+        says_yes = {cell: answer == "yes" for cell, answer in answers.items()}
+        says_unknown = {cell: answer == "unknown" for cell, answer in answers.items()}
         meanings = {}
         for marks in rows.labels:
-            given = list(zip(class_names, map(answers.get, marks.split(MARK_SEPARATOR)), strict=True))
-            present = tuple(name for name, answer in given if answer == "yes")
-            unknown = tuple(name for name, answer in given if answer == "unknown")
+            cells = marks.split(MARK_SEPARATOR)
+            present = tuple(compress(class_names, map(says_yes.get, cells)))
+            unknown = tuple(compress(class_names, map(says_unknown.get, cells)))
             meanings[marks] = (present, unknown)
         return meanings
 

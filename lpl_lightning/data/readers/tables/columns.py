@@ -64,10 +64,14 @@ class _Contents:
             return "yes" in marks and marks.count(None) <= 2
         return "unsure" not in marks or "yes" in marks or "no" in marks
 
-    def could_hold_classes(self, column: int) -> bool:
+    def holds_names(self, column: int) -> bool:
         values = self.values[column] - {""}
+        return len(values) >= 2 and not any(map(_is_fraction, values))
+
+    def could_hold_classes(self, column: int) -> bool:
+        """Classes recur."""
         most = self.num_rows - 1 if self.num_rows <= 20 else min(self.num_rows // 2, _MOST_VALUES)
-        return 2 <= len(values) <= most and not any(map(_is_fraction, values))
+        return self.holds_names(column) and len(self.values[column] - {""}) <= most
 
 
 def _is_fraction(cell: str) -> bool:
@@ -203,6 +207,10 @@ def _find_labels(grid: Grid, columns: Columns, free: list[int], task: Task | Non
             raise _undecided(grid, likely or rivals, marks, free)
         columns.label = likely[0]
         return
+    if len(marks) == 1:  # it is more likely a flag than the label, whatever the other column holds
+        rivals = [column for column in rest if _is_telling(grid.names[column]) and contents.holds_names(column)]
+    elif len(marks) < _MANY_MARK_COLUMNS:
+        named += [column for column in marks if column_key(grid.names[column]) in column_names.LABEL_WORDS]
     if named or (rivals and not _are_surely_labels(grid, marks)):
         raise _undecided(grid, named or rivals, marks, free)
     if len(marks) == 1 and task != "multi_label" and _is_two_classes(contents.values[marks[0]]):

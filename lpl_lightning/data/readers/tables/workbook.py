@@ -49,7 +49,7 @@ def _check_unpacked_size(path: Path, file: io.BytesIO) -> None:
 
 def _as_csv(path: Path, sheet: Any) -> str:
     sheet.reset_dimensions()  # some programs state them wrongly
-    rows = []
+    rows: list[list[str]] = []
     num_cells = 0
     num_characters = 0
     for values in sheet.iter_rows(values_only=True):
