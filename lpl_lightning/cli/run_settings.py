@@ -56,7 +56,8 @@ def run_settings(command: str, line: CommandLine, options: Mapping[str, Option])
     config = merge(config, {"trainer": {"default_root_dir": folder}, "ckpt_path": checkpoint})
     config = _with_precision(config, line)
     if command == "predict" and line.has("data.root"):
-        line.flags.append(Flag("--data.predict_root", line.take("data.root")))
+        images = line.take("data.root")
+        line.flags.append(Flag("--data.predict_root", images))
     config = _with_flags(config, line.flags, options)
 
     if checkpoint is not None:
