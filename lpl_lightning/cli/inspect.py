@@ -12,14 +12,17 @@ import torch
 from jsonargparse import ArgumentParser
 
 from lpl_lightning.class_aware import Task, task_name
+from lpl_lightning.cli.suggestions import did_you_mean
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.checking import check_files
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.readers import Reader, read_data
+from lpl_lightning.errors import LPLError
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.report.tables import aligned
 
 _MOST_CLASSES_SHOWN = 40
+_FLAGS = ("--json", "--reader", "--task", "--unchecked", "--help")
 
 
 def run(args: Sequence[str]) -> None:
@@ -30,9 +33,18 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument("--task", type=Task | None, help="Settles what the labels leave open.")
     parser.add_argument("--unchecked", action="store_true", help="Do not open the image files.")
     arguments = [arg.replace("--data.reader", "--reader") for arg in args]
+    _check_flags(arguments)
     options = parser.instantiate_classes(parser.parse_args(arguments))
     found = describe_data(Path(options.path), options.reader, options.task, check=not options.unchecked)
     print(json.dumps(found, indent=2) if options.json else _as_text(found))
+
+
+def _check_flags(arguments: list[str]) -> None:
+    for argument in arguments:
+        flag = argument.partition("=")[0]
+        is_known = any(known.startswith(flag.partition(".")[0]) for known in _FLAGS)
+        if flag.startswith("--") and not is_known:
+            raise LPLError(f"There is no option {flag}. {did_you_mean(flag, _FLAGS, 'See lpl inspect --help.')}")
 
 
 def describe_data(path: Path, reader: Reader | None, task: Task | None, *, check: bool) -> dict[str, Any]:

@@ -220,3 +220,7 @@ def test_a_table_of_circumstances_beside_class_folders(follow):
 def test_inspect_shows_warnings(lpl):
     table("image,label", ["Fox", "fox"])
     assert "Warning: d has classes that differ only in case" in lpl("inspect", "d")
+
+
+def test_inspect_names_the_nearest_flag(lpl):
+    assert "Did you mean --json?" in lpl("inspect", "d", "--jsn", fails=True)
