@@ -6,13 +6,13 @@ that a new release has dropped.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, LightningModule, Trainer
     from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-    from torch import nn
+    from torch import Tensor, nn
 
 _CLI = TypeVar("_CLI", bound="type[LightningCLI]")
 
@@ -109,3 +109,19 @@ def cpu_has_bf16() -> bool:
         return torch.cpu._is_avx512_bf16_supported()
     capabilities = torch.cpu.get_capabilities()
     return bool(capabilities.get("avx512_bf16") or capabilities.get("bf16"))  # x86, Arm
+
+
+def packed_linear(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor] | None:
+    """Return a forward-only linear layer with its weight in oneDNN's own layout, or None if torch has none."""
+    import torch
+
+    try:
+        packed = torch.ops.mkldnn._reorder_linear_weight(weight, 1024)  # tuned for about that many rows
+
+        def linear(inputs: Tensor) -> Tensor:
+            return torch.ops.mkldnn._linear_pointwise(inputs, packed, bias, "none", [], "")
+
+        linear(weight.new_zeros(1, weight.shape[1]))
+    except (AttributeError, RuntimeError, NotImplementedError):
+        return None
+    return linear

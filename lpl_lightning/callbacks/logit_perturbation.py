@@ -161,7 +161,7 @@ class LogitPerturbationCallback(Callback):
         )
 
     def _find_layer(self, module: LightningModule) -> nn.Module | None:
-        if self.layer is None and _is_our_classifier(module):
+        if self.layer is None and is_our_classifier(module):
             return None
         layers = {}
         for name, layer in module.named_modules(remove_duplicate=False):
@@ -178,7 +178,7 @@ class LogitPerturbationCallback(Callback):
         """Return what picks a batch's target, or None if that is in a usual place."""
         if self.target_key is not None:
             return partial(target_of, key=self.target_key)
-        if _is_our_classifier(module):
+        if is_our_classifier(module):
             return lambda batch: module.unpack(batch)[1]
         return None
 
@@ -311,7 +311,7 @@ def running_perturbations(trainer: Trainer) -> list[LogitPerturbationCallback]:
     return [callback for callback in callbacks if isinstance(callback, LogitPerturbationCallback) and callback.running]
 
 
-def _is_our_classifier(module: LightningModule) -> bool:
+def is_our_classifier(module: LightningModule) -> bool:
     return getattr(module, "calls_perturbation_callback", False)
 
 

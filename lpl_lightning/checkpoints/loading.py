@@ -69,7 +69,7 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
             state.update(wanted)
 
     if model.strict_loading:
-        _check_shapes(state, _entries_of("network", own) | _entries_of("head", own))
+        _check_shapes(state, _entries_of("network", own) | _entries_of("head", own) | _entries_of("adapters", own))
     checkpoint["state_dict"] = state
     return replaced
 

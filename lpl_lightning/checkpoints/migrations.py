@@ -10,7 +10,8 @@ Header = dict[str, Any]
 
 
 def _from_version_1(header: Header) -> Header:
-    """Version 2 can say that labels are unknown. In version 1 none was."""
+    """Version 2 can say that labels are unknown, and what tuning chose. Version 1 had neither."""
+    header = header | {"tuning": None}
     if header["data_info"] is None:
         return header
     return header | {"data_info": header["data_info"] | {"unknown_counts": None}}

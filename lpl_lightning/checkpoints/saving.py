@@ -37,6 +37,7 @@ def make_header(model: Any, datamodule: object) -> dict[str, Any]:
         "missing": missing,
         "data_info": None if model.data_info is None else asdict(model.data_info),
         "datamodule": data,
+        "tuning": model.tuning_record,
         "random": random_states(model.device),
     }
 

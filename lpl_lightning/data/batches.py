@@ -1,7 +1,7 @@
 """Loading a split's images, a batch at a time."""
 
 import random
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -106,19 +106,22 @@ class Batches(Dataset):
         return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous()
 
 
-class ReadyBatches(Dataset):
-    """Like :class:`Batches`, for ``inputs`` that need no loading, such as features: a row for each image."""
+class Features(NamedTuple):
+    """What stands in a batch in place of images that have been through the network already."""
 
-    def __init__(self, inputs: Tensor, labels: Labels, *, multilabel: bool) -> None:
-        self.inputs = inputs
+    values: Tensor
+
+
+class FeatureBatches(Dataset):
+    """Like :class:`Batches`, for features: a row for each image."""
+
+    def __init__(self, features: Tensor, labels: Labels, *, multilabel: bool) -> None:
+        self.features = features
         self.labels = labels
         self.multilabel = multilabel
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def __getitem__(self, draw: Draw | int) -> tuple[Tensor, Tensor]:
-        if not isinstance(draw, Draw):
-            target = self.labels.take(np.array([draw])).target(self.multilabel)
-            return self.inputs[draw], target[0]
-        return self.inputs[draw.images], self.labels.take(draw.images).target(self.multilabel)
+    def __getitem__(self, draw: Draw) -> tuple[Features, Tensor]:
+        return Features(self.features[draw.images]), self.labels.take(draw.images).target(self.multilabel)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from lpl_lightning import _compat
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data import reading, splitting
-from lpl_lightning.data.batches import Batches
+from lpl_lightning.data.batches import Batches, FeatureBatches
 from lpl_lightning.data.catalog import SPLITS, Split
 from lpl_lightning.data.checking import BadFiles, FileCheck
 from lpl_lightning.data.info import DataInfo
@@ -103,6 +104,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.predict_root = predict_root
         self.transform = transform
         self.sampling = sampling or self.default_sampling()
+        self.sampling_given = sampling is not None
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.drop_last = drop_last
@@ -114,6 +116,8 @@ class ImageDataModule(Part, LightningDataModule):
         self.class_names: list[str] = []
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
+        # A classifier with a frozen network sets this, and evaluation then loads a split's features, not its images.
+        self.feature_source: Callable[[str], Tensor] | None = None
         self._file_check = FileCheck()
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
         self._train_sampler: ShardedBatches | None = None
@@ -235,14 +239,12 @@ class ImageDataModule(Part, LightningDataModule):
         self._transform_choice.update(split, self._network(), self._trained_on())
         return self._loaded.images(name, split, self.transform)
 
-    def replace_inputs(self, name: str, inputs: Tensor | None) -> None:
-        """Make the split's later loaders yield rows of ``inputs``, such as features. None brings the images back."""
-        self._loaded.replace_inputs(name, self._split(name), inputs)
-
     def _loader(self, name: str, sampler: ShardedBatches | None = None) -> DataLoader:
         if sampler is None:
             sampler = make_sampler(self._split(name).labels, self.batch_size)
-        dataset = self._loaded.ready_inputs[name] if name in self._loaded.ready_inputs else self.batches(name)
+        dataset: Batches | FeatureBatches = self.batches(name)
+        if self.feature_source is not None and name != "train":
+            dataset = FeatureBatches(self.feature_source(name), dataset.split.labels, multilabel=dataset.multilabel)
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
 

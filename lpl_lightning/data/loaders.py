@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lpl_lightning import distributed
-from lpl_lightning.data.batches import Batches, ReadyBatches
+from lpl_lightning.data.batches import Batches, FeatureBatches
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.sampling import Sampling, ShardedBatches, scramble
@@ -22,11 +22,10 @@ _BITS_PER_DRAW = 20
 
 
 class LoadedSplits:
-    """Each split's :class:`Batches`, which may hold all its pixels, and the inputs that stand in for its images."""
+    """Each split's :class:`Batches`, which may hold all its pixels."""
 
     def __init__(self, *, multilabel: bool) -> None:
         self.multilabel = multilabel
-        self.ready_inputs: dict[str, ReadyBatches] = {}
         self._images: dict[str, tuple[Split, Batches]] = {}
 
     def images(self, name: str, split: Split, transform: Transform | None) -> Batches:
@@ -38,14 +37,6 @@ class LoadedSplits:
         batches = Batches(replace(split, labels=_labels(name, split)), transform, multilabel=self.multilabel)
         self._images[name] = (split, batches)
         return batches
-
-    def replace_inputs(self, name: str, split: Split, inputs: Tensor | None) -> None:
-        if inputs is None:
-            self.ready_inputs.pop(name, None)
-            return
-        if len(inputs) != len(split):
-            raise LPLError(f"The {name} split has {len(split)} images, but {len(inputs)} inputs were given for it.")
-        self.ready_inputs[name] = ReadyBatches(inputs, _labels(name, split), multilabel=self.multilabel)
 
 
 def _labels(name: str, split: Split) -> Labels:
@@ -69,12 +60,12 @@ def make_sampler(
 
 
 def make_loader(
-    dataset: Batches | ReadyBatches, sampler: ShardedBatches, *, num_workers: int, device: torch.device
+    dataset: Batches | FeatureBatches, sampler: ShardedBatches, *, num_workers: int, device: torch.device
 ) -> DataLoader:
     """Return a loader for ``device``, with workers only where there is work for them."""
     num_workers = min(num_workers, os.cpu_count() or 1)
     persistent = False
-    if isinstance(dataset, ReadyBatches) or dataset.is_ready(training=sampler.sampling is not None):
+    if isinstance(dataset, FeatureBatches) or dataset.is_ready(training=sampler.sampling is not None):
         num_workers = 0
     elif num_workers:
         # Every draw brings its own seeds, so our workers hold no state. A user's Dataset may be changed between

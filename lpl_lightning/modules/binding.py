@@ -6,12 +6,15 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.class_aware import ClassAware
+from lpl_lightning.class_aware import ClassAware, Task
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers.class_names import plain_name, same_names
 from lpl_lightning.errors import LPLError, listing
-from lpl_lightning.networks import Head
+from lpl_lightning.networks import Backbone, CosineHead, Head, LinearHead
+from lpl_lightning.networks.adapters import has_adapters
+from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.networks.pretrained import PretrainedBackbone
+from lpl_lightning.tuning.head_training import COSINE_SCALE
 
 
 def check_same_classes(trained: DataInfo, class_names: list[str], *, has_head: bool) -> None:
@@ -57,14 +60,38 @@ def with_width_of(logits: Tensor, info: DataInfo) -> DataInfo:
     )
 
 
-def build_head(head: Head, network: nn.Module, num_classes: int, seed: int) -> None:
-    """Give the head its parameters, drawn from ``seed`` alone, in the network's dtype and on its device."""
+def default_head(network: nn.Module, task: Task, *, tuned: bool) -> Head | None:
+    """A tuned network gives features, and so does a ``Backbone``. Any other is taken to give logits."""
+    if tuned and task == "single_label":
+        return CosineHead(scale=COSINE_SCALE)
+    if tuned or isinstance(network, Backbone):
+        return LinearHead()
+    return None
+
+
+def freeze(network: nn.Module) -> None:
+    if has_adapters(network):
+        raise LPLError("This network has another model's adapters in it. Make a new one for each model.")
+    network.requires_grad_(False).eval()
+
+
+def build_head(head: Head, network: nn.Module, info: DataInfo, seed: int, *, with_feature_map: bool) -> None:
+    """Give the head its parameters, drawn from ``seed`` alone, in the network's dtype and on its device.
+
+    ``with_feature_map`` puts the map that tuning fits before the head's own neck.
+    """
     width = head.in_features or getattr(network, "num_features", None)
     if width is None:
         raise LPLError("The head needs the width of the network's output: pass it in_features=.")
+    feature_map = None
+    if with_feature_map:
+        feature_map = feature_map_for(width, info.num_samples, multilabel=info.task == "multi_label")
+        width = feature_map.out_features
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        head.build(width, num_classes)
+        head.build(width, len(info.class_names))
+    if feature_map is not None:
+        head.neck = nn.Sequential(feature_map, head.neck)
     head.to(next(network.parameters(), torch.zeros(0)))
 
 

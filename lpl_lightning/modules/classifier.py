@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import IO, Any, Self
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -24,6 +24,7 @@ from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resum
 from lpl_lightning.checkpoints.randomness import RandomStates
 from lpl_lightning.checkpoints.writing import use_atomic_checkpoints
 from lpl_lightning.class_aware import ClassAware, Task, as_counts, task_name, warn_of_degenerate_classes
+from lpl_lightning.data.batches import Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError, check_range
@@ -38,10 +39,14 @@ from lpl_lightning.modules.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
+from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
 from lpl_lightning.modules.schedules import Schedule, TorchScheduler
-from lpl_lightning.networks import Backbone, Head, LinearHead
-from lpl_lightning.parts import Part
-from lpl_lightning.perturbations import Perturbation
+from lpl_lightning.networks import Adapters, Head
+from lpl_lightning.networks.frozen import AttentionByImage
+from lpl_lightning.parts import Part, rebuild
+from lpl_lightning.perturbations import Compose, Perturbation
+from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.search import OutOfFold
 
 
 class Classifier(Part, LightningModule):
@@ -61,11 +66,16 @@ class Classifier(Part, LightningModule):
         lr: Replaces the optimiser's learning rate. Lightning's learning-rate finder sets it.
         decay_norms_and_biases: False exempts biases, and the parameters of norm layers, from weight decay.
         unknown_targets: Take -1 and NaN in your own multi-label targets to mean unknown, and leave those labels out.
+        tuning: ``HeadTuning()`` freezes the network and fits the head on its cached features, in place of epochs. With
+            neither ``perturbation`` nor ``loss``, cross-validation chooses them.
+        adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them and the head.
 
     Attributes:
         data_info: Class names, training counts and evaluation transform, or None before they are known.
         details: For ``"val"`` and ``"test"``, the latest pass's results that are not single numbers, such as
             ``per_class``.
+        tuning_record: What ``tuning`` tried and chose, as plain data, or None before it has.
+        out_of_fold: The chosen method's out-of-fold logits, in the process that has just tuned.
     """
 
     task: Task
@@ -84,25 +94,34 @@ class Classifier(Part, LightningModule):
         lr: float | None = None,
         decay_norms_and_biases: bool = True,
         unknown_targets: bool = False,
+        tuning: HeadTuning | None = None,
+        adapters: Adapters | None = None,
     ) -> None:
         super().__init__()
         _check_instance("network", network, nn.Module)
         _check_instance("head", head, Head | None)
         _check_instance("perturbation", perturbation, Perturbation | None)
+        _check_instance("tuning", tuning, HeadTuning | None)
+        _check_instance("adapters", adapters, Adapters | None)
         if lr is not None:
             check_range("lr", lr)
         if optimizer is not None and not callable(optimizer):
             raise LPLError("optimizer must make the optimiser, as in functools.partial(torch.optim.SGD, lr=0.1).")
         if unknown_targets and self.task != "multi_label":
             raise LPLError("unknown_targets is for multi-label data. To leave a sample out, give it the class -100.")
-        if head is None and isinstance(network, Backbone):
-            head = LinearHead()
+        if head is None:
+            head = binding.default_head(network, self.task, tuned=tuning is not None)
+        if tuning is not None or adapters is not None:
+            binding.freeze(network)
+        if adapters is not None:
+            adapters.attach(network)
 
-        # An optimiser's stored state follows the order of these four.
+        # An optimiser's stored state follows the order of these five.
         self.network = network
         self.perturbation = perturbation
         self.head = head
         self.loss = self.default_loss() if loss is None else loss
+        self.adapters = adapters
         for part in self.class_aware_parts():
             part.check_task(self.task)
 
@@ -111,6 +130,10 @@ class Classifier(Part, LightningModule):
         self.lr = lr
         self.decay_norms_and_biases = decay_norms_and_biases
         self.unknown_targets = unknown_targets
+        self.tuning = tuning
+        self.chooses_method = tuning is not None and perturbation is None and loss is None
+        self.tuning_record: dict[str, Any] | None = None
+        self.out_of_fold: OutOfFold | None = None
         self.data_info: DataInfo | None = None
         self.details: dict[str, dict[str, Tensor]] = {}
 
@@ -186,14 +209,28 @@ class Classifier(Part, LightningModule):
 
     def inference_network(self) -> nn.Module:
         """Return network and head alone, sharing their weights with this module: the thing to export or serve."""
-        if self.head is None and not has_transformers_model(self.network):
+        if self.head is None and self.adapters is None and not has_transformers_model(self.network):
             return self.network
-        return InferenceNetwork(self.network, self.head).train(self.training)
+        joined = InferenceNetwork(self.network, self.head, self.adapters)
+        joined.training = self.training
+        return joined
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if self.tuning is not None or self.adapters is not None:
+            self.network.eval()  # frozen means its batch statistics too
+        return self
 
     def _logits_and_features(self, head: Head, inputs: Tensor) -> tuple[Tensor, Tensor]:
         if not hasattr(head, "last"):
             raise LPLError("The classifier does not know its classes yet. Fit it, or load a checkpoint.")
-        return head(self.network(inputs))
+        if isinstance(inputs, Features):
+            return head(inputs.values)
+        if self.adapters is None or torch.compiler.is_compiling():
+            return head(self.network(inputs))
+        with AttentionByImage():
+            features = self.network(inputs)
+        return head(features)
 
     # Binding
 
@@ -208,7 +245,8 @@ class Classifier(Part, LightningModule):
         declared = self.has_unknown_targets or info.unknown_counts is not None
         with torch.inference_mode(False):  # what is made during an evaluation may be trained later
             if self.head is not None and not hasattr(self.head, "last"):
-                binding.build_head(self.head, self.network, num_classes, self._head_seed)
+                tuned = self.tuning is not None
+                binding.build_head(self.head, self.network, info, self._head_seed, with_feature_map=tuned)
                 self.head.train(self.training)
             num_features = binding.last_layer_width(self.network, self.head, num_classes)
             like = next(self.parameters(), torch.zeros(0)).detach()
@@ -228,6 +266,15 @@ class Classifier(Part, LightningModule):
             )
         if self.data_info is not None:
             binding.check_same_classes(self.data_info, class_names, has_head=self.head is not None)
+
+    def use_method(self, perturbation: Perturbation | None, loss: nn.Module) -> None:
+        """Train on with the perturbation and the loss that tuning has chosen."""
+        self.perturbation = None if perturbation is None else perturbation.to(self.device)
+        self.loss = loss.to(self.device)
+        if self._callback is not None and perturbation is not None:
+            self._callback.perturbation = perturbation  # the Trainer may hold this callback already
+        if self.data_info is not None:
+            self.bind(self.data_info)
 
     def class_aware_parts(self) -> list[ClassAware]:
         return [part for part in self.children() if isinstance(part, ClassAware)]
@@ -286,7 +333,11 @@ class Classifier(Part, LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         trainer = _compat.attached_trainer(self)
         if trainer is not None:
-            _bind_before_other_callbacks(trainer, has_perturbation=self.perturbation is not None)
+            has_perturbation = self.perturbation is not None or self.tuning is not None
+            put_own_callbacks_first(trainer, tunes=self.tuning is not None, has_perturbation=has_perturbation)
+        if self.chooses_method and self.perturbation is None:
+            self._callback = OwnedPerturbationCallback(Compose([]))  # it waits for the choice
+            return [self._callback]
         callback = None if self.perturbation is None else self.perturbation_callback
         return [] if callback is None else [callback]
 
@@ -416,6 +467,13 @@ class Classifier(Part, LightningModule):
         except (LookupError, ValueError):  # the batch has no target
             return inputs_of(batch)
 
+    def plain_loss(self) -> nn.Module:
+        """Return the loss that evaluation logs. It can be compared between methods, whatever the batching."""
+        loss = self.default_loss()
+        if self.has_unknown_targets and isinstance(loss, ClassAware):
+            loss.declare_unknown()
+        return loss
+
     def _evaluate(self, stage: str, batch: Any, batch_idx: int, loader_index: int) -> None:
         inputs, target = self._inputs_and_target(batch)
         logits = self(inputs)
@@ -426,11 +484,10 @@ class Classifier(Part, LightningModule):
     def _score(self, stage: str, logits: Tensor, target: Tensor, batch_idx: int, loader_index: int) -> None:
         key = (stage, loader_index)
         if batch_idx == 0 or key not in self._evaluations:
-            loss = self.default_loss()  # the plain one can be compared between methods, whatever the batching
-            if self.has_unknown_targets and isinstance(loss, ClassAware):
-                loss.declare_unknown()
             loader = loader_at(getattr(self.trainer, f"{stage}_dataloaders"), loader_index)
-            self._evaluations[key] = Evaluation(self.configure_metrics(logits.shape[1]), loss, loader, logits)
+            self._evaluations[key] = Evaluation(
+                self.configure_metrics(logits.shape[1]), self.plain_loss(), loader, logits
+            )
         self._evaluations[key].update(logits, target)
 
     def _log_evaluations(self, stage: str) -> None:
@@ -463,6 +520,9 @@ class Classifier(Part, LightningModule):
         header = header_of(checkpoint)
         if header["data_info"] is not None:
             self.bind(DataInfo(**header["data_info"]))
+        self.tuning_record = header["tuning"]
+        if self.chooses_method and self.tuning_record is not None and "loss" in self.tuning_record:
+            self.use_method(rebuild(self.tuning_record["perturbation"]), rebuild(self.tuning_record["loss"]))
         replaced_parts = loading.adapt_state_dict(self, checkpoint)
         if resuming.is_resuming(_compat.attached_trainer(self)):
             resuming.compare_settings(self, header, replaced_parts)
@@ -489,39 +549,6 @@ class Classifier(Part, LightningModule):
         if isinstance(map_location, str | torch.device):
             model.to(map_location)
         return model
-
-
-class _FirstCallback(Callback):
-    """Acts for the classifier before other callbacks, whereas Lightning calls a module's hooks after them.
-
-    Weight averaging, for one, copies the module in its ``setup`` and overwrites it in its ``on_train_end``.
-    """
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not isinstance(pl_module, Classifier):
-            return
-        # A subclass with its own loader may make the data in its setup, which Lightning calls after this one.
-        data_comes_later = _compat.module_gives_train_dataloader(trainer) and pl_module._overrides("setup")
-        pl_module._bound_early = not data_comes_later
-        if pl_module._bound_early:
-            pl_module._bind_to_trainer(stage)
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, Classifier):
-            buffers = binding.count_buffers(pl_module)
-            pl_module._exact_counts = {name: counts.clone() for name, counts in buffers.items()}
-
-
-def _bind_before_other_callbacks(trainer: Trainer, *, has_perturbation: bool) -> None:
-    """Put :class:`_FirstCallback` first, and drop what an earlier call has left on the Trainer."""
-    ours = (_FirstCallback, OwnedPerturbationCallback)
-    others = [callback for callback in _compat.callbacks_of(trainer) if not isinstance(callback, ours)]
-    if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
-        raise LPLError(
-            "Both the module (perturbation=) and the Trainer (LogitPerturbationCallback) have a perturbation. "
-            "Keep one, and join methods by Compose."
-        )
-    _compat.set_callbacks(trainer, [_FirstCallback(), *others])
 
 
 def _check_instance(name: str, value: object, kind: Any) -> None:

@@ -13,10 +13,11 @@ from lpl_lightning.networks import Head
 class InferenceNetwork(nn.Module):
     """A network, and its head if it has one, as one module that gives logits."""
 
-    def __init__(self, network: nn.Module, head: Head | None) -> None:
+    def __init__(self, network: nn.Module, head: Head | None, adapters: nn.Module | None = None) -> None:
         super().__init__()
         self.network = network
         self.head = head
+        self.adapters = adapters  # they act through hooks in the network, and must move and be exported with it
 
     def forward(self, inputs: Tensor) -> Tensor:
         output = self.network(inputs)

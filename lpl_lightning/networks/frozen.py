@@ -1,13 +1,14 @@
 """A copy of a network that only ever runs forward, made as fast as the device allows."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from lpl_lightning import _compat
 
 _IMAGES_AT_ONCE_ON_CPU = 4  # more no longer fit the processor's cache, and are slower
 
@@ -75,20 +76,6 @@ def _pack_linear_layers(network: nn.Module) -> None:
     """Reorder each weight for the matrix kernel once, instead of in every call."""
     for layer in network.modules():
         if type(layer) is nn.Linear:
-            packed = packed_linear(layer.weight, layer.bias)
+            packed = _compat.packed_linear(layer.weight, layer.bias)
             if packed is not None:
                 layer.forward = packed  # type: ignore[method-assign, assignment]
-
-
-def packed_linear(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor] | None:
-    """Return a forward-only linear layer with its weight in oneDNN's own layout, or None if torch has none."""
-    try:
-        packed = torch.ops.mkldnn._reorder_linear_weight(weight, 1024)  # tuned for about that many rows
-
-        def linear(inputs: Tensor) -> Tensor:
-            return torch.ops.mkldnn._linear_pointwise(inputs, packed, bias, "none", [], "")
-
-        linear(weight.new_zeros(1, weight.shape[1]))
-    except (AttributeError, RuntimeError, NotImplementedError):
-        return None
-    return linear

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
-from lpl_lightning import LongTailDataModule, LPLError, SingleLabelClassifier
+from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.data import CroppedPhotos, SmallImages
 from lpl_lightning.data.loaders import augmentation_draws
 from lpl_lightning.data.sampling import Draw
@@ -86,17 +86,16 @@ def test_draws_are_uniform_and_depend_on_the_seed_alone():
     assert torch.equal(augmentation_draws(seeds[7:9], torch.device("cpu")), draws[7:9])
 
 
-def test_ready_inputs_take_the_place_of_a_splits_images():
+def test_features_take_the_place_of_the_images_in_evaluation():
     data = ready(LongTailDataModule(layouts.folders("d"), transform=CroppedPhotos(4), batch_size=5, num_workers=2))
-    images, target = data.batches("train")[Draw(np.arange(14), None)]
+    images, target = data.batches("test")[Draw(np.arange(6), None)]
     features = images.flatten(1).float()
-    data.replace_inputs("train", features)
-    loader = data.train_dataloader()
+    data.feature_source = {"test": features}.get
+    loader = data.test_dataloader()
     assert loader.num_workers == 0 and len(loader) == 2
     for draw, batch in zip(loader.sampler, loader, strict=True):
-        expected = [features[draw.images], target[draw.images]]
-        torch.testing.assert_close(list(data.on_after_batch_transfer(batch, 0)), expected)
-    with pytest.raises(LPLError, match="6 images, but 14 inputs"):
-        data.replace_inputs("test", features)
-    data.replace_inputs("train", None)
+        inputs, own_target = data.on_after_batch_transfer(batch, 0)
+        torch.testing.assert_close([inputs.values, own_target], [features[draw.images], target[draw.images]])
     assert data.train_dataloader().dataset is data.batches("train")
+    data.feature_source = None
+    assert data.test_dataloader().dataset is data.batches("test")

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,12 +22,18 @@ class FeatureCache:
 
     Each file is a zip archive, whose checksums expose damage. A damaged file counts as absent.
 
+    Args:
+        folder: Where the files are.
+        must_store: Whether a disk that cannot be written to is an error. Otherwise it gets one warning.
+
     Attributes:
         damaged: How many files were found damaged.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, must_store: bool = True) -> None:
         self.folder = folder
+        self.must_store = must_store
+        self._has_warned = False
         self.damaged = 0
         self._file_of: dict[str, str] = {}
         self._listed: set[str] = set()
@@ -39,7 +46,8 @@ class FeatureCache:
         except (FileNotFoundError, NotADirectoryError):
             return
         except OSError as error:
-            raise self._unusable(error) from error
+            self._complain(error)
+            return
         for name in sorted(names - self._listed):
             self._listed.add(name)
             arrays = self._load(name, "keys")
@@ -68,7 +76,7 @@ class FeatureCache:
             with atomic_write(self.folder / f"{uuid.uuid4().hex}.npz") as file:
                 np.savez(file, keys=np.array(keys, dtype=bytes), features=features)
         except OSError as error:
-            raise self._unusable(error) from error
+            self._complain(error)
 
     @contextmanager
     def claim(self, chunk: int, *, wait: bool) -> Iterator[bool]:
@@ -83,7 +91,8 @@ class FeatureCache:
         except NotImplementedError:  # a file system without locks: work may be repeated, but nothing goes wrong
             claimed = True
         except OSError as error:
-            raise self._unusable(error) from error
+            self._complain(error)
+            claimed = True
         try:
             yield claimed
         finally:
@@ -102,8 +111,13 @@ class FeatureCache:
                 path.unlink()
             return None
 
-    def _unusable(self, error: OSError) -> LPLError:
-        return LPLError(
-            f"Cannot keep features in {self.folder.parent} ({error.strerror or error}). Those stored so far are safe.\n"
-            "Make room and repeat the command, or name another folder: --model.tuning.cache FOLDER."
-        )
+    def _complain(self, error: OSError) -> None:
+        problem = f"Cannot keep features in {self.folder.parent} ({error.strerror or error})."
+        cure = "name another folder: --model.tuning.cache FOLDER"
+        if self.must_store:
+            raise LPLError(
+                f"{problem} Those stored so far are safe.\nMake room and repeat the command, or {cure}."
+            ) from error
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(f"{problem} Going on without; to keep them, {cure}.", stacklevel=2)

@@ -62,6 +62,7 @@ class Embedder:
         cache: The folder that holds the caches of all networks.
         device: Where to compute.
         dtype: The type to compute in.
+        must_store: Whether a cache that cannot be written to is an error, and not just a warning.
         show_progress: Show a bar with the time left.
 
     Attributes:
@@ -76,11 +77,12 @@ class Embedder:
         *,
         device: torch.device,
         dtype: torch.dtype,
+        must_store: bool = True,
         show_progress: bool = True,
     ) -> None:
         self.network = network
         self.transform = transform
-        self.cache = FeatureCache(cache / pipeline_key(network, transform, dtype))
+        self.cache = FeatureCache(cache / pipeline_key(network, transform, dtype), must_store=must_store)
         self.device = device
         self.dtype = dtype
         self.show_progress = show_progress

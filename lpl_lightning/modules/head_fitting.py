@@ -1,0 +1,167 @@
+"""What a classifier with ``tuning=`` does in place of epochs: embed the images once, and fit the head."""
+
+import copy
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor, nn
+
+from lpl_lightning import _compat, distributed
+from lpl_lightning.data import ImageDataModule
+from lpl_lightning.data.download import cache_dir
+from lpl_lightning.data.features.embedding import Embedder
+from lpl_lightning.errors import LPLError
+from lpl_lightning.hardware import cpu_has_bf16
+from lpl_lightning.modules.evaluation import Evaluation
+from lpl_lightning.networks import Head
+from lpl_lightning.networks.feature_maps import FeatureMap
+from lpl_lightning.parts import describe
+from lpl_lightning.tuning.cross_validation import shuffled
+from lpl_lightning.tuning.methods import given_method
+from lpl_lightning.tuning.search import OutOfFold, TunedHead, tune_head
+from lpl_lightning.tuning.table import record_as_text
+
+if TYPE_CHECKING:
+    from lpl_lightning.modules.classifier import Classifier
+
+_DTYPES = {"bf16": torch.bfloat16, "16": torch.float16, "64": torch.float64}
+_ROWS_AT_ONCE = 4096
+
+
+class HeadFitting(Callback):
+    """Fits the head when ``fit`` starts. Without adapters it also has evaluation read features instead of images."""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if getattr(pl_module, "tuning", None) is None:  # a Trainer keeps earlier modules' callbacks
+            return
+        data = _compat.current_datamodule(trainer) if stage == "fit" else getattr(trainer, "datamodule", None)
+        if stage == "fit" and not isinstance(data, ImageDataModule):
+            raise LPLError(
+                "tuning= needs one of our DataModules. Wrap your Dataset: LongTailDataModule(train_dataset=...)."
+            )
+        if pl_module.adapters is not None or not isinstance(data, ImageDataModule):
+            return
+        if stage == "fit":  # the head is all that there is to train
+            trainer.fit_loop.max_epochs = 0
+            trainer.num_sanity_val_steps = 0
+        # Asked for later, since a checkpoint's weights are not loaded yet.
+        data.feature_source = partial(features_of, trainer, pl_module, data, must_store=False)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if getattr(pl_module, "tuning", None) is None:
+            return
+        continues_adapters = pl_module.adapters is not None and pl_module.tuning_record is not None
+        if not continues_adapters:
+            fit_head(trainer, pl_module, _compat.current_datamodule(trainer))
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        data = getattr(trainer, "datamodule", None)
+        if isinstance(data, ImageDataModule):
+            data.feature_source = None
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.teardown(trainer, pl_module, "")
+
+
+def features_of(trainer: Trainer, model: "Classifier", data: ImageDataModule, name: str, *, must_store: bool) -> Tensor:
+    """Return the frozen network's features of a split, from the cache where it has them."""
+    assert model.tuning is not None
+    batches = data.batches(name)
+    folder = cache_dir() / "features" if model.tuning.cache is None else Path(model.tuning.cache).expanduser()
+    with nullcontext() if model.adapters is None else model.adapters.detached():
+        embed = Embedder(
+            model.network,
+            batches.transform,
+            folder,
+            device=trainer.strategy.root_device,
+            dtype=_embedding_dtype(trainer),
+            must_store=must_store,
+            show_progress=trainer.progress_bar_callback is not None,
+        )
+        return embed(batches.split, name)
+
+
+def _embedding_dtype(trainer: Trainer) -> torch.dtype:
+    """Follow the Trainer's precision, except into a type that this processor would only emulate."""
+    dtype = _DTYPES.get(str(trainer.precision).partition("-")[0], torch.float32)
+    on_cpu = trainer.strategy.root_device.type == "cpu"
+    if on_cpu and (dtype == torch.float16 or (dtype == torch.bfloat16 and not cpu_has_bf16())):
+        return torch.float32
+    return dtype
+
+
+def fit_head(trainer: Trainer, model: "Classifier", data: ImageDataModule) -> None:
+    """Give the model its head and its method, and leave ``tuning_record`` and ``out_of_fold`` on it."""
+    if not getattr(model.network, "is_pretrained", True):
+        rank_zero_warn("The frozen network has random weights. For pretrained ones: --model.network.weights DEFAULT.")
+    features = features_of(trainer, model, data, "train", must_store=True)
+    tuned = distributed.run_on_first(partial(_tune, trainer, model, data, features))
+    _load_head(model, tuned)
+    record = tuned.record | {"scores": {}}
+    if model.chooses_method:
+        model.use_method(tuned.method.perturbation, tuned.method.loss)
+        record |= {"perturbation": describe(model.perturbation), "loss": describe(model.loss)}
+    else:
+        for own, trained in zip(
+            given_method(model.perturbation, model.loss).parts(), tuned.method.parts(), strict=True
+        ):
+            own.load_state_dict(trained.state_dict())
+    if tuned.out_of_fold is not None:
+        record["scores"] = _score(model, tuned.out_of_fold)
+    model.tuning_record = record
+    model.out_of_fold = tuned.out_of_fold
+    if trainer.is_global_zero:
+        print(f"\n{record_as_text(record)}\n", flush=True)
+
+
+def _tune(trainer: Trainer, model: "Classifier", data: ImageDataModule, features: Tensor) -> TunedHead:
+    assert model.tuning is not None
+    split = data.splits["train"]
+
+    def sampled(images: Tensor, epoch: int) -> Tensor:
+        return torch.from_numpy(data.sampling.order(split.labels.take(images.numpy()), data.seed, epoch))
+
+    head = copy.deepcopy(model.head).cpu().float()
+    feature_map = _take_map(head)
+    return tune_head(
+        features,
+        split.labels.target(model.task == "multi_label"),
+        feature_map,
+        head,
+        model.tuning,
+        groups=None if split.groups is None else torch.from_numpy(split.groups),
+        method=None if model.chooses_method else given_method(model.perturbation, model.loss),
+        draws=sampled if data.sampling_given else shuffled,
+        seed=data.seed % 2**32,
+        show_progress=trainer.progress_bar_callback is not None,
+    )
+
+
+def _take_map(head: Any) -> FeatureMap:
+    """Split a copy of the model's head into its feature map and the rest."""
+    feature_map, head.neck = head.neck
+    return feature_map
+
+
+def _load_head(model: "Classifier", tuned: TunedHead) -> None:
+    """Copy values in, since the optimiser and DDP already hold the parameters."""
+    assert isinstance(model.head, Head)
+    tuned.head.neck = nn.Sequential(tuned.feature_map, tuned.head.neck)
+    model.head.load_state_dict(tuned.head.state_dict())
+
+
+def _score(model: "Classifier", out_of_fold: OutOfFold) -> dict[str, float]:
+    """Run the model's own metrics over the out-of-fold logits. Each process takes a share."""
+    like = torch.zeros(0, device=model.device)
+    evaluation = Evaluation(model.configure_metrics(out_of_fold.logits.shape[1]), model.plain_loss(), None, like)
+    share = torch.arange(len(out_of_fold.target))[distributed.rank() :: distributed.world_size()]
+    for rows in share.split(_ROWS_AT_ONCE):
+        evaluation.update(out_of_fold.logits[rows].to(model.device), out_of_fold.target[rows].to(model.device))
+    results = evaluation.compute()
+    model.details["cv"] = {name: value.cpu() for name, value in results.items() if value.ndim}
+    return {name: float(score) for name, score in model.summarise(results).items()}

@@ -1,0 +1,49 @@
+"""The callbacks that a classifier puts before all others on its Trainer."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from lpl_lightning import _compat
+from lpl_lightning.callbacks.logit_perturbation import (
+    LogitPerturbationCallback,
+    OwnedPerturbationCallback,
+    is_our_classifier,
+)
+from lpl_lightning.errors import LPLError
+from lpl_lightning.modules import binding
+from lpl_lightning.modules.head_fitting import HeadFitting
+
+
+class _FirstCallback(Callback):
+    """Acts for the classifier before other callbacks, whereas Lightning calls a module's hooks after them.
+
+    Weight averaging, for one, copies the module in its ``setup`` and overwrites it in its ``on_train_end``.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if not is_our_classifier(pl_module):
+            return
+        # A subclass with its own loader may make the data in its setup, which Lightning calls after this one.
+        data_comes_later = _compat.module_gives_train_dataloader(trainer) and pl_module._overrides("setup")
+        pl_module._bound_early = not data_comes_later
+        if pl_module._bound_early:
+            pl_module._bind_to_trainer(stage)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if is_our_classifier(pl_module):
+            buffers = binding.count_buffers(pl_module)
+            pl_module._exact_counts = {name: counts.clone() for name, counts in buffers.items()}
+
+
+def put_own_callbacks_first(trainer: Trainer, *, tunes: bool, has_perturbation: bool) -> None:
+    """Put the classifier's callbacks first, and drop what an earlier call has left on the Trainer."""
+    ours = (_FirstCallback, HeadFitting, OwnedPerturbationCallback)
+    others = [callback for callback in _compat.callbacks_of(trainer) if not isinstance(callback, ours)]
+    if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
+        raise LPLError(
+            f"Both the module ({'tuning' if tunes else 'perturbation'}=) and the Trainer (LogitPerturbationCallback) "
+            "have a perturbation. Keep one, as perturbation=, and join methods by Compose."
+        )
+    first = [_FirstCallback(), HeadFitting()] if tunes else [_FirstCallback()]
+    _compat.set_callbacks(trainer, [*first, *others])

@@ -1,0 +1,112 @@
+"""Training a head on fixed features, from the class means, in a plain loop."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lpl_lightning.class_aware import ClassAware
+from lpl_lightning.errors import LPLError
+from lpl_lightning.networks import CosineHead, Head
+from lpl_lightning.networks.feature_maps import class_means
+from lpl_lightning.tuning.methods import Method
+
+COSINE_SCALE = 16.0
+BATCH_SIZE = 256
+_USUAL_STEPS = 300
+_FEWEST_EPOCHS = 4
+_MOST_EPOCHS = 30
+_ROWS_AT_ONCE = 4096
+
+EpochOrder = Callable[[int], Tensor]
+"""Gives the rows to train on in an epoch, in order."""
+
+
+def default_steps(num_rows: int) -> int:
+    """A few hundred steps will do, unless that is very many passes over the data or very few."""
+    per_epoch = math.ceil(num_rows / BATCH_SIZE)
+    return min(max(_USUAL_STEPS, _FEWEST_EPOCHS * per_epoch), _MOST_EPOCHS * per_epoch)
+
+
+def train_head(
+    template: Head, rows: Tensor, target: Tensor, method: Method, *, rate: float, steps: int, order: EpochOrder
+) -> Head:
+    """Return a trained copy of ``template``, in eval mode. ``method`` must be bound, and keeps what it learns.
+
+    The start from the class means is the prior, and a low ``rate`` is the regularisation: it keeps the head near them.
+    """
+    head = copy.deepcopy(template).train()
+    start_from_class_means(head, rows, target)
+    optimizer = _optimizer(head, method, rate, multilabel=target.ndim == 2)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+    for step, batch in zip(range(steps), _batches(order, min(BATCH_SIZE, len(rows))), strict=False):
+        for part in method.parts():
+            if isinstance(part, ClassAware):
+                part.set_progress(step / steps)
+        optimizer.zero_grad()
+        _loss(head, method, rows[batch], target[batch]).backward()
+        optimizer.step()
+        schedule.step()
+    if not all(parameter.isfinite().all() for parameter in head.parameters()):
+        raise LPLError(f"The head's weights did not stay finite under {method.name}. Choose another method.")
+    return head.eval()
+
+
+@torch.no_grad()
+def start_from_class_means(head: Head, rows: Tensor, target: Tensor) -> None:
+    """Point each class's weight at its mean. A label's bias starts at its log odds."""
+    last = head.last
+    inputs = in_parts(head.neck, rows)
+    directions = F.normalize(class_means(inputs, target, last.out_features))
+    empty = ~directions.any(1, keepdim=True)
+    directions = torch.where(empty, F.normalize(last.weight), directions)  # a cosine has no gradient at zero
+    length = inputs.norm(dim=1).mean().clamp_min(1e-6)
+    last.weight.copy_(directions if isinstance(head, CosineHead) else directions * COSINE_SCALE / length)
+    if last.bias is not None:
+        last.bias.zero_()
+    if last.bias is not None and target.ndim == 2:
+        last.bias.copy_(torch.log(((target > 0).sum(0) + 0.5) / ((target == 0).sum(0) + 0.5)))
+
+
+@torch.no_grad()
+def in_parts(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply a function to many rows without holding all its intermediate results at once."""
+    return torch.cat([function(part) for part in rows.tensor_split(1 + len(rows) // _ROWS_AT_ONCE)])
+
+
+def _loss(head: Head, method: Method, rows: Tensor, target: Tensor) -> Tensor:
+    logits, features = head(rows)
+    perturbation = method.perturbation
+    if perturbation is not None and perturbation.needs_features:
+        logits = perturbation(logits, target, features=features, weight=head.last.weight)
+    elif perturbation is not None:
+        logits = perturbation(logits, target)
+    return method.loss(logits, target)
+
+
+def _optimizer(head: Head, method: Method, rate: float, *, multilabel: bool) -> torch.optim.Optimizer:
+    weight = head.last.weight
+    others: list[nn.Parameter] = [parameter for parameter in head.parameters() if parameter is not weight]
+    others += [parameter for part in method.parts() for parameter in part.parameters()]
+    size = float(weight.detach().norm(dim=1).mean())
+    if multilabel:  # Adam moves a rare label's weight as fast as a frequent one's
+        per_entry = size / weight.shape[1] ** 0.5
+        return torch.optim.Adam([{"params": [weight], "lr": rate * per_entry}, {"params": others, "lr": 0.01}])
+    # A class's share of the batch, and so its gradient, falls with the number of classes.
+    weight_rate = rate * size**2 * len(weight) / 100
+    return torch.optim.SGD([{"params": [weight], "lr": weight_rate}, {"params": others}], lr=0.01, momentum=0.9)
+
+
+def _batches(order: EpochOrder, size: int) -> Iterator[Tensor]:
+    """Cut the endless sequence of epochs into batches of one size."""
+    waiting = torch.zeros(0, dtype=torch.long)
+    epoch = 0
+    while True:
+        while len(waiting) < size:
+            waiting = torch.cat([waiting, order(epoch)])
+            epoch += 1
+        yield waiting[:size]
+        waiting = waiting[size:]

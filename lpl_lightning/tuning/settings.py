@@ -1,0 +1,32 @@
+"""The settings of fitting a head on a frozen network."""
+
+from pathlib import Path
+
+from lpl_lightning.errors import check_range
+from lpl_lightning.parts import Part
+
+
+class HeadTuning(Part):
+    """Freeze the network, and fit the head on its cached features when ``fit`` starts.
+
+    Cross-validation on the training images chooses the regularisation and, unless the classifier was given a
+    perturbation or a loss, the method.
+
+    Args:
+        folds: How many folds. Groups stay whole.
+        max_images: From more training images than this, a sample chooses. The final head trains on all.
+        steps: Length of each head's training, in batches of 256. None suits it to the data.
+        cache: The folder for features. None is ``lpl_lightning/features`` under ``$XDG_CACHE_HOME`` or ``~/.cache``.
+    """
+
+    def __init__(
+        self, *, folds: int = 5, max_images: int = 20_000, steps: int | None = None, cache: str | Path | None = None
+    ) -> None:
+        check_range("folds", folds, 2)
+        check_range("max_images", max_images, 1)
+        if steps is not None:
+            check_range("steps", steps, 1)
+        self.folds = folds
+        self.max_images = max_images
+        self.steps = steps
+        self.cache = cache

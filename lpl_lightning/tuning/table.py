@@ -1,0 +1,45 @@
+"""A cross-validation's record as rows of text."""
+
+from typing import Any
+
+_TITLES = {"balanced_top1": ("balanced top-1", "few"), "map": ("mAP", "tail")}
+
+
+def candidate_rows(record: dict[str, Any]) -> list[list[str]]:
+    """Return a header and one row per method and setting, the best first, in percent."""
+    score, rare = _TITLES[record["score"]]
+    rows = [["method", "setting", score, rare, "against the best", "95% interval", ""]]
+    for row in sorted(record["candidates"], key=lambda row: (not row["chosen"], -row["score"])):
+        rare_score = "" if row["rare_score"] is None else f"{100 * row['rare_score']:.1f}"
+        cells = [row["method"], row["setting"], f"{100 * row['score']:.1f}", rare_score]
+        if row["chosen"]:
+            cells += ["", "", "chosen"]
+        else:
+            interval = f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}"
+            cells += [f"{100 * row['difference']:+.1f}", interval, "tie" if row["tie"] else "worse"]
+        rows.append(cells)
+    return rows
+
+
+def record_as_text(record: dict[str, Any]) -> str:
+    method = f"{record['method']} ({record['setting']})" if record["setting"] else record["method"]
+    if not record["candidates"]:
+        return f"There are too few images, or groups, per class to cross-validate. The head is trained with {method}."
+    whole_groups = ", with whole groups" if record["grouped"] else ""
+    lines = [
+        f"Out-of-fold scores in percent: {record['folds']} folds of {record['images']:,} images{whole_groups}.",
+        "",
+    ]
+    rows = candidate_rows(record)
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        lines.append("  ".join(map(str.ljust, row, widths)).rstrip())
+    regularisation = " and ".join(f"{name} {value:g}" for name, value in record["regularisation"].items())
+    lines += ["", f"The head is trained on all training images with {method}, at {regularisation}."]
+    if record["unscored_images"]:
+        lines.append(
+            f"{record['unscored_images']:,} image(s) are trained on but not scored: their class has no other image"
+            f"{' outside their group' if record['grouped'] else ''}."
+        )
+    return "\n".join(lines)
