@@ -18,7 +18,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
-from lpl_lightning.cli.precision import cpu_has_bf16
+from lpl_lightning.hardware import cpu_has_bf16
 from lpl_lightning.networks.small import SmallConvNet
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
 

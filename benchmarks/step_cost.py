@@ -12,7 +12,7 @@ import torch
 from timing import median_seconds
 from torch import Tensor
 
-from lpl_lightning.cli.precision import cpu_has_bf16
+from lpl_lightning.hardware import cpu_has_bf16
 from lpl_lightning.losses import CrossEntropy, Focal
 from lpl_lightning.networks import CifarResNet, CosineHead, LinearHead
 from lpl_lightning.perturbations import ISDA, LDAM, LPL, Compose, LogitAdjustment

@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.timing import median_seconds
 from benchmarks.winograd import accelerate
-from lpl_lightning.cli.precision import cpu_has_bf16
+from lpl_lightning.hardware import cpu_has_bf16
 from lpl_lightning.networks import Backbone, CifarResNet, SmallConvNet
 
 

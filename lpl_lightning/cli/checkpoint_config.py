@@ -22,9 +22,9 @@ _TRAINER_SETTINGS = (
     "check_val_every_n_epoch",
     "limit_train_batches",
 )
-_PARTS_TO_EVALUATE = {"model": ("network", "head"), "data": ("transform",)}
+_PARTS_TO_EVALUATE = {"model": ("network", "head", "tuning", "adapters"), "data": ("transform",)}
 _PARTS_TO_TRAIN = {
-    "model": ("network", "head", "perturbation", "loss", "optimizer", "scheduler"),
+    "model": ("network", "head", "perturbation", "loss", "optimizer", "scheduler", "tuning", "adapters"),
     "data": ("transform", "sampling"),
 }
 _DATA_SOURCES = ("reader", "source", "train_dataset", "val_dataset", "test_dataset")

@@ -45,7 +45,7 @@ from lpl_lightning.report import RunRecorder
 from lpl_lightning.report.results import METRICS, read_json
 from lpl_lightning.report.tables import closing_table
 
-_PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations")
+_PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations", "tuning")
 _PREDICT_OPTIONS = {
     "output": (str | None, "The CSV to write; by default predictions.csv."),
     "top_k": (int | None, "Most classes per image; for single-label models 3."),
