@@ -3,12 +3,12 @@ model:
   adapters: {class_path: Adapters}
   optimizer:
     class_path: torch.optim.AdamW
-    init_args: {lr: 1.0e-3, weight_decay: 0.01}
+    init_args: {lr: 7.0e-4, weight_decay: 0.01}
   decay_norms_and_biases: false
   scheduler:
     class_path: OneCycle
 data:
-  batch_size: 32
+  batch_size: 16
   num_workers: 2
   val_fraction: 0.1
 trainer:
