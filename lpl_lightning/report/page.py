@@ -70,7 +70,7 @@ def _read(folder: files.Location) -> tuple[Rows, plots.Runs]:
     if details["data"] is None:
         raise LPLError(f"The run in {folder} has no per-class results: its model is not one of our classifiers.")
     metrics = read_json(files.join(folder, METRICS))
-    return score_rows(metrics), {"": [details]}
+    return score_rows(metrics, details), {"": [details]}
 
 
 def _read_comparison(folder: files.Location) -> tuple[Rows, plots.Runs]:

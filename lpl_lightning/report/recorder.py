@@ -44,7 +44,17 @@ class RunRecorder(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         training = {"history": self.history, "bounds": _bounds(trainer), "loss_variation": _loss_variation(trainer)}
-        self._write(trainer, pl_module, "val", self._latest_validation(), training)
+        scores = self._latest_validation()
+        record = getattr(pl_module, "tuning_record", None)
+        if record is not None:
+            has_adapters = getattr(pl_module, "adapters", None) is not None
+            splits = getattr(getattr(trainer, "datamodule", None), "splits", {})
+            stands_in = bool(record["scores"]) and not has_adapters and "val" not in splits and "test" not in splits
+            training |= {"tuning_record": record, "cv_before_adapters": has_adapters, "tests_out_of_fold": stands_in}
+            training["cv"] = getattr(pl_module, "details", {}).get("cv")
+            for stage in ("cv", "test") if stands_in else ("cv",):
+                scores |= {f"{stage}/{name}": value for name, value in record["scores"].items()}
+        self._write(trainer, pl_module, "val", scores, training)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._write(trainer, pl_module, "test", _logged(trainer, "test"), {})

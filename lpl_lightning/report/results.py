@@ -10,7 +10,12 @@ from lpl_lightning.errors import LPLError, first_line
 METRICS = "metrics.json"
 DETAILS = "details.json"
 COMPARISON = "comparison.json"
-FORMAT_VERSION = 1
+REVIEW = "review.csv"
+PAGE = "report.html"
+IMAGE_RESULTS = {stage: f"images_{stage}.npz" for stage in ("cv", "val", "test")}
+RECORDED_FILES = (METRICS, DETAILS, REVIEW, *IMAGE_RESULTS.values())
+RESULT_FILES = (*RECORDED_FILES, PAGE)
+FORMAT_VERSION = 2
 
 
 def read_text_at(path: files.Location) -> str:

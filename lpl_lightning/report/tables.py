@@ -11,6 +11,13 @@ from lpl_lightning.files import as_text_cell
 
 Rows = list[list[str]]
 TESTS_ON_VAL = "The data has no test split, so the validation split stands in for it."
+TESTS_OUT_OF_FOLD = (
+    "There is no test split, so these scores are out-of-fold: each training image is scored by a head that never saw\n"
+    "it. The same folds chose the settings, so they may be a little high."
+)
+_CV = "cv: out-of-fold scores of the training images."
+_CV_BEFORE_ADAPTERS = "cv: out-of-fold scores of the frozen network's head, before the adapters were trained."
+_WITH_INTERVAL = ("top1", "balanced_top1", "map")
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])")
 _TITLES = {
     "top1": "top-1",
@@ -23,6 +30,8 @@ _TITLES = {
     "map_head": "head",
     "map_medium": "medium",
     "map_tail": "tail",
+    "macro_f1": "macro-F1",
+    "micro_f1": "micro-F1",
     "ece": "ECE",
 }
 
@@ -38,8 +47,8 @@ def aligned(rows: Rows) -> str:
     return "\n".join(lines)
 
 
-def score_rows(metrics: Mapping[str, float]) -> Rows:
-    """One row per split, in percent."""
+def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Rows:
+    """One row per split, in percent. The headline scores are followed by their intervals, where those are known."""
     table: dict[str, dict[str, str]] = {}
     found = []
     for key, value in metrics.items():
@@ -47,15 +56,47 @@ def score_rows(metrics: Mapping[str, float]) -> Rows:
         name = name or split
         table.setdefault(split, {})[name] = f"{100 * value:.1f}"
         found.append(name)
-    names = _in_order(found)
-    rows = [["%", *_titles(names)]]
-    for split, cells in table.items():
-        rows.append([split, *(cells.get(name, "") for name in names)])
-    return rows
+    if details.get("tests_out_of_fold"):
+        table.pop("test", None)
+    columns = [["%", *(_split_title(split, details) for split in table)]]
+    for name in _in_order(found):
+        columns.append([_TITLES.get(name, name), *(cells.get(name, "") for cells in table.values())])
+        ranges = [_range(interval_of(details, split, name)) for split in table]
+        if name in _WITH_INTERVAL and any(ranges):
+            columns.append(["95% interval", *ranges])
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
-def closing_table(metrics: Mapping[str, float]) -> str:
-    return aligned(score_rows(metrics))
+def interval_of(details: Mapping[str, Any], split: str, name: str) -> list[float] | None:
+    """Return a score and the ends of its interval, if the run has recorded them."""
+    scored = details.get(split) or {}
+    return scored.get("intervals", {}).get(name)
+
+
+def _split_title(split: str, details: Mapping[str, Any]) -> str:
+    if split == "cv" and details.get("cv_before_adapters"):
+        return "cv (frozen)"
+    if split == "cv" and details.get("tests_out_of_fold"):
+        return "out-of-fold"
+    return split
+
+
+def _range(interval: Sequence[float] | None) -> str:
+    return "" if interval is None else f"{100 * interval[1]:.1f} to {100 * interval[2]:.1f}"
+
+
+def closing_table(metrics: Mapping[str, float], details: Mapping[str, Any] | None = None) -> str:
+    details = details or {}
+    return "\n\n".join([aligned(score_rows(metrics, details)), *cautions(details)])
+
+
+def cautions(details: Mapping[str, Any]) -> list[str]:
+    """Say what a run's scores are, where their names do not."""
+    if details.get("tests_out_of_fold"):
+        return [TESTS_OUT_OF_FOLD]
+    if not details.get("cv"):
+        return []
+    return [_CV_BEFORE_ADAPTERS if details.get("cv_before_adapters") else _CV]
 
 
 def comparison_rows(methods: Sequence[Mapping[str, Any]]) -> Rows:
