@@ -68,7 +68,8 @@ class Classifier(Part, LightningModule):
         unknown_targets: Take -1 and NaN in your own multi-label targets to mean unknown, and leave those labels out.
         tuning: ``HeadTuning()`` freezes the network and fits the head on its cached features, in place of epochs. With
             neither ``perturbation`` nor ``loss``, cross-validation chooses them.
-        adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them and the head.
+        adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them, and the head unless
+            ``tuning`` has fitted it.
 
     Attributes:
         data_info: Class names, training counts and evaluation transform, or None before they are known.
@@ -248,6 +249,8 @@ class Classifier(Part, LightningModule):
                 tuned = self.tuning is not None
                 binding.build_head(self.head, self.network, info, self._head_seed, with_feature_map=tuned)
                 self.head.train(self.training)
+                if tuned:  # Adam's small steps on a few images would undo what the class means give the rare classes
+                    self.head.requires_grad_(self.adapters is None)
             num_features = binding.last_layer_width(self.network, self.head, num_classes)
             like = next(self.parameters(), torch.zeros(0)).detach()
             for part in self.class_aware_parts():
