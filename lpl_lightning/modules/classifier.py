@@ -233,6 +233,16 @@ class Classifier(Part, LightningModule):
             features = self.network(inputs)
         return head(features)
 
+    # Decisions
+
+    def decided_logits(self, logits: Tensor) -> Tensor:
+        """Apply the temperature and the prior, if the model has any. Metrics and predictions see these logits."""
+        return logits
+
+    def decision_thresholds(self) -> Tensor | None:
+        """Return the probability from which each label is predicted. None means 0.5."""
+        return None
+
     # Binding
 
     def bind(self, info: DataInfo) -> None:
