@@ -1,35 +1,54 @@
 """Fixed maps between a frozen network and its head. They are fitted to the training features, and never trained."""
 
+from contextlib import nullcontext
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 _ROWS_AT_ONCE = 4096
 _MOST_ANCHORS = 2048
+_SHARPNESS = 1.5
+_JITTER = 1e-2  # keeps the anchors' Gram matrix invertible where some are copies
 _TINY = 1e-12
 
 
 class FeatureMap(nn.Module):
-    """Turns features (B, D) into rows (B, ``out_features``) of at most length 1, in full precision.
+    """Turns features (B, D) into whitened rows (B, ``out_features``) about 1 long, in full precision.
 
-    Every map first centres and scales each feature, and then each row.
+    Every map first centres and scales each feature, and then each row. ``shrinkage`` says how far it trusts the
+    covariance that it whitens by, and can be set after :meth:`fit`.
+
+    Attributes:
+        shrinkages: The values worth trying. The first is the default.
     """
 
-    out_features: int
+    shrinkages: tuple[float, ...]
     mean: Tensor
     spread: Tensor
+    basis: Tensor
+    variance: Tensor
+    shrinkage: Tensor
 
-    def __init__(self, in_features: int) -> None:
+    def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
+        self.out_features = out_features
         self.register_buffer("mean", torch.zeros(in_features))
         self.register_buffer("spread", torch.ones(in_features))
+        self.register_buffer("basis", torch.eye(out_features))
+        self.register_buffer("variance", torch.ones(out_features))
+        self.register_buffer("shrinkage", torch.tensor(self.shrinkages[0]))
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         self.mean.copy_(features.mean(0))
         spread = features.std(0, correction=0)
         self.spread.copy_(spread.clamp_min(0.25 * spread.mean() + _TINY))  # a nearly dead feature must not be blown up
 
-    def transform(self, rows: Tensor) -> Tensor:
+    def rotated(self, features: Tensor) -> Tensor:
+        """Return the rows along the axes of the covariance: all of the map that does not depend on the shrinkage."""
+        raise NotImplementedError
+
+    def scaled(self, rotated: Tensor) -> Tensor:
         raise NotImplementedError
 
     def standardised(self, features: Tensor) -> Tensor:
@@ -37,45 +56,37 @@ class FeatureMap(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         device = features.device.type
-        if not torch.is_autocast_enabled(device):
-            return self.transform(self.standardised(features))
-        with torch.autocast(device, enabled=False):
-            return self.transform(self.standardised(features))
+        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+            return self.scaled(self.rotated(features))
 
 
 class Whitening(FeatureMap):
-    """For single-label data: shrinks the directions in which images of one class differ, as in shrinkage LDA.
+    """For single-label data: damps the directions in which images of one class differ, as in shrinkage LDA.
 
-    The within-class covariance Σ, scaled to a mean variance of 1, is replaced by ``(1 - s)·Σ + s·I``.
+    It whitens by ``(1 - s)·Σ + s·I``, where Σ is the within-class covariance scaled to a mean variance of 1.
     """
 
-    basis: Tensor
-    variance: Tensor
-    shrinkage: Tensor
+    shrinkages = (0.5, 0.2, 0.8, 0.95)
 
     def __init__(self, in_features: int) -> None:
-        super().__init__(in_features)
-        self.out_features = in_features
-        self.register_buffer("basis", torch.eye(in_features))
-        self.register_buffer("variance", torch.ones(in_features))
-        self.register_buffer("shrinkage", torch.tensor(0.5))
+        super().__init__(in_features, in_features)
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         super().fit(features, target)
         rows = self.standardised(features)
         counts = target.bincount()
         means = class_means(rows, target, len(counts))
-        covariance = rows.new_zeros(self.basis.shape)
+        covariance = torch.zeros_like(self.basis)
         for own_rows, classes in zip(rows.split(_ROWS_AT_ONCE), target.split(_ROWS_AT_ONCE), strict=True):
             # A class counts by the root of its size, so that the few large ones do not decide alone.
             deviations = (own_rows - means[classes]) * counts[classes, None] ** -0.25
             covariance.addmm_(deviations.T, deviations)
-        variance, basis = torch.linalg.eigh(covariance.double())
+        variance, basis = _spectrum(covariance)
         self.basis.copy_(basis)
-        self.variance.copy_(variance.clamp_min(0) / (variance.mean() + _TINY))
+        self.variance.copy_(variance / (variance.mean() + _TINY))
 
-    def transform(self, rows: Tensor) -> Tensor:
-        return self.scaled(rows @ self.basis)
+    def rotated(self, features: Tensor) -> Tensor:
+        return self.standardised(features) @ self.basis
 
     def scaled(self, rotated: Tensor) -> Tensor:
         shrunk = (1 - self.shrinkage) * self.variance + self.shrinkage
@@ -83,47 +94,62 @@ class Whitening(FeatureMap):
 
 
 class KernelFeatures(FeatureMap):
-    """For multi-label data: Nyström features of a Gaussian kernel, on which a linear layer is a kernel machine.
+    """For multi-label data: whitened Nyström features of a Gaussian kernel.
 
-    A label such as "water" has many looks, and no single direction covers them.
+    A label such as "water" has many looks, which no single direction of the network's features covers. Here, the
+    direction of a label's mean is that of kernel ridge regression, with the shrinkage as its λ.
 
     Args:
         in_features: Width of the network's output.
         anchors: How many training images the kernel compares with. Those with rare labels are preferred.
     """
 
+    shrinkages = (0.3, 0.1, 1.0, 3.0)
     anchors: Tensor
-    projection: Tensor
     centre: Tensor
-    sharpness = 1.0
+    rows: Tensor
 
     def __init__(self, in_features: int, anchors: int) -> None:
-        super().__init__(in_features)
-        self.out_features = anchors
+        super().__init__(in_features, anchors)
         self.register_buffer("anchors", torch.zeros(anchors, in_features))
-        self.register_buffer("projection", torch.eye(anchors))
         self.register_buffer("centre", torch.zeros(anchors))
+        self.register_buffer("rows", torch.tensor(1.0))
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         super().fit(features, target)
-        count = min(len(features), self.out_features)
-        anchors = self.standardised(features[torch.multinomial(_rarity(target), count)])
-        gram = self._kernel(anchors, anchors).double()
-        gram.diagonal().add_(1e-3)
-        identity = torch.eye(count, dtype=gram.dtype)
-        inverse_root = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
-        self.anchors.zero_()[:count] = anchors
-        self.projection.zero_()[:count, :count] = inverse_root.T
-        total = sum(
-            self._kernel(self.standardised(rows), self.anchors).sum(0) for rows in features.split(_ROWS_AT_ONCE)
-        )
+        count = min(len(features), self.out_features)  # any further anchors stay unused
+        chosen = torch.multinomial(_rarity(target), count)
+        self.anchors.zero_()[:count] = self.standardised(features[chosen])
+        gram = self._kernel(features[chosen])[:, :count]
+        gram.diagonal().add_(_JITTER)
+        root = torch.linalg.cholesky(gram)
+
+        total = torch.zeros_like(self.centre)
+        for part in features.split(_ROWS_AT_ONCE):
+            total += self._kernel(part).sum(0)
         self.centre.copy_(total / len(features))
+        scatter = torch.zeros_like(gram)
+        for part in features.split(_ROWS_AT_ONCE):
+            centred = (self._kernel(part) - self.centre)[:, :count]
+            columns = torch.linalg.solve_triangular(root, centred.T, upper=False)
+            scatter.addmm_(columns, columns.T)
 
-    def transform(self, rows: Tensor) -> Tensor:
-        return (self._kernel(rows, self.anchors) - self.centre) @ self.projection
+        variance, axes = _spectrum(scatter)
+        self.basis.zero_()[:count, :count] = torch.linalg.solve_triangular(root.T, axes, upper=True)
+        self.variance.zero_()[:count] = variance
+        self.rows.fill_(len(features))
 
-    def _kernel(self, rows: Tensor, anchors: Tensor) -> Tensor:
-        return torch.exp(self.sharpness * (rows @ anchors.T - 1))
+    def rotated(self, features: Tensor) -> Tensor:
+        return (self._kernel(features) - self.centre) @ self.basis
+
+    def scaled(self, rotated: Tensor) -> Tensor:
+        shrunk = self.variance + self.shrinkage
+        mean_square_length = (self.variance / shrunk).sum().clamp_min(1) / self.rows
+        return rotated * (shrunk * mean_square_length).rsqrt()
+
+    def _kernel(self, features: Tensor) -> Tensor:
+        cosines = self.standardised(features) @ self.anchors.T
+        return torch.exp(_SHARPNESS * (cosines - 1))
 
 
 def feature_map_for(in_features: int, num_images: int, *, multilabel: bool) -> FeatureMap:
@@ -139,6 +165,15 @@ def class_means(rows: Tensor, target: Tensor, num_classes: int) -> Tensor:
         return positive.T @ rows / positive.sum(0).clamp_min(1)[:, None]
     totals = rows.new_zeros(num_classes, rows.shape[1]).index_add_(0, target, rows)
     return totals / target.bincount(minlength=num_classes).clamp_min(1)[:, None]
+
+
+def _spectrum(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues, none negative, and the eigenvectors as columns."""
+    try:
+        variance, axes = torch.linalg.eigh(covariance)
+    except torch.linalg.LinAlgError:  # many equal eigenvalues, as few images give, can be too much for float32
+        variance, axes = torch.linalg.eigh(covariance.double())
+    return variance.clamp_min(0).to(covariance), axes.to(covariance)
 
 
 def _rarity(target: Tensor) -> Tensor:

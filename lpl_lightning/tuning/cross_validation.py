@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.networks import Head
-from lpl_lightning.networks.feature_maps import FeatureMap, Whitening, class_means
+from lpl_lightning.networks.feature_maps import FeatureMap, class_means
 from lpl_lightning.tuning.folds import assign_folds
 from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
 from lpl_lightning.tuning.methods import Method
@@ -80,7 +80,7 @@ class CrossValidation:
             and has the class -100 here.
     """
 
-    def __init__(self, examples: Examples, trainer: HeadTrainer, num_folds: int, *, keep_mapped: bool) -> None:
+    def __init__(self, examples: Examples, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
         self.examples = examples
         self.trainer = trainer
         folds = assign_folds(examples.target, examples.groups, num_folds, trainer.seed)
@@ -91,8 +91,8 @@ class CrossValidation:
             learnt = examples.target[~held].bincount(minlength=trainer.num_classes) > 0
             self.target[held & ~learnt[examples.target]] = IGNORE_INDEX
         self._maps = [trainer.fit_map(examples.take(~held)) for held in self.held_out]
-        self._keep_mapped = keep_mapped
-        self._mapped: dict[int, Examples] = {}
+        self._keep_rotated = keep_rotated
+        self._rotated: dict[int, Tensor] = {}
 
     @property
     def can_score(self) -> bool:
@@ -100,9 +100,7 @@ class CrossValidation:
         return bool(self.held_out) and bool(scored.any())
 
     def set_shrinkage(self, shrinkage: float) -> None:
-        self._mapped = {}
         for feature_map in self._maps:
-            assert isinstance(feature_map, Whitening)
             feature_map.shrinkage.fill_(shrinkage)
 
     def logits(self, method: Method, rate: float, after_fold: Callable[[], None]) -> Tensor:
@@ -125,9 +123,9 @@ class CrossValidation:
         return cosines
 
     def _mapped_for(self, fold: int) -> Examples:
-        if fold in self._mapped:
-            return self._mapped[fold]
-        mapped = self.examples.mapped(self._maps[fold])
-        if self._keep_mapped:
-            self._mapped[fold] = mapped
-        return mapped
+        feature_map = self._maps[fold]
+        if not self._keep_rotated:
+            return self.examples.mapped(feature_map)
+        if fold not in self._rotated:
+            self._rotated[fold] = in_parts(feature_map.rotated, self.examples.features)
+        return replace(self.examples, features=feature_map.scaled(self._rotated[fold]))

@@ -16,7 +16,8 @@ from lpl_lightning.tuning.methods import Method
 
 COSINE_SCALE = 16.0
 BATCH_SIZE = 256
-_USUAL_STEPS = 300
+_LOGIT_GAP = 4.0
+_USUAL_STEPS = 200
 _FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 30
 _ROWS_AT_ONCE = 4096
@@ -57,18 +58,34 @@ def train_head(
 
 @torch.no_grad()
 def start_from_class_means(head: Head, rows: Tensor, target: Tensor) -> None:
-    """Point each class's weight at its mean. A label's bias starts at its log odds."""
+    """Point each class's weight at its mean."""
     last = head.last
     inputs = in_parts(head.neck, rows)
-    directions = F.normalize(class_means(inputs, target, last.out_features))
-    empty = ~directions.any(1, keepdim=True)
-    directions = torch.where(empty, F.normalize(last.weight), directions)  # a cosine has no gradient at zero
-    length = inputs.norm(dim=1).mean().clamp_min(1e-6)
-    last.weight.copy_(directions if isinstance(head, CosineHead) else directions * COSINE_SCALE / length)
+    means = class_means(inputs, target, last.out_features)
+    bias = torch.zeros(last.out_features)
+    if target.ndim == 2:
+        weight, bias = _weights_between(means, class_means(inputs, target == 0, last.out_features), target)
+    else:
+        empty = ~means.any(1, keepdim=True)
+        weight = F.normalize(torch.where(empty, last.weight, means))  # a cosine has no gradient at zero
+        if not isinstance(head, CosineHead):
+            weight *= COSINE_SCALE / inputs.norm(dim=1).mean().clamp_min(1e-6)
+    last.weight.copy_(weight)
     if last.bias is not None:
-        last.bias.zero_()
-    if last.bias is not None and target.ndim == 2:
-        last.bias.copy_(torch.log(((target > 0).sum(0) + 0.5) / ((target == 0).sum(0) + 0.5)))
+        last.bias.copy_(bias)
+
+
+def _weights_between(positive_means: Tensor, negative_means: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Return weights and biases that give the average image each label's log odds, and its two means a fixed gap."""
+    positives = (target > 0).sum(0)
+    negatives = (target == 0).sum(0)
+    log_odds = torch.log((positives + 0.5) / (negatives + 0.5))
+    difference = (positive_means - negative_means) * (positives * negatives > 0)[:, None]
+    gap = _LOGIT_GAP + log_odds.abs()
+    weight = difference * (gap / difference.square().sum(1).clamp_min(1e-6))[:, None]
+    share = (positives / (positives + negatives).clamp_min(1))[:, None]
+    average = share * positive_means + (1 - share) * negative_means
+    return weight, log_odds - (weight * average).sum(1)
 
 
 @torch.no_grad()
@@ -91,7 +108,7 @@ def _optimizer(head: Head, method: Method, rate: float, *, multilabel: bool) -> 
     weight = head.last.weight
     others: list[nn.Parameter] = [parameter for parameter in head.parameters() if parameter is not weight]
     others += [parameter for part in method.parts() for parameter in part.parameters()]
-    size = float(weight.detach().norm(dim=1).mean())
+    size = float(weight.detach().norm(dim=1).median())
     if multilabel:  # Adam moves a rare label's weight as fast as a frequent one's
         per_entry = size / weight.shape[1] ** 0.5
         return torch.optim.Adam([{"params": [weight], "lr": rate * per_entry}, {"params": others, "lr": 0.01}])

@@ -42,11 +42,10 @@ def given_method(perturbation: Perturbation | None, loss: nn.Module) -> Method:
 
 
 def first_candidates(task: Task) -> list[Method]:
-    """Return the methods to compare. The regularisation is chosen with the first, which also wins a tie."""
+    """Return the methods to compare. The first stands where there are too few images to compare them."""
     if task == "multi_label":
         return [
             Method("BCE", "", None, BCE()),
-            Method("weighted BCE", "power 0.25", None, BCE(positive_power=0.25)),
             Method("weighted BCE", "power 0.5", None, BCE(positive_power=0.5)),
             Method("focal BCE", "", None, FocalBCE()),
             Method("ASL", "", None, AsymmetricLoss()),
@@ -55,7 +54,7 @@ def first_candidates(task: Task) -> list[Method]:
     methods.append(Method("CE", "", None, CrossEntropy()))
     for spread in (3.0, 6.0):
         methods.append(Method("LPL", f"Δε {spread:g}", LPL(bound_spread=spread), CrossEntropy()))
-    for strength, spread in ((1.0, 1.5), (1.0, 3.0), (0.75, 3.0)):
+    for strength, spread in ((1.0, 3.0), (0.75, 3.0)):
         perturbation = Compose([LogitAdjustment(strength=strength), LPL(bound_spread=spread, head_scale=0.2)])
         methods.append(Method("LA+LPL", f"λ {strength:g}, Δε {spread:g}", perturbation, CrossEntropy()))
     return methods

@@ -10,7 +10,7 @@ from torch import Tensor
 from lpl_lightning.class_aware import Task
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Head
-from lpl_lightning.networks.feature_maps import FeatureMap, Whitening
+from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.progress import Progress, progress
 from lpl_lightning.tuning.cross_validation import CrossValidation, Draws, Examples, HeadTrainer, shuffled
 from lpl_lightning.tuning.folds import copies_as_groups, sample_rows
@@ -18,9 +18,8 @@ from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.tuning.settings import HeadTuning
 
-# The first of each stands where there are too few images to cross-validate.
-SHRINKAGES = (0.5, 0.2, 0.8, 0.95)
-RATES = {"single_label": (0.03, 0.006, 0.15), "multi_label": (0.03, 0.01, 0.1)}
+# The first stands where there are too few images to cross-validate.
+RATES = {"single_label": (0.05, 0.01, 0.25), "multi_label": (0.01, 0.002)}
 _BALANCED_UP_TO = 2  # the largest class over the smallest
 
 
@@ -84,7 +83,8 @@ def tune_head(
 ) -> TunedHead:
     """Fit copies of ``feature_map`` and ``head``, on the CPU. The global random state stays as it is.
 
-    The choice goes by balanced top-1 or mAP, one thing at a time: the whitening, the learning rate, and the method.
+    The choice goes by balanced top-1 or mAP, one thing at a time: first the shrinkage, and then each method's rate and
+    setting.
 
     Args:
         features: Of the training images, shape (N, D).
@@ -108,8 +108,7 @@ def tune_head(
             search.run(bar)
             out_of_fold = search.out_of_fold(bar)
         fitted_map = trainer.fit_map(examples)
-        if isinstance(fitted_map, Whitening):
-            fitted_map.shrinkage.fill_(search.shrinkage)
+        fitted_map.shrinkage.fill_(search.shrinkage)
         trained, bound = trainer.train(examples.mapped(fitted_map), search.method, search.rate)
     record = search.record() | {"grouped": groups is not None, "method_given": method is not None}
     record["unscored_images"] = len(target) - (0 if out_of_fold is None else len(out_of_fold.images))
@@ -134,37 +133,38 @@ class _Search:
         self.candidates = first_candidates(task) if given is None else [given]
         self.method = self.candidates[0]
         self.rate = RATES[task][0]
-        self.shrinkage = SHRINKAGES[0]
-        self.whitens = isinstance(trainer.feature_map, Whitening)
+        self.shrinkages = trainer.feature_map.shrinkages
+        self.shrinkage = self.shrinkages[0]
         self.score_name = "map" if task == "multi_label" else "balanced_top1"
         target = examples.target
         self.counts = target.bincount(minlength=trainer.num_classes) if target.ndim == 1 else (target > 0).sum(0)
         rows = sample_rows(target, settings.max_images, trainer.seed)
         self.is_sampled = len(rows) < len(examples)
         sample = examples.take(rows) if self.is_sampled else examples
-        self.folds = CrossValidation(sample, trainer, settings.folds, keep_mapped=True)
+        self.folds = CrossValidation(sample, trainer, settings.folds, keep_rotated=True)
         self.trials: list[_Trial] = []
         self._best: _Trial | None = None
         self._best_logits = torch.zeros(0)
 
     def num_heads(self) -> int:
-        methods = len(self.candidates) + len(self._further_candidates())
-        other_rates = len(RATES[self.task]) - 1
-        return (methods + other_rates + self.is_sampled) * len(self.folds.held_out)
+        first_of_kind = {method.name for method in self.candidates}
+        runs = len(self.candidates) + len(first_of_kind) * (len(RATES[self.task]) - 1)
+        return (runs + len(self._further_candidates()) + self.is_sampled) * len(self.folds.held_out)
 
     def run(self, bar: Progress) -> None:
         if not self.folds.can_score:
             return
-        if self.whitens:
-            self.shrinkage = max(SHRINKAGES, key=self._merit_of_shrinkage)
-            self.folds.set_shrinkage(self.shrinkage)
-        for rate in RATES[self.task]:
-            self._try(self.method, rate, bar)
-        self.trials = [trial for trial in self.trials if trial is self._best]
-        for method in self.candidates[1:]:
-            self._try(method, self.rate, bar)
+        self.shrinkage = max(self.shrinkages, key=self._merit_of_shrinkage)
+        self.folds.set_shrinkage(self.shrinkage)
+        # Each kind of method gets its own rate. At the rate that suits LA, cross-entropy would look worse than it is.
+        rate_of: dict[str, float] = {}
+        for method in self.candidates:
+            rates = [rate_of[method.name]] if method.name in rate_of else RATES[self.task]
+            best = max((self._try(method, rate, bar) for rate in rates), key=lambda trial: trial.merit)
+            rate_of[method.name] = best.rate
+            self.trials.append(best)
         for method in self._further_candidates():
-            self._try(method, self.rate, bar)
+            self.trials.append(self._try(method, self.rate, bar))
 
     def out_of_fold(self, bar: Progress) -> OutOfFold | None:
         """Return the chosen method's logits for all images, also where a sample chose it."""
@@ -173,9 +173,8 @@ class _Search:
         folds = self.folds
         logits = self._best_logits
         if self.is_sampled:
-            folds = CrossValidation(self.examples, folds.trainer, self.settings.folds, keep_mapped=False)
-            if self.whitens:
-                folds.set_shrinkage(self.shrinkage)
+            folds = CrossValidation(self.examples, folds.trainer, self.settings.folds, keep_rotated=False)
+            folds.set_shrinkage(self.shrinkage)
             logits = folds.logits(self.method, self.rate, bar.advance)
         examples = self.examples
         if self.task == "multi_label" or (folds.target >= 0).all():
@@ -184,11 +183,10 @@ class _Search:
         return OutOfFold(examples.images[scored], logits[scored], examples.target[scored], examples.groups[scored])
 
     def record(self) -> dict[str, Any]:
-        regularisation = {"rate": self.rate} | ({"shrinkage": self.shrinkage} if self.whitens else {})
         return {
             "method": self.method.name,
             "setting": self.method.setting,
-            "regularisation": regularisation,
+            "regularisation": {"shrinkage": self.shrinkage, "rate": self.rate},
             "score": self.score_name,
             "folds": len(self.folds.held_out),
             "images": len(self.folds.examples),
@@ -203,6 +201,7 @@ class _Search:
         return {
             "method": trial.method.name,
             "setting": trial.method.setting,
+            "rate": trial.rate,
             "chosen": trial is self._best,
             "score": headline[self.score_name].value,
             "rare_score": None if rare is None else rare.value,
@@ -222,15 +221,15 @@ class _Search:
         self.folds.set_shrinkage(shrinkage)
         return self._judge(COSINE_SCALE * self.folds.nearest_mean_cosines())[1]
 
-    def _try(self, method: Method, rate: float, bar: Progress) -> None:
+    def _try(self, method: Method, rate: float, bar: Progress) -> _Trial:
         logits = self.folds.logits(method, rate, bar.advance)
         trial = _Trial(method, rate, *self._judge(logits))
-        self.trials.append(trial)
         if self._best is None or trial.merit > self._best.merit:
             self._best = trial
             self._best_logits = logits
             self.method = method
             self.rate = rate
+        return trial
 
     def _judge(self, logits: Tensor) -> tuple[Scores, tuple[float, float]]:
         """Return the scores, and what to choose by. Where accuracies are equal, the lower log loss wins."""
