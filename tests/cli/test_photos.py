@@ -21,9 +21,12 @@ def passes(monkeypatch):
     """The size of each batch that has been embedded."""
     sizes = []
     call = FrozenNetwork.__call__
-    monkeypatch.setattr(
-        FrozenNetwork, "__call__", lambda self, inputs: (sizes.append(len(inputs)), call(self, inputs))[1]
-    )
+
+    def counting(self, inputs):
+        sizes.append(len(inputs))
+        return call(self, inputs)
+
+    monkeypatch.setattr(FrozenNetwork, "__call__", counting)
     return sizes
 
 

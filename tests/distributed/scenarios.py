@@ -1,9 +1,12 @@
 """Runs whose results must not depend on the number of processes. As a script, it saves them from each process."""
 
+import os
 import sys
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch.utils.data import DataLoader, TensorDataset
@@ -16,8 +19,11 @@ from lpl_lightning import (
     SingleLabelClassifier,
 )
 from lpl_lightning.callbacks import LossVariation
+from lpl_lightning.data.features import embedding
 from lpl_lightning.losses import CrossEntropy, RebalancedBCE
+from lpl_lightning.networks import Adapters
 from lpl_lightning.perturbations import LPL
+from lpl_lightning.tuning import HeadTuning
 from tests.support.methods import METHODS
 from tests.support.training import SGD, Features, Foreign, trainer, vectors
 
@@ -81,7 +87,31 @@ def left_out(name, make_trainer):
     return {"state": dict(model.state_dict()), "fit": dict(run.callback_metrics)}
 
 
+def tuned(multilabel, adapts, make_trainer):
+    """The processes share the embedding, in files of 8 images, and the first one chooses the method."""
+    torch.manual_seed(0)
+    kind = MultiLabelLongTailDataModule if multilabel else LongTailDataModule
+    test = vectors([3, 3, 2, 2], multilabel=multilabel, seed=1)
+    data = kind(train_dataset=vectors(multilabel=multilabel), val_dataset=test, batch_size=9, drop_last=False)
+    model = (MultiLabelClassifier if multilabel else SingleLabelClassifier)(
+        Features(),
+        tuning=HeadTuning(folds=2, steps=3, cache=f"features_{multilabel}_{adapts}_{os.getpid()}"),
+        adapters=Adapters(width=2) if adapts else None,
+        optimizer=SGD,
+    )
+    run = make_trainer()
+    with mock.patch.object(embedding, "_IMAGES_PER_FILE", 8):
+        run.fit(model, data)
+        stored = sum(len(np.load(file)["keys"]) for file in Path(model.tuning.cache).rglob("*.npz"))
+        assert 0 < stored < 37 or (run.world_size, stored) == (1, 37)
+        results = {"test": run.test(model, data, verbose=False), "scores": model.tuning_record["scores"]}
+    return results | {"predictions": torch.cat(run.predict(model, data))}
+
+
 SCENARIOS = {
+    "tuned": partial(tuned, False, False),
+    "tuned_multi_label": partial(tuned, True, False),
+    "tuned_and_adapted": partial(tuned, False, True),
     **{f"own_{name}": partial(own_module, name) for name in METHODS},
     **{f"plug_in_{name}": partial(plug_in, name) for name in METHODS},
     "ignored_rows": partial(left_out, "la_isda_lpl"),

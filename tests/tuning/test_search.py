@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.metrics import average_precision_score, balanced_accuracy_score
+from sklearn.preprocessing import KernelCenterer
+
+from lpl_lightning.losses import CrossEntropy
+from lpl_lightning.networks import CosineHead, LinearHead
+from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening, feature_map_for
+from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.head_training import start_from_class_means
+from lpl_lightning.tuning.methods import given_method
+from lpl_lightning.tuning.search import tune_head
+from lpl_lightning.tuning.table import record_as_text
+
+PLAIN = given_method(None, CrossEntropy())
+
+
+def blobs(counts, width=8, noise=1.0):
+    target = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
+    return torch.randn(len(counts), width)[target] + noise * torch.randn(len(target), width), target
+
+
+def tune(features, target, num_classes=None, settings=None, **options):
+    multilabel = target.ndim == 2
+    feature_map = feature_map_for(features.shape[1], len(features), multilabel=multilabel)
+    head = LinearHead() if multilabel else CosineHead(scale=16)
+    head.build(feature_map.out_features, num_classes or (target.shape[1] if multilabel else int(target.max()) + 1))
+    return tune_head(features, target, feature_map, head, settings or HeadTuning(folds=3, steps=8), **options)
+
+
+def chosen(tuned):
+    (row,) = [row for row in tuned.record["candidates"] if row["chosen"]]
+    return row
+
+
+def test_the_best_method_is_chosen_and_its_score_is_scikit_learns():
+    features, target = blobs([60, 20, 6, 4], noise=1.5)
+    tuned = tune(features, target)
+    rows = tuned.record["candidates"]
+    assert {row["method"] for row in rows} == {"CE", "LA", "LPL", "LA+LPL"}
+    assert chosen(tuned)["score"] == pytest.approx(max(row["score"] for row in rows))
+    assert chosen(tuned)["score"] == pytest.approx(balanced_accuracy_score(target, tuned.out_of_fold.logits.argmax(1)))
+    assert tuned.method.name == chosen(tuned)["method"]
+    assert record_as_text(tuned.record).count("chosen") == 1
+
+
+def test_multi_label_scores_are_scikit_learns_and_leave_unknown_labels_out():
+    features = torch.randn(90, 6)
+    target = (features[:, :3] > 0.5).float()
+    target[::4, 1] = -1
+    tuned = tune(features, target)
+    columns = zip(target.T, tuned.out_of_fold.logits.T, strict=True)
+    expected = np.mean([average_precision_score(cells[cells >= 0], logits[cells >= 0]) for cells, logits in columns])
+    assert chosen(tuned)["score"] == pytest.approx(expected)
+    assert expected > 0.8
+
+
+@pytest.mark.parametrize("leak", ["groups", "copies"])
+def test_nothing_leaks_between_folds(leak):
+    """Labels are random, so only an image's twin in another fold could lift the score above chance."""
+    groups = torch.arange(60).repeat(4)
+    features = torch.randn(60, 64)[groups] + (leak == "groups") * 0.01 * torch.randn(240, 64)
+    target = groups % 3
+    assert chosen(tune(features, target, method=PLAIN, groups=groups if leak == "groups" else None))["score"] < 0.55
+    assert chosen(tune(features, target, method=PLAIN, groups=torch.arange(240)))["score"] > 0.8
+
+
+def test_classes_of_no_one_or_two_images_work():
+    features, target = blobs([20, 2, 1], noise=0.05)
+    tuned = tune(features, target, num_classes=4)
+    assert tuned.out_of_fold.images.tolist() == list(range(22))
+    assert "1 image(s) are trained on but not scored" in record_as_text(tuned.record)
+    assert torch.equal(tuned.head(tuned.feature_map(features))[0].argmax(1), target)
+
+
+@pytest.mark.parametrize("groups", [None, torch.zeros(3, dtype=torch.long)])
+def test_one_image_per_class_gives_a_head_without_scores(groups):
+    features, target = blobs([1, 1, 1])
+    tuned = tune(features, target, groups=groups)
+    assert tuned.out_of_fold is None
+    assert "too few images" in record_as_text(tuned.record)
+    assert torch.equal(tuned.head(tuned.feature_map(features))[0].argmax(1), target)
+
+
+def test_a_sample_chooses_but_every_image_gets_out_of_fold_logits():
+    features, target = blobs([150, 40, 10], noise=0.3)
+    tuned = tune(features, target, settings=HeadTuning(folds=2, steps=4, max_images=50), method=PLAIN)
+    assert 50 <= tuned.record["images"] <= 55
+    assert (tuned.out_of_fold.logits.argmax(1) == target).float().mean() > 0.95
+
+
+def test_it_repeats_exactly_and_leaves_the_random_state():
+    features, target = blobs([20, 5])
+    first = tune(features, target, method=PLAIN)
+    feature_map, head = Whitening(8), CosineHead(scale=16)
+    head.build(8, 2)
+    state = torch.get_rng_state()
+    second = tune_head(features, target, feature_map, head, HeadTuning(folds=3, steps=8), method=PLAIN)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert torch.equal(first.head.last.weight, second.head.last.weight)
+
+
+def test_whitening_gives_the_cosines_of_the_shrunk_within_class_metric():
+    features, target = blobs([30, 8, 3], width=5)
+    whitening = Whitening(5)
+    whitening.fit(features, target)
+    rows = F.normalize((features - features.mean(0)) / features.std(0, correction=0)).double().numpy()
+    within = sum(np.cov(rows[target == label].T, bias=True) * count**0.5 for label, count in enumerate([30, 8, 3]))
+    products = rows @ np.linalg.inv(0.5 * within * 5 / np.trace(within) + 0.5 * np.eye(5)) @ rows.T
+    lengths = np.sqrt(np.diag(products))
+    mapped = whitening(features)
+    np.testing.assert_allclose(mapped @ mapped.T, products / np.outer(lengths, lengths), atol=1e-4)
+
+
+def test_a_multi_label_head_starts_as_kernel_ridge_regression():
+    features, unseen = torch.randn(2, 40, 30)
+    target = (features[:, :2] > 0.5).float()
+    kernel_features, head = KernelFeatures(30, 50), LinearHead()
+    kernel_features.fit(features, target)
+    head.build(50, 2)
+    start_from_class_means(head, kernel_features(features), target)
+    logits = head(kernel_features(unseen))[0].detach()
+
+    rows, unseen_rows = (kernel_features.standardised(each).numpy() for each in (features, unseen))
+    gram, cross = (np.exp(1.5 * (each @ rows.T - 1)) for each in (rows, unseen_rows))
+    centred = KernelCenterer().fit(gram)
+    ridge = KernelRidge(alpha=0.3, kernel="precomputed").fit(centred.transform(gram), target - target.mean(0))
+    expected = ridge.predict(centred.transform(cross))
+    assert all(np.corrcoef(logits[:, label], expected[:, label])[0, 1] > 0.9999 for label in range(2))
