@@ -3,11 +3,19 @@ BIN := .venv/bin
 
 .PHONY: demo test lint wheel-check
 
+ifeq ($(origin DATA),command line)
+unexport DATA
+demo: export DEMO_DATA := $(value DATA)
+demo: .venv/installed
+	bash scripts/demo.sh $(BIN) "$$DEMO_DATA"
+else
 demo: .venv/installed
 	$(BIN)/lpl fit --config quickstart
 	@echo
 	@echo "Next, compare methods on the same images:"
 	@echo "  $(BIN)/lpl compare --config quickstart --methods ce la lpl la_lpl"
+	@echo "Or train on your own photographs: make demo DATA=folder"
+endif
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q --numprocesses 2 --dist loadgroup

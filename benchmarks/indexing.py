@@ -27,7 +27,8 @@ def main() -> None:
     results = []
     for rows in (440_000, 4_400_000):
         with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
-            with (table := Path(folder, "labels.csv")).open("w") as file:
+            table = Path(folder, "labels.csv")
+            with table.open("w") as file:
                 file.write("image,label\n")
                 file.writelines(f"train/{n % CLASSES}/{n:032x}.jpg,species {n % CLASSES}\n" for n in range(rows))
             seconds, before, after = pool.apply(index, (table,))

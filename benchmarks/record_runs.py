@@ -58,19 +58,6 @@ TABLES = {
         ["paper, CIFAR-10"],
         {"ce": [93.24], "isda": [93.67], "lpl_balanced_fixed": [94.17], "lpl_balanced": [94.28]},
     ),
-    "quickstart_multilabel": Table(
-        ["mAP", "head", "medium", "tail"],
-        ["paper, VOC-MLT", "paper, COCO-MLT"],
-        {
-            "bce": [70.86, 41.27],
-            "bce_14_epochs": [],
-            "r_bce_focal": [77.39, 52.75],
-            "r_bce_focal+ntr": [78.94, 53.55],
-            "r_bce_focal+lc": [78.66, 53.94],
-            "r_bce_focal+lpl_multilabel_fixed": [79.17, 54.37],
-            "r_bce_focal+lpl_multilabel": [79.57, 54.76],
-        },
-    ),
     "cifar100_lt100": Table(
         ["top-1", "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "lpl": [44.25], "la_lpl": [46.11]}
     ),
@@ -87,8 +74,8 @@ def finished_runs(folder: Path, cpu: str) -> list[Run]:
             continue
         run = {"recipe": recipe, "method": method, "seed": int(seed.removeprefix("seed_"))}
         run |= {"cpu": cpu, "precision": trainer["precision"] or "32-true", "scores": scores}
-        if callbacks := trainer["callbacks"]:
-            run["callbacks"] = [callback["class_path"] for callback in callbacks]
+        if trainer["callbacks"]:
+            run["callbacks"] = [callback["class_path"] for callback in trainer["callbacks"]]
         if recipe == FIGURE_RECIPE and method in FIGURE_METHODS:
             details = {method: [read_json(metrics.with_name(DETAILS))]}
             run["top1_by_frequency"] = (
@@ -114,7 +101,8 @@ def markdown(recipe: str, runs: list[Run]) -> str:
 def draw(runs: list[Run]) -> None:
     details: dict[str, list[Run]] = {title: [] for title in FIGURE_METHODS.values()}
     for run in runs:
-        if scores := run.get("top1_by_frequency"):
+        scores = run.get("top1_by_frequency")
+        if scores:
             data = {"task": "single_label", "class_counts": range(len(scores), 0, -1)}  # the plot needs only the order
             details[FIGURE_METHODS[run["method"]]].append({"data": data, "test": {"per_class": scores}})
     figure = per_class_scores(details)

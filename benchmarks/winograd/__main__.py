@@ -11,7 +11,8 @@ from lpl_lightning.networks import Backbone, CifarResNet, SmallConvNet
 
 
 def compare(plain: Backbone) -> None:
-    accelerate(fast := copy.deepcopy(plain))
+    fast = copy.deepcopy(plain)
+    accelerate(fast)
     plain.to(memory_format=torch.channels_last)
     images = torch.randn(128, 3, 32, 32).contiguous(memory_format=torch.channels_last)
 

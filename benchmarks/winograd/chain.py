@@ -50,7 +50,8 @@ class _Chain(torch.autograd.Function):
         x, affine, shortcut, saved = F.pad(images.permute(0, 2, 3, 1), (0, 13)).contiguous(), None, None, []
         for index, layer in enumerate(layers):
             keep = shortcut is not None or _feeds_shortcut(layers, index)
-            saved.append(own := _forward(layer, x, affine, shortcut, keep))
+            own = _forward(layer, x, affine, shortcut, keep)
+            saved.append(own)
             x, affine = own.out, own.norm
             shortcut = _shrink(saved[-2].activation, x) if layer.shortcut else None
         last = torch.addcmul(affine[1], x, affine[0])
