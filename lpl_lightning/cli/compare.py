@@ -21,7 +21,8 @@ from lpl_lightning.cli.shipped import shipped_names
 from lpl_lightning.cli.trial_display import TrialDisplay
 from lpl_lightning.cli.trials import Trial, is_in_memory
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.report.results import COMPARISON, DETAILS, FORMAT_VERSION, read_json
+from lpl_lightning.report.differences import what_was_scored, with_differences
+from lpl_lightning.report.results import COMPARISON, FORMAT_VERSION
 from lpl_lightning.report.tables import comparison_csv, comparison_markdown
 
 _CHOOSE_BY = ("val/balanced_top1", "val/map")
@@ -193,19 +194,21 @@ class _Comparison:
                 search.append({"setting": setting, "validation": self._validation_score(method, setting)})
         return {"method": method, "setting": _label(chosen or {}), "runs": runs, "search": search}
 
-    def _tests_on_val(self, row: dict[str, Any]) -> bool:
-        if not row["runs"]:
-            return False
-        details = files.join(self.folder, row["runs"][0]["folder"], DETAILS)
-        return files.is_file(details) and bool(read_json(details).get("tests_on_val"))
-
     def _save(self) -> str:
         """Write the comparison as it stands, and return its table."""
         rows = [self._row(method) for method in self.settings]
-        comparison = {"format_version": FORMAT_VERSION, "recipe": self.recipe, "seeds": self.seeds, "methods": rows}
-        markdown = comparison_markdown(rows, tests_on_val=any(map(self._tests_on_val, rows)))
+        scored_on = what_was_scored(self.folder, rows)
+        rows = with_differences(self.folder, rows, scored_on)
+        comparison = {
+            "format_version": FORMAT_VERSION,
+            "recipe": self.recipe,
+            "seeds": self.seeds,
+            "scored_on": scored_on,
+            "methods": rows,
+        }
+        markdown = comparison_markdown(rows, scored_on=scored_on)
         files.write_text(files.join(self.folder, COMPARISON), json.dumps(comparison, indent=2))
-        files.write_text(files.join(self.folder, "comparison.csv"), comparison_csv(rows))
+        files.write_text(files.join(self.folder, "comparison.csv"), comparison_csv(rows, scored_on=scored_on))
         files.write_text(files.join(self.folder, "comparison.md"), markdown)
         return markdown
 

@@ -4,7 +4,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +27,14 @@ from lpl_lightning.metrics.influence import (
 from lpl_lightning.metrics.intervals import Difference, Interval
 
 Values = Tensor | np.ndarray | Sequence[Any]
+
+
+class Pairing(NamedTuple):
+    """All that a paired difference needs of one score. Its size does not depend on the number of classes."""
+
+    estimate: Estimate
+    checksum: int  # of the images: their groups and their labels
+    grouped: bool
 
 
 class Scores:
@@ -182,16 +190,25 @@ def paired_difference(
     """
     first_runs = _as_runs(first)
     second_runs = _as_runs(second)
-    reference = first_runs[0]
     if score is None:
-        score = "map" if reference.multilabel else "balanced_top1"
-    for run in first_runs + second_runs:
-        if run._checksum != reference._checksum:
-            raise LPLError("A paired difference needs the same images, labels and groups, in the same order.")
-        check_choice("score", score, *run.headline)
-    first_estimates: list[Estimate] = [run._estimates[score] for run in first_runs]
-    second_estimates: list[Estimate] = [run._estimates[score] for run in second_runs]
-    return intervals.difference_interval(first_estimates, second_estimates, grouped=reference._grouped)
+        score = "map" if first_runs[0].multilabel else "balanced_top1"
+    return difference_of(
+        [pairing_of(run, score) for run in first_runs], [pairing_of(run, score) for run in second_runs]
+    )
+
+
+def pairing_of(scores: Scores, name: str) -> Pairing:
+    check_choice("score", name, *scores.headline)
+    return Pairing(scores._estimates[name], scores._checksum, scores._grouped)
+
+
+def difference_of(first: Sequence[Pairing], second: Sequence[Pairing]) -> Difference:
+    """Do the work of :func:`paired_difference`, on what may have been stored."""
+    if len({run.checksum for run in (*first, *second)}) > 1:
+        raise LPLError("A paired difference needs the same images, labels and groups, in the same order.")
+    first_estimates = [run.estimate for run in first]
+    second_estimates = [run.estimate for run in second]
+    return intervals.difference_interval(first_estimates, second_estimates, grouped=first[0].grouped)
 
 
 def _as_runs(method: Scores | Sequence[Scores]) -> list[Scores]:

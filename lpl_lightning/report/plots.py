@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 Details = Mapping[str, Any]
 Runs = Mapping[str, Sequence[Details]]
 _MOST_NAMED = 25
 _MOST_POINTS = 25
+_MOST_EPOCHS = 200
+GREY = "#a0a6ad"
+GRID = "#e9ebee"
 
 
 def every_run(runs: Runs) -> list[Details]:
@@ -29,8 +32,13 @@ def by_frequency(runs: Runs) -> np.ndarray:
     return np.argsort(-np.array(training_data(runs)["class_counts"]), kind="stable")
 
 
+def shown_stage(details: Details) -> str:
+    """Return the split that a report is about."""
+    return next((stage for stage in ("test", "val", "cv") if details.get(stage)), "test")
+
+
 def evaluation(details: Details, name: str) -> Any:
-    return (details.get("test") or details.get("val") or {}).get(name)
+    return (details.get(shown_stage(details)) or {}).get(name)
 
 
 def seed_means(runs: Runs, pick: Callable[[Details], Any]) -> dict[str, np.ndarray]:
@@ -49,11 +57,13 @@ def class_counts(runs: Runs) -> Figure:
     figure, axes = _class_axes(runs, "training images")
     counts = np.array(training_data(runs)["class_counts"])[by_frequency(runs)]
     if len(counts) <= 100:
-        axes.bar(np.arange(len(counts)), counts, color="0.55")
+        axes.bar(np.arange(len(counts)), counts, color=GREY)
     else:
         starts = np.flatnonzero(np.diff(counts, prepend=-1))
-        axes.stairs(counts[starts], np.append(starts, len(counts)) - 0.5, fill=True, color="0.55")
+        axes.stairs(counts[starts], np.append(starts, len(counts)) - 0.5, fill=True, color=GREY)
     axes.set(yscale="log", ylim=(0.8, None))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
     return figure
 
 
@@ -84,21 +94,31 @@ def _variation(kind: str, run: Details) -> Any:
     return (run.get("loss_variation") or {}).get(kind)
 
 
-def learning_curves(runs: Runs) -> Figure | None:
-    titles = {"train/loss": "training loss", "val/top1": "validation top-1", "val/map": "validation mAP"}
-    keys = [key for key in titles if _curve(every_run(runs), key)]
-    if not keys:
+def training_loss(runs: Runs) -> Figure | None:
+    return _learning_curves(runs, "train/loss", "training loss", 1)
+
+
+def validation_score(runs: Runs) -> Figure | None:
+    if training_data(runs)["task"] == "multi_label":
+        return _learning_curves(runs, "val/map", "validation mAP (%)", 100)
+    return _learning_curves(runs, "val/top1", "validation top-1 (%)", 100)
+
+
+def _learning_curves(runs: Runs, key: str, title: str, scale: float) -> Figure | None:
+    if not _curve(every_run(runs), key):
         return None
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    panels = figure.subplots(1, len(keys), squeeze=False)[0]
-    for axes, key in zip(panels, keys, strict=True):
-        for colour, (method, seeds) in enumerate(runs.items()):
-            curve = _curve(seeds, key)
-            axes.plot(list(curve), list(curve.values()), ".-", c=f"C{colour}", label=method)
-        axes.set(xlabel="epoch", ylabel=titles[key])
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        _tidy(axes)
-    _legend(figure.axes[-1])
+    axes = figure.subplots()
+    for colour, (method, seeds) in enumerate(runs.items()):
+        curve = _curve(seeds, key)
+        stride = 1 + len(curve) // _MOST_EPOCHS
+        epochs = list(curve)[::-stride]
+        style = ".-" if len(epochs) <= _MOST_POINTS else "-"
+        axes.plot(epochs, [scale * curve[epoch] for epoch in epochs], style, c=f"C{colour}", label=method)
+    axes.set(xlabel="epoch", ylabel=title)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _tidy(axes)
+    _legend(axes)
     return figure
 
 
@@ -124,8 +144,8 @@ def calibration(runs: Runs) -> Figure | None:
     if not axes.lines:
         return None
     _legend(axes)
-    axes.plot([0, 1], [0, 1], c="0.7", lw=1, zorder=0)
-    axes.set(xlabel="predicted probability", ylabel="share that is right", aspect="equal")
+    axes.plot([0, 1], [0, 1], c=GREY, lw=1, zorder=0)
+    axes.set(xlabel="predicted probability", ylabel="share that is right")
     _tidy(axes)
     return figure
 
@@ -145,8 +165,9 @@ def _class_axes(runs: Runs, title: str) -> tuple[Figure, Axes]:
     axes = figure.subplots()
     axes.set(xlabel="classes, most frequent first", ylabel=title, xlim=(-0.6, len(order) - 0.4))
     if len(order) <= _MOST_NAMED:
-        names = [_label(training_data(runs)["class_names"][at]) for at in order]
-        axes.set_xticks(range(len(order)), names, rotation=35, ha="right", parse_math=False)
+        names = [_label(training_data(runs)["class_names"][at], 14) for at in order]
+        slant = 35 if len(order) <= 12 else 65
+        axes.set_xticks(range(len(order)), names, rotation=slant, ha="right", rotation_mode="anchor", parse_math=False)
     _tidy(axes)
     return figure, axes
 
@@ -162,35 +183,36 @@ def _class_lines(
     for (method, kind), values in series.items():
         colour = f"C{list(runs).index(method)}"
         if len(ranks) > _MOST_POINTS and len(runs) == 1:
-            axes.scatter(ranks, values, s=6, c="0.7", alpha=0.5, linewidths=0, rasterized=True)
+            axes.scatter(ranks, values, s=6, c=GREY, alpha=0.5, linewidths=0, rasterized=True)
         centres = [group.mean() for group in groups]
         means = [_nanmean(values[group], 0) for group in groups]
         style = ".--" if kind == "negative" else ".-"
         axes.plot(centres, means, style, c=colour, label=f"{method} {kind}".strip())
     if len(ranks) > _MOST_POINTS:
-        axes.set_xlabel(f"classes, most frequent first (lines join means of about {len(groups[0])} classes)")
+        axes.set_xlabel(f"classes, most frequent first (means of about {len(groups[0])})")
     _legend(axes)
     if zero:
-        axes.axhline(0, c="0.7", lw=1, zorder=0)
+        axes.axhline(0, c=GREY, lw=1, zorder=0)
     return figure
 
 
 def _legend(axes: Axes) -> None:
     labels = [_label(str(line.get_label()), 40) for line in axes.lines]
     if len(labels) > 1 or not labels[0].startswith("_child"):
-        legend = axes.legend(axes.lines, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        columns = max(1, 48 // (max(map(len, labels)) + 6))
+        legend = axes.figure.legend(axes.lines, labels, frameon=False, loc="outside upper center", ncols=columns)
         for text in legend.get_texts():
             text.set_parse_math(False)
 
 
-def _label(text: str, most: int = 22) -> str:
+def _label(text: str, most: int) -> str:
     printable = "".join(character if character.isprintable() else "?" for character in text)
     return printable if len(printable) <= most else printable[: most - 1] + "…"
 
 
 def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="0.92")
+    axes.grid(axis="y", color=GRID)
     axes.set_axisbelow(True)
 
 

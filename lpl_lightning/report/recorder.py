@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -12,30 +13,79 @@ from lpl_lightning import files
 from lpl_lightning._compat import callbacks_of
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.callbacks.logit_perturbation import running_perturbations
-from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, METRICS, read_json
+from lpl_lightning.data import ImageDataModule
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.metrics.f1 import Thresholds
+from lpl_lightning.modules import Classifier
+from lpl_lightning.modules.evaluation import loader_at
+from lpl_lightning.report.outcomes import Outcomes, PassCollector
+from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
+from lpl_lightning.report.review_file import write_review
+from lpl_lightning.report.scoring import record_split
 
 
 class RunRecorder(Callback):
-    """Write ``metrics.json`` (flat fractions) and ``details.json`` (what ``lpl report`` plots) to ``default_root_dir``.
+    """Write a run's results to ``default_root_dir``.
 
-    ``fit`` starts both anew. ``validate`` and ``test`` replace their own entries.
+    They are ``metrics.json`` (flat fractions), ``details.json`` (intervals, and what ``lpl report`` plots), each
+    split's per-image results and, after a cross-validation, ``review.csv``. ``fit`` starts them anew. ``validate`` and
+    ``test`` replace their own entries.
     """
 
     def __init__(self) -> None:
         self.history: list[dict[str, float]] = []
         self._validation: dict[str, float] = {}
+        self._cross_validation: dict[str, Any] | None = None
+        self._passes: dict[str, PassCollector] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history}
+        return {"history": self.history, "cross_validation": self._cross_validation}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = state_dict["history"]
+        self._cross_validation = state_dict.get("cross_validation")
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Adapters are about to train. A resumed run will not have the out-of-fold logits, so they are used now."""
+        self._record_cross_validation(trainer, pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._passes["val"] = PassCollector(loader_at(trainer.val_dataloaders, 0))
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._passes["test"] = PassCollector(loader_at(trainer.test_dataloaders, 0))
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if dataloader_idx == 0 and not trainer.sanity_checking:
+            self._collect("val", pl_module, outputs)
+
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if dataloader_idx == 0:
+            self._collect("test", pl_module, outputs)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":
             self._write(trainer, pl_module, "val", _logged(trainer, "val"), {})
         elif not trainer.sanity_checking:
             self._validation = _logged(trainer, "val")
+            self._passes["val"].leave_device()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch = {"epoch": trainer.current_epoch + 1, **_logged(trainer, "train"), **self._validation}
@@ -48,16 +98,31 @@ class RunRecorder(Callback):
         record = getattr(pl_module, "tuning_record", None)
         if record is not None:
             has_adapters = getattr(pl_module, "adapters", None) is not None
-            splits = getattr(getattr(trainer, "datamodule", None), "splits", {})
-            stands_in = bool(record["scores"]) and not has_adapters and "val" not in splits and "test" not in splits
+            if not (has_adapters and trainer.global_step):
+                self._record_cross_validation(trainer, pl_module)
+            has_other_scores = bool({"val", "test"} & _splits(trainer).keys())
+            stands_in = bool(record["scores"]) and not has_adapters and not has_other_scores
             training |= {"tuning_record": record, "cv_before_adapters": has_adapters, "tests_out_of_fold": stands_in}
-            training["cv"] = getattr(pl_module, "details", {}).get("cv")
+            training["cv"] = self._cross_validation if record["scores"] else None
             for stage in ("cv", "test") if stands_in else ("cv",):
                 scores |= {f"{stage}/{name}": value for name, value in record["scores"].items()}
+        if trainer.is_global_zero:
+            _remove_outdated(trainer.default_root_dir, keep_cross_validation=bool(training.get("cv")))
         self._write(trainer, pl_module, "val", scores, training)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._write(trainer, pl_module, "test", _logged(trainer, "test"), {})
+
+    def _collect(self, stage: str, module: LightningModule, outputs: Any) -> None:
+        if not (isinstance(module, Classifier) and isinstance(outputs, Mapping)):
+            return
+        logits = outputs.get("logits")
+        target = outputs.get("target")
+        if not (isinstance(logits, Tensor) and isinstance(target, Tensor)):
+            return
+        has_classes = target.ndim == 1 and not target.is_floating_point()
+        if has_classes or module.task == "multi_label":
+            self._passes[stage].add(logits, target)
 
     def _latest_validation(self) -> dict[str, float]:
         for epoch in reversed(self.history):
@@ -66,9 +131,56 @@ class RunRecorder(Callback):
                 return scores
         return {}
 
+    def _record_cross_validation(self, trainer: Trainer, module: LightningModule) -> None:
+        if not (trainer.is_global_zero and isinstance(module, Classifier)):
+            return
+        out_of_fold = module.out_of_fold
+        if out_of_fold is None or module.data_info is None or module.tuning_record is None:
+            return
+        folder = trainer.default_root_dir
+        split = _splits(trainer).get("train")
+        logits = module.decided_logits(out_of_fold.logits.to(module.device)).cpu()
+        scored = record_split(
+            folder,
+            "cv",
+            Outcomes.of(out_of_fold.images, logits, out_of_fold.target),
+            split=split,
+            class_counts=module.data_info.class_counts,
+            thresholds=_thresholds(module),
+            logged=module.tuning_record["scores"],
+            groups=out_of_fold.groups.numpy(),
+            doubtful=write_review(folder, out_of_fold, logits, split, module.data_info.class_names),
+        )
+        self._cross_validation = _plain(module.details.get("cv", {}) | scored)
+
+    def _details_of_pass(
+        self, trainer: Trainer, module: LightningModule, stage: str, scores: dict[str, float]
+    ) -> dict[str, Any] | None:
+        """Return the details of the latest pass, having written its per-image results. Every process must call it."""
+        details = getattr(module, "details", {}).get(stage)
+        collector = self._passes.pop(stage, None)
+        outcomes = None if collector is None else collector.gather()
+        if not trainer.is_global_zero or collector is None or outcomes is None or not len(outcomes.target):
+            return details
+        if not isinstance(module, Classifier) or module.data_info is None:
+            return details
+        split = _splits(trainer).get(stage)
+        is_from_split = split is not None and split.labels is collector.labels
+        scored = record_split(
+            trainer.default_root_dir,
+            stage,
+            outcomes,
+            split=split if is_from_split else None,
+            class_counts=module.data_info.class_counts,
+            thresholds=_thresholds(module),
+            logged={key.removeprefix(f"{stage}/"): value for key, value in scores.items()},
+        )
+        return (details or {}) | scored
+
     def _write(
         self, trainer: Trainer, module: LightningModule, stage: str, scores: dict[str, float], training: dict[str, Any]
     ) -> None:
+        details_of_pass = self._details_of_pass(trainer, module, stage, scores)
         if not trainer.is_global_zero:
             return
         metrics_file = files.join(trainer.default_root_dir, METRICS)
@@ -83,10 +195,32 @@ class RunRecorder(Callback):
         details["format_version"] = FORMAT_VERSION
         details["data"] = None if info is None else asdict(info)
         details |= training
-        details[stage] = getattr(module, "details", {}).get(stage)
+        details[stage] = details_of_pass
         details["tests_on_val"] = getattr(datamodule, "tests_on_val", False)
+        if stage == "test":
+            details["tests_out_of_fold"] = False
         files.write_text(details_file, json.dumps(_plain(details)))
         files.write_text(metrics_file, json.dumps(metrics, indent=2) + "\n")
+
+
+def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:
+    """Remove what describes an earlier model. ``lpl fit`` has set it aside by now, unless it continues that run."""
+    names = [IMAGE_RESULTS["val"], IMAGE_RESULTS["test"]]
+    if not keep_cross_validation:
+        names.append(IMAGE_RESULTS["cv"])
+    for name in names:
+        if files.is_file(files.join(folder, name)):
+            files.remove(files.join(folder, name))
+
+
+def _splits(trainer: Trainer) -> dict[str, Split]:
+    datamodule = getattr(trainer, "datamodule", None)
+    return datamodule.splits if isinstance(datamodule, ImageDataModule) else {}
+
+
+def _thresholds(module: Classifier) -> Thresholds:
+    thresholds = module.decision_thresholds()
+    return 0.5 if thresholds is None else thresholds
 
 
 def _read_if_present(path: str) -> dict[str, Any]:

@@ -34,6 +34,11 @@ _TITLES = {
     "micro_f1": "micro-F1",
     "ece": "ECE",
 }
+LONG_TITLES = _TITLES | {
+    "balanced_top1": "balanced top-1",
+    "top1_few": "top-1 of rare classes",
+    "map_tail": "mAP of rare labels",
+}
 
 
 def aligned(rows: Rows) -> str:
@@ -104,17 +109,50 @@ def comparison_rows(methods: Sequence[Mapping[str, Any]]) -> Rows:
     names = _compared(methods)
     has_settings = any(method["setting"] for method in methods)
     labels = ["method", "setting"] if has_settings else ["method"]
+    has_differences = len(methods) > 1 and any(method.get("difference") for method in methods)
     rows = [[*labels, "seeds", *_titles(names)]]
+    if has_differences:
+        rows[0] += ["against the best", "95% interval", "verdict"]
     for method in methods:
         row = [method[label] for label in labels]
         row.append(str(len(method["runs"])))
         for name in names:
             row.append(" ± ".join(f"{100 * value:.1f}" for value in _mean_and_deviation(method, name)))
+        if has_differences:
+            row += _difference_cells(method.get("difference"))
         rows.append(row)
     return rows
 
 
-def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, tests_on_val: bool = False) -> str:
+def comparison_note(methods: Sequence[Mapping[str, Any]], scored_on: str = "test") -> str:
+    """Say what the table of a comparison holds."""
+    kind = "Out-of-fold" if scored_on == "out-of-fold" else "Test"
+    lines = [f"{kind} scores in percent: mean ± standard deviation over the seeds."]
+    if scored_on != "test":
+        lines.append(TESTS_ON_VAL if scored_on == "validation" else TESTS_OUT_OF_FOLD)
+    differences = [method["difference"] for method in methods if method.get("difference")]
+    if len(differences) > 1:
+        lines.append(
+            f"Differences are in {LONG_TITLES[differences[0]['score']]}, paired image by image. "
+            "It is a tie if the interval holds 0."
+        )
+    if any(difference["verdict"] == "unknown" for difference in differences):
+        lines.append("A verdict is unknown where runs lack per-image results, or were scored on different images.")
+    return "\n".join(lines)
+
+
+def _difference_cells(difference: Mapping[str, Any] | None) -> list[str]:
+    if difference is None:
+        return ["", "", ""]
+    if difference["verdict"] == "best":
+        return ["", "", "best"]
+    interval = ""
+    if difference["low"] is not None:
+        interval = f"{100 * difference['low']:+.1f} to {100 * difference['high']:+.1f}"
+    return [f"{100 * difference['value']:+.1f}", interval, difference["verdict"]]
+
+
+def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "test") -> str:
     rows = [list(map(_as_markdown_text, row)) for row in comparison_rows(methods)]
     widths = [max(3, width) for width in _column_widths(rows)]
     rows.insert(1, ["-" * width for width in widths])
@@ -122,16 +160,16 @@ def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, tests_on_val: b
     for row in rows:
         cells = " | ".join(map(str.ljust, row, widths))
         table += f"| {cells} |\n"
-    caution = f" {TESTS_ON_VAL}" if tests_on_val else ""
-    return f"Test scores in percent: mean ± standard deviation over the seeds.{caution}\n\n{table}"
+    return f"{comparison_note(methods, scored_on)}\n\n{table}"
 
 
-def comparison_csv(methods: Sequence[Mapping[str, Any]]) -> str:
+def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "test") -> str:
     """The same as fractions, with mean and deviation in columns of their own."""
     names = _compared(methods)
     header = ["method", "setting", "seeds"]
     for name in names:
         header += [f"{name}_mean", f"{name}_std"]
+    header += ["difference", "difference_low", "difference_high", "verdict", "scored_on"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
@@ -140,7 +178,10 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]]) -> str:
         for name in names:
             cells = [f"{value:.6f}" for value in _mean_and_deviation(method, name)]
             row += cells + [""] * (2 - len(cells))
-        writer.writerow(row)
+        difference = method.get("difference") or {}
+        for key in ("value", "low", "high"):
+            row.append("" if difference.get(key) is None else f"{difference[key]:.6f}")
+        writer.writerow([*row, difference.get("verdict", ""), scored_on])
     return text.getvalue()
 
 

@@ -1,4 +1,3 @@
-import base64
 import json
 import re
 from pathlib import Path
@@ -6,15 +5,19 @@ from xml.etree import ElementTree
 
 import pytest
 
+from lpl_lightning.report.opening import opening_sentences
+from lpl_lightning.report.page import report_page
+from lpl_lightning.report.subject import read_subject
 from tests.support import layouts
 from tests.support.commands import fit, read
+from tests.support.results import write_run
 
 NAMES = ["<script>alert(1)<script>", r"$\frac{$ & co", "猫\x07"]
 
 
 def figures(page):
-    found = re.findall(r'<img alt="([^"]+)" src="data:image/svg\+xml;base64,([^"]+)"', page)
-    return {title: "".join(ElementTree.fromstring(base64.b64decode(data)).itertext()) for title, data in found}
+    found = map(ElementTree.fromstring, re.findall(r"<svg.*?</svg>", page, re.DOTALL))
+    return {figure.get("aria-label"): "".join(figure.itertext()) for figure in found}
 
 
 @pytest.mark.parametrize("multilabel", [False, True])
@@ -23,8 +26,8 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(lpl, multil
     lpl(*fit(table, recipe="quickstart" + "_multilabel" * multilabel), "--data.val_fraction=0.3")
     lpl("report", "run")
     page = Path("run/report.html").read_text(encoding="utf-8")
-    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page
-    assert len(figures(page)) == 6 and NAMES[1] in figures(page)["Score per class"]
+    assert page.count("<script") == 1 and "&lt;script&gt;" in page and not re.search("https?:", page)
+    assert len(figures(page)) == 7 and NAMES[1] in figures(page)["Score per class"]
     assert ("negative" in figures(page)["Relative loss variation"]) == multilabel
 
 
@@ -32,10 +35,39 @@ def test_thousands_of_classes_and_a_run_without_perturbation(lpl):
     lpl(*fit(layouts.folders("d")), "--config=method/ce")
     details = read("run/details.json")
     details["data"] |= {"class_names": [f"n{n}" for n in range(8142)], "class_counts": list(range(1, 8143))}
-    details["test"]["per_class"] = [None, 0.5] * 4071
+    details["test"] = {"per_class": [None, 0.5] * 4071}
     Path("run/details.json").write_text(json.dumps(details))
     lpl("report", "run", "--output=page.html")
     page = Path("page.html").read_text()
-    assert "Bounds" not in figures(page) and "<td>n8141</td><td>8142</td><td>50.0</td>" in page and len(page) < 3e6
+    assert "Bounds" not in figures(page) and "<bdi>n8141</bdi><td>8,142<td>50.0" in page and len(page) < 3e6
     Path("run/details.json").write_text('{"data": {}}')
     assert "damaged" in lpl("report", "run", fails=True)
+
+
+def test_too_many_classes_leave_the_weakest_in_a_page_under_ten_megabytes():
+    names = [f"{number}{'&' * 100}" for number in range(30_000)]
+    data = {"task": "single_label", "class_names": names, "class_counts": [5] * len(names), "num_samples": 150_000}
+    Path("details.json").write_text(json.dumps({"data": data, "test": {"per_class": [0.9] * 29_999 + [0.1]}}))
+    Path("metrics.json").write_text("{}")
+    page = report_page(".")
+    assert len(page.encode()) < 10e6 and "of 30,000 classes" in page and "<td><bdi>29999&amp;" in page
+
+
+def candidate(method, difference=0.0, reach=0.01):
+    row = {"method": method, "chosen": not difference, "score": 0.5 + difference, "difference": difference}
+    return row | {"low": difference - reach, "high": difference + reach}
+
+
+@pytest.mark.parametrize(
+    ("candidates", "expected"),
+    [
+        (
+            [candidate("LA+LPL"), candidate("CE", -0.05), candidate("LA", -0.002)],
+            "it gains 5.0 points over cross-entropy (4.0 to 6.0). It ties with LA alone (+0.2 points, −0.8 to +1.2).",
+        ),
+        ([candidate("BCE"), candidate("BCE+LPL", -0.03)], "plain BCE. BCE+LPL loses 3.0 points to it (2.0 to 4.0)."),
+    ],
+)
+def test_the_opening_tells_gains_ties_and_losses(candidates, expected):
+    write_run("run", ["a", "b"], tuning_record={"score": "map", "candidates": candidates})
+    assert expected in re.sub("<.*?>", "", opening_sentences(read_subject("run"))[1])

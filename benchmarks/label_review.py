@@ -1,0 +1,94 @@
+"""How well the label review finds labels that were flipped at random, and whether it is fair to rare classes.
+
+The labels are flipped before the cross-validation. The table is about the first tenth of each ranking: the share of
+the flips that it holds, and the shares of the correct few-shot and many-shot images.
+
+    python -m benchmarks.label_review path/to/cifar100-lt --seed 1
+"""
+
+import argparse
+
+import torch
+from torch import Tensor
+
+from lpl_lightning import LongTailDataModule
+from lpl_lightning.data import ScaledPhotos
+from lpl_lightning.data.download import cache_dir
+from lpl_lightning.data.features.embedding import Embedder
+from lpl_lightning.functional import frequency_groups
+from lpl_lightning.hardware import cpu_has_bf16
+from lpl_lightning.networks import CosineHead, TransformersBackbone
+from lpl_lightning.networks.feature_maps import feature_map_for
+from lpl_lightning.report.tables import aligned
+from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.head_training import COSINE_SCALE
+from lpl_lightning.tuning.methods import Method, first_candidates
+from lpl_lightning.tuning.review import review_labels
+from lpl_lightning.tuning.search import OutOfFold, tune_head
+
+
+def embed(root: str) -> tuple[Tensor, Tensor]:
+    """Return the training images' features and classes, through the cache of ``lpl fit --config photos``."""
+    network = TransformersBackbone().eval()
+    data = LongTailDataModule(root, transform=ScaledPhotos().suited_to(network))
+    data.setup("fit")
+    dtype = torch.bfloat16 if cpu_has_bf16() else torch.float32
+    embedder = Embedder(network, data.transform, cache_dir() / "features", device=torch.device("cpu"), dtype=dtype)
+    split = data.splits["train"]
+    return embedder(split, "train"), split.labels.target(False)
+
+
+def flip(target: Tensor, share: float, seed: int) -> Tensor:
+    """Give a share of the images another class, each of the others being equally likely."""
+    generator = torch.Generator().manual_seed(seed)
+    num_classes = int(target.max()) + 1
+    chosen = torch.randperm(len(target), generator=generator)[: round(share * len(target))]
+    shifts = torch.randint(1, num_classes, chosen.shape, generator=generator)
+    flipped = target.clone()
+    flipped[chosen] = (target[chosen] + shifts) % num_classes
+    return flipped
+
+
+def cross_validate(features: Tensor, target: Tensor, method: Method | None) -> OutOfFold:
+    feature_map = feature_map_for(features.shape[1], len(features), multilabel=False)
+    head = CosineHead(scale=COSINE_SCALE)
+    head.build(feature_map.out_features, int(target.max()) + 1)
+    out_of_fold = tune_head(features, target, feature_map, head, HeadTuning(), method=method).out_of_fold
+    assert out_of_fold is not None
+    return out_of_fold
+
+
+def measure(out_of_fold: OutOfFold, true_target: Tensor) -> str:
+    """Few-shot and many-shot go by the counts before the flips."""
+    truth = true_target[out_of_fold.images]
+    is_flipped = out_of_fold.target != truth
+    bands = frequency_groups(true_target.bincount())
+    given_probability = out_of_fold.logits.log_softmax(1).gather(1, out_of_fold.target[:, None]).squeeze(1)
+    rankings = {
+        "probability of the label": given_probability.argsort(),
+        "review": review_labels(out_of_fold.logits, out_of_fold.target).rows,
+    }
+    rows = [["% in the first tenth", "flips", "correct few-shot", "correct many-shot"]]
+    for name, ranking in rankings.items():
+        is_listed = torch.zeros(len(truth))
+        is_listed[ranking[: len(truth) // 10]] = 1
+        kinds = (is_flipped, ~is_flipped & bands["few"][truth], ~is_flipped & bands["many"][truth])
+        rows.append([name, *(f"{100 * is_listed[kind].mean():.1f}" for kind in kinds)])
+    return aligned(rows)
+
+
+def main() -> None:
+    methods = {method.name: method for method in reversed(first_candidates("single_label"))}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", help="A folder of labelled images.")
+    parser.add_argument("--share", type=float, default=0.05, help="Of the labels to flip.")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--method", choices=methods, help="By default cross-validation chooses.")
+    options = parser.parse_args()
+    features, target = embed(options.root)
+    out_of_fold = cross_validate(features, flip(target, options.share, options.seed), methods.get(options.method))
+    print(measure(out_of_fold, target))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""The images that a report shows. A file is read when the page is made; any other image is kept as a thumbnail."""
+
+import base64
+import io
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch.utilities.seed import isolate_rng
+from PIL import Image
+
+from lpl_lightning.data.batches import raw_image
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images import UnreadableImageError, open_image
+from lpl_lightning.report.mistakes import Finding
+
+MOST_EXAMPLES = 24
+_SIDE = 224
+
+
+def example_of(finding: Finding, split: Split | None) -> dict[str, Any]:
+    """Return the finding as plain data, with ``path`` or ``jpeg`` where its image can be had."""
+    example: dict[str, Any] = finding._asdict()
+    if split is None:
+        return example
+    if split.has_files:
+        return example | {"path": os.path.abspath(split.name(finding.image))}
+    example["image"] = int(split.index[finding.image])
+    with isolate_rng(include_cuda=False):  # a Dataset may draw random numbers
+        image = raw_image(split, finding.image)
+    if isinstance(image, Image.Image):
+        example["jpeg"] = _as_jpeg(image)
+    return example
+
+
+def thumbnail_of(example: Mapping[str, Any]) -> str | None:
+    """Return a JPEG in base 64, or None if the image is not to be had, or not any more."""
+    if "jpeg" in example:
+        return example["jpeg"]
+    if not os.path.isfile(example.get("path", "")):
+        return None
+    try:
+        return _as_jpeg(open_image(example["path"], at_least=_SIDE))
+    except UnreadableImageError:
+        return None
+
+
+def _as_jpeg(image: Image.Image) -> str:
+    small = image.copy()
+    small.thumbnail((_SIDE, _SIDE))
+    small.info.clear()  # comments and the like may be private, and of any size
+    encoded = io.BytesIO()
+    small.save(encoded, "JPEG", quality=85)
+    return base64.b64encode(encoded.getvalue()).decode()

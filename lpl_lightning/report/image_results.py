@@ -1,0 +1,62 @@
+"""The file of one split's per-image results: a NumPy archive with no pickle, and no array of images by classes."""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpl_lightning import files
+from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.metrics.influence import Estimate
+from lpl_lightning.metrics.scores import Pairing
+from lpl_lightning.report.outcomes import Outcomes
+from lpl_lightning.report.results import IMAGE_RESULTS
+
+Examples = dict[str, list[dict[str, Any]]]
+
+
+@dataclass(frozen=True)
+class ImageResults:
+    """What pairs a run with another, if it has a score to compare, and the images that its report shows, by kind."""
+
+    pairing: Pairing | None
+    examples: Examples
+
+
+def write_image_results(folder: files.Location, stage: str, results: ImageResults, outcomes: Outcomes) -> None:
+    arrays: dict[str, Any] = {"image": outcomes.images.numpy()}
+    if not outcomes.multilabel:
+        arrays["target"] = outcomes.target.numpy()
+        arrays["predicted"] = outcomes.said.numpy()
+        arrays["probability"] = outcomes.confidence.numpy()
+    notes: dict[str, Any] = {"examples": results.examples}
+    if results.pairing is not None:
+        estimate, checksum, grouped = results.pairing
+        arrays |= {"influence": estimate.influence, "shares": estimate.shares}
+        notes |= {"value": estimate.value, "step": estimate.step, "checksum": checksum, "grouped": grouped}
+    arrays["notes"] = np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)
+    with files.atomic_write(files.join(folder, IMAGE_RESULTS[stage])) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def read_image_results(folder: files.Location, stage: str) -> ImageResults:
+    """A run that has no such file, like those of format 1, has empty results."""
+    path = files.join(folder, IMAGE_RESULTS[stage])
+    if not files.is_file(path):
+        return ImageResults(None, {})
+    with files.open_binary(path) as file:
+        content = io.BytesIO(file.read())
+    try:
+        arrays = np.load(content, allow_pickle=False)
+        notes = json.loads(arrays["notes"].tobytes())
+        pairing = None
+        if "influence" in arrays:
+            estimate = Estimate(notes["value"], arrays["influence"], arrays["shares"], notes["step"])
+            pairing = Pairing(estimate, notes["checksum"], notes["grouped"])
+        return ImageResults(pairing, notes["examples"])
+    except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise LPLError(f"{path} is damaged ({first_line(error)}). Delete it to go on without it.") from error

@@ -1,0 +1,131 @@
+"""Ranking training images by how doubtful their labels are, from out-of-fold logits.
+
+A model is less sure of rare classes, so a plain ranking by the given label's probability fills up with their correct
+images. Here a label's surprise is measured from the level that one in twenty *correct* labels exceed, among classes of
+like frequency. That level cannot be read off the data, since wrong labels gather in the same place, and in rare classes
+they can be a third of all. But a wrong label looks like a label put on some other image, which shows how many there are
+and lets them be subtracted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_USUAL_SHARE = 0.95  # of the correct labels have a doubt below zero
+_DEEP_SHARE = 0.7  # of the wrong labels are so surprising that hardly any correct one is among them
+_BAND_IMAGES = 200  # the least that a band of like frequency holds
+_BAND_RATIO = 3  # and the least span of its counts
+_MOST_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class LabelReview:
+    """One entry per image, the most doubtful first.
+
+    Attributes:
+        rows: The image's row in the logits.
+        doubt: In nats. Above 0, the label is more surprising than 95% of the correct ones of like frequency.
+        given: The class in doubt, or -1 where a multi-label image seems to lack a label.
+        suggested: The likeliest other class, or the label that seems to be missing, or -1 where one seems too many.
+    """
+
+    rows: Tensor
+    doubt: Tensor
+    given: Tensor
+    suggested: Tensor
+
+
+def review_labels(logits: Tensor, target: Tensor) -> LabelReview:
+    """Rank all images. ``target`` holds class indices (N,), or labels (N, C) with -1 where unknown."""
+    logits = logits.detach().float().cpu()
+    target = target.cpu()
+    if target.ndim == 1:
+        doubt, given, suggested = _doubt_classes(logits, target)
+    else:
+        doubt, given, suggested = _doubt_labels(logits, target)
+    rows = doubt.argsort(descending=True, stable=True)
+    rows = rows[doubt[rows] > -torch.inf]  # an image of which nothing is known
+    return LabelReview(rows, doubt[rows], given[rows], suggested[rows])
+
+
+def _doubt_classes(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    num_classes = logits.shape[1]
+    totals = logits.logsumexp(1, keepdim=True)
+    surprise = (totals - logits.gather(1, target[:, None])).squeeze(1)
+    sample = _evenly_spaced(len(target), num_classes)
+    if_wrong = totals[sample] - logits[sample]
+    is_other = target[sample, None] != torch.arange(num_classes)
+    levels = _usual_levels(surprise, target, if_wrong, is_other)
+    likeliest, runner_up = logits.topk(2, dim=1).indices.unbind(1)
+    return surprise - levels[target], target, torch.where(likeliest == target, runner_up, likeliest)
+
+
+def _doubt_labels(logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A label that is absent is in doubt once it is likely, and likelier than in half of the images that have it."""
+    present = target > 0
+    absent = target == 0
+    images, labels = present.nonzero(as_tuple=True)
+    sample = _evenly_spaced(*logits.shape)
+    levels = _usual_levels(-logits[images, labels], labels, -logits[sample], absent[sample])
+    typical = logits.masked_fill(~present, torch.nan).nanmedian(0).values.nan_to_num(0).clamp_min(0)
+    cells = torch.where(present, -logits - levels, logits - typical)
+    doubt, label = cells.masked_fill(~(present | absent), -torch.inf).max(1)
+    has_label = present.gather(1, label[:, None]).squeeze(1)
+    return doubt, label.masked_fill(~has_label, -1), label.masked_fill(has_label, -1)
+
+
+def _evenly_spaced(num_images: int, num_classes: int) -> Tensor:
+    size = min(num_images, max(1, _MOST_CELLS // num_classes))
+    return torch.arange(size) * num_images // size
+
+
+def _usual_levels(surprise: Tensor, classes: Tensor, if_wrong: Tensor, is_other: Tensor) -> Tensor:
+    """Return, per class, the surprise that correct labels seldom exceed.
+
+    Args:
+        surprise: Of each given label.
+        classes: The class of each given label.
+        if_wrong: For some images, the surprise that each class would be as their label. Shape (M, C).
+        is_other: Where that label would be wrong.
+    """
+    counts = classes.bincount(minlength=if_wrong.shape[1])
+    log_counts = counts.clamp_min(1).log()
+    centres = []
+    levels = []
+    for band in _bands(counts):
+        inside = band[classes]
+        centres.append(float(log_counts[classes[inside]].mean()))
+        wrong = if_wrong[:, band][is_other[:, band]]
+        levels.append(_level_of_correct(surprise[inside].sort().values, wrong.sort().values))
+    if not levels:
+        return torch.zeros(len(counts))
+    return torch.from_numpy(np.interp(log_counts.numpy(), centres, levels)).float()
+
+
+def _bands(counts: Tensor) -> list[Tensor]:
+    """Divide the classes that have images into masks of like frequency, the rarest first."""
+    bands = []
+    left = counts > 0
+    while left.any():
+        sizes = counts[left].sort().values
+        enough = int(torch.searchsorted(sizes.cumsum(0), _BAND_IMAGES).clamp_max(len(sizes) - 1))
+        band = left & (counts <= max(sizes[enough], _BAND_RATIO * sizes[0]))
+        if counts[left & ~band].sum() < _BAND_IMAGES:
+            band = left
+        bands.append(band)
+        left = left & ~band
+    return bands
+
+
+def _level_of_correct(given: Tensor, wrong: Tensor) -> float:
+    """Return the upper quantile of the sorted ``given``, less the part of it that is spread like ``wrong``."""
+    if not len(wrong):
+        return float(given[int(_USUAL_SHARE * (len(given) - 1))])
+    deep = wrong[int((1 - _DEEP_SHARE) * len(wrong))]
+    num_wrong = min(int((given >= deep).sum()) / _DEEP_SHARE, len(given) / 2)
+    wrong_below = num_wrong * torch.searchsorted(wrong, given) / len(wrong)
+    correct_below = torch.arange(1, len(given) + 1) - wrong_below
+    reached = correct_below >= _USUAL_SHARE * (len(given) - num_wrong)
+    return float(given[reached][0])
