@@ -82,10 +82,9 @@ def _caption(subject: Subject, example: Example) -> str:
     source = f"image {int(example['image'])}"
     if "path" in example:
         source = name(os.path.basename(example["path"]))
-    return (
-        f"<dl><dt>label<dd>{given}<dt>model<dd>{said} <small>{_chance(example['probability'])}</small></dl>"
-        f'<small class="source">{source}</small>'
-    )
+    verdicts = f"<dl><dt>label<dd>{given}<dt>model<dd>{said} <small>{_chance(example['probability'])}</small></dl>"
+    breakable = verdicts.replace("_", "_<wbr>")
+    return f'{breakable}<small class="source">{source}</small>'
 
 
 def _chance(probability: float) -> str:
