@@ -61,7 +61,7 @@ class TransformersBackbone(PretrainedBackbone):
         self._measure_output()
 
     def forward(self, images: Tensor) -> Tensor:
-        if not len(images):  # attention cannot infer its shapes; the blank image keeps the parameters in the graph
+        if images.shape[0] == 0:  # attention cannot infer its shapes; the blank image keeps the parameters in the graph
             return self.forward(images.new_zeros(1, *images.shape[1:]))[:0]
         return self._pooled(self._run(images))
 
