@@ -2,6 +2,7 @@
 model:
   network: {class_path: TransformersBackbone}
   tuning: {class_path: HeadTuning}
+  decisions: {class_path: Decisions}
 data:
   transform: {class_path: ScaledPhotos}
 trainer:

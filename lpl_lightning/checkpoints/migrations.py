@@ -10,11 +10,22 @@ Header = dict[str, Any]
 
 
 def _from_version_1(header: Header) -> Header:
-    """Version 2 can say that labels are unknown, and what tuning chose. Version 1 had neither."""
-    header = header | {"tuning": None}
+    """Version 2 adds unknown labels, what tuning chose, the decisions, and the training method in one place."""
+    header = header | {"tuning": None, "decisions": None, "method": _method_of_version_1(header)}
     if header["data_info"] is None:
         return header
     return header | {"data_info": header["data_info"] | {"unknown_counts": None}}
+
+
+def _method_of_version_1(header: Header) -> Header:
+    method = {}
+    for name in ("perturbation", "loss"):
+        method[name] = header["model"]["init_args"].get(name)
+        if name in header["missing"]:
+            method[name] = {"class_path": header["missing"][name]}
+    if header["datamodule"] is None:
+        return method | {"sampling": {"class_path": "your own loader"}}
+    return method | {"sampling": header["datamodule"]["init_args"].get("sampling")}
 
 
 MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1}

@@ -18,6 +18,17 @@ def is_resuming(trainer: Trainer | None) -> bool:
     return ".lr_find" not in str(trainer.ckpt_path)
 
 
+def check_same_kind_of_run(model: Any, header: dict[str, Any]) -> None:
+    """Refuse to continue a run with adapters as one without, or the reverse."""
+    had_adapters = bool(header["model"]["init_args"].get("adapters") or header["missing"].get("adapters"))
+    if had_adapters == (model.adapters is not None):
+        return
+    raise LPLError(
+        f"The checkpoint's run had {'' if had_adapters else 'no '}adapters, so this one cannot continue it.\n"
+        "Leave out --ckpt_path to start anew: features that are in the cache are not computed again."
+    )
+
+
 def compare_settings(model: Any, header: dict[str, Any], replaced_parts: list[str]) -> None:
     """Say what becomes of the settings in which ``model`` differs from the run that it resumes."""
     stored = header["model"]["init_args"]

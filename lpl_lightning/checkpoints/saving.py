@@ -38,6 +38,8 @@ def make_header(model: Any, datamodule: object) -> dict[str, Any]:
         "data_info": None if model.data_info is None else asdict(model.data_info),
         "datamodule": data,
         "tuning": model.tuning_record,
+        "decisions": model.decision_rule.record,
+        "method": model.decision_rule.method,
         "random": random_states(model.device),
     }
 

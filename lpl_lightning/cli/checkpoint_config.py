@@ -24,7 +24,7 @@ _TRAINER_SETTINGS = (
 )
 _PARTS_TO_EVALUATE = {"model": ("network", "head", "tuning", "adapters"), "data": ("transform",)}
 _PARTS_TO_TRAIN = {
-    "model": ("network", "head", "perturbation", "loss", "optimizer", "scheduler", "tuning", "adapters"),
+    "model": ("network", "head", "perturbation", "loss", "optimizer", "scheduler", "tuning", "adapters", "decisions"),
     "data": ("transform", "sampling"),
 }
 _DATA_SOURCES = ("reader", "source", "train_dataset", "val_dataset", "test_dataset")
@@ -35,8 +35,10 @@ _DATAMODULES = {"single_label": "LongTailDataModule", "multi_label": "MultiLabel
 class StoreSettings(Callback):
     """Adds the seed and the Trainer settings that shape the result, but not the hardware, to each checkpoint."""
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: Any, *, auto_precision: bool = False) -> None:
         trainer = {name: config["trainer"].get(name) for name in _TRAINER_SETTINGS}
+        if auto_precision:  # the machine that loads the checkpoint chooses anew
+            trainer["precision"] = "auto"
         given = {name: value for name, value in trainer.items() if value is not None}
         self.settings = {"seed_everything": config["seed_everything"], "trainer": given}
 

@@ -21,6 +21,7 @@ from lpl_lightning import files
 from lpl_lightning._compat import ignore_stored_hyperparameters, subcommand_parser
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.cli.checkpoint_config import StoreSettings
+from lpl_lightning.cli.decision_notes import PRIOR_HELP, decision_lines
 from lpl_lightning.cli.flags import CommandLine
 from lpl_lightning.cli.messages import briefly, explain
 from lpl_lightning.cli.mistakes import Option, find_mistake
@@ -42,15 +43,16 @@ from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.progress import STATUS_FILE_VARIABLE
 from lpl_lightning.report import RunRecorder
-from lpl_lightning.report.results import METRICS, read_json
+from lpl_lightning.report.results import DETAILS, METRICS, read_json
 from lpl_lightning.report.tables import closing_table
 
 _PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations", "tuning")
 _PREDICT_OPTIONS = {
     "output": (str | None, "The CSV to write; by default predictions.csv."),
     "top_k": (int | None, "Most classes per image; for single-label models 3."),
-    "threshold": (float | None, "Least probability; for multi-label models 0.5."),
+    "threshold": (float | None, "Least probability; for multi-label models their fitted thresholds, or 0.5."),
 }
+_TAKE_A_PRIOR = ("validate", "test", "predict")
 
 
 def run(command: str, args: Sequence[str]) -> None:
@@ -77,6 +79,8 @@ def _options_of(command: str) -> dict[str, Option]:
     }
     if command in ("validate", "test"):
         annotations["verbose"] = bool
+    if command in _TAKE_A_PRIOR:
+        annotations["prior"] = str | None
     if command == "predict":
         annotations["return_predictions"] = bool | None
         annotations |= {name: annotation for name, (annotation, _) in _PREDICT_OPTIONS.items()}
@@ -107,11 +111,17 @@ class _CLI(LightningCLI):
     def folder(self) -> str:
         return files.expand(self.options.trainer.default_root_dir)
 
+    @property
+    def _tests_on_val(self) -> bool:
+        return getattr(self.datamodule, "tests_on_val", False)
+
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
         super().setup_parser(*args, **kwargs)
         predict = subcommand_parser(self, "predict")
         for name, (annotation, purpose) in _PREDICT_OPTIONS.items():
             predict.add_argument(f"--{name}", type=annotation, help=purpose)
+        for command in _TAKE_A_PRIOR:
+            subcommand_parser(self, command).add_argument("--prior", type=str | None, help=PRIOR_HELP)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
@@ -133,6 +143,11 @@ class _CLI(LightningCLI):
         header = self.settings.header
         if isinstance(self.model, Classifier) and header and header["data_info"]:
             self.model.bind(DataInfo(**header["data_info"]))  # the DataModule's set-up asks for the classes
+            self.model.decision_rule.load(header)
+        if self.options.get("prior") is not None:
+            if not isinstance(self.model, Classifier):
+                raise LPLError("--prior needs one of lpl_lightning's classifiers.")
+            self.model.use_prior(self.options.prior)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[self.command].trainer
@@ -164,7 +179,7 @@ class _CLI(LightningCLI):
         callbacks: list[Callback] = [StartRun(self.folder, config, options.ckpt_path)]
         if not any(isinstance(callback, LossVariation) for callback in given):
             callbacks.append(LossVariation())
-        callbacks += [StoreSettings(options), RunRecorder()]
+        callbacks += [StoreSettings(options, auto_precision=self.settings.auto_precision), RunRecorder()]
         if os.environ.get(STATUS_FILE_VARIABLE):
             callbacks.append(ReportProgress())
         if options.trainer.enable_checkpointing is not False:
@@ -193,11 +208,12 @@ class _CLI(LightningCLI):
             rank_zero_info(f"Test it with: lpl test --ckpt_path {shlex.quote(checkpoint)}")
             return
         best_checkpoints = best_checkpoint_lines(self.trainer)
-        if self.trainer.max_epochs == 0 and self._has_split("val"):  # no epoch has ended with a validation
+        # No epoch has ended with a validation. A split that also stands in for the test split is scored once, below.
+        if self.trainer.max_epochs == 0 and self._has_split("val") and not self._tests_on_val:
             self.trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
         if self._has_split("test"):
             self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
-        else:
+        elif not any(key.startswith("test/") for key in self._recorded(METRICS)):
             rank_zero_info("There is nothing to test on. --data.test_fraction 0.1 holds images out.")
         self._show_scores(*best_checkpoints, f"Plots: lpl report {shlex.quote(self.folder)}")
 
@@ -207,7 +223,7 @@ class _CLI(LightningCLI):
 
     def test(self, verbose: bool, **kwargs: Any) -> None:
         self.trainer.test(verbose=False, **kwargs)
-        if getattr(self.datamodule, "tests_on_val", False):
+        if self._tests_on_val:
             rank_zero_info("To score all images of a folder or table, give it as --data.test_root.")
         self._show_scores()
 
@@ -222,10 +238,19 @@ class _CLI(LightningCLI):
             data.setup("test")
         return name in data.splits
 
+    def _recorded(self, name: str) -> dict[str, Any]:
+        path = files.join(self.folder, name)
+        return read_json(path) if files.is_file(path) else {}
+
     def _show_scores(self, *closing_lines: str) -> None:
         metrics = files.join(self.folder, METRICS)
         if not self.trainer.is_global_zero or self.options.trainer.fast_dev_run or not files.is_file(metrics):
             return
-        print(f"\n{closing_table(read_json(metrics))}\n\nSaved in {self.folder}")
+        print(f"\n{closing_table(read_json(metrics), self._recorded(DETAILS))}")
+        if isinstance(self.model, Classifier):
+            scored_on_val = self.command == "validate" or self._tests_on_val
+            for line in decision_lines(self.model.decision_rule.record, scored_on_val=scored_on_val):
+                print(line)
+        print(f"\nSaved in {self.folder}")
         for line in closing_lines:
             print(line)

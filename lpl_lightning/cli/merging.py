@@ -22,6 +22,7 @@ def merge(old: Any, new: Any, keys: tuple[str, ...] = ()) -> Any:
 
     - A part that names its class starts afresh. Only the model and the data keep their arguments.
     - Keys beside no ``class_path`` are arguments of the class that is there, or else of the one under ``if_unset``.
+    - ``{if_unset: number}`` stands for that number only where there is none, or 0.
     - Numbers as keys pick members of a list.
 
     >>> merge({"loss": "Focal"}, {"loss": {"if_unset": "Lq", "gamma": 1}})
@@ -36,6 +37,8 @@ def merge(old: Any, new: Any, keys: tuple[str, ...] = ()) -> Any:
 
     new = dict(new)
     fallback = new.pop(IF_UNSET, None)
+    if not new and isinstance(fallback, int | float):
+        return old or fallback
     if old is None:
         old = fallback
 

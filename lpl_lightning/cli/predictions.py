@@ -4,6 +4,7 @@ import csv
 import io
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
@@ -25,13 +26,15 @@ class PredictionWriter(Callback):
         self.output = output
         self.top_k = top_k
         self.threshold = threshold
+        self.floors = torch.tensor(threshold or 0, dtype=torch.float32)
         self.rows: list[list[str]] = []
 
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.top_k is not None or self.threshold is not None:
             return
         if pl_module.task == "multi_label":
-            self.threshold = 0.5
+            fitted = pl_module.decision_thresholds()
+            self.floors = torch.tensor(0.5) if fitted is None else fitted.float()
         else:
             self.top_k = 3
 
@@ -39,13 +42,14 @@ class PredictionWriter(Callback):
         if not trainer.is_global_zero:
             return
         names = pl_module.data_info.class_names
-        floor = self.threshold or 0
-        most = self.top_k or int((outputs >= floor).sum(1).max())
-        likeliest = outputs.topk(min(most, len(names)))
+        outputs = outputs.cpu()
+        reached = outputs >= self.floors
+        most = self.top_k or int(reached.sum(1).max())
+        likeliest = outputs.masked_fill(~reached, -1).topk(min(most, len(names)))
         for classes, probabilities in zip(likeliest.indices.tolist(), likeliest.values.tolist(), strict=True):
             cells = []
             for index, probability in zip(classes, probabilities, strict=True):
-                if probability >= floor:
+                if probability >= 0:
                     cells += [files.as_text_cell(names[index]), f"{probability:.6f}"]
             self.rows.append(cells)
 

@@ -7,12 +7,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_info
 
 from lpl_lightning import files
-from lpl_lightning.report.results import DETAILS, METRICS
+from lpl_lightning.report.results import RECORDED_FILES, RESULT_FILES
 
 CONFIG = "config.yaml"
 CHECKPOINTS = "checkpoints"
 LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
-_RESULTS = (METRICS, DETAILS, "report.html")
 
 
 class LastCheckpoint(ModelCheckpoint):
@@ -22,6 +21,11 @@ class LastCheckpoint(ModelCheckpoint):
         dirpath = files.join(folder, CHECKPOINTS)
         super().__init__(dirpath, "last", save_on_train_epoch_end=True, enable_version_counter=False)
         self.path = files.join(folder, LAST_CHECKPOINT)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A resumed callback remembers where the run was then, and the folder may have been moved since."""
+        super().on_fit_start(trainer, pl_module)
+        self.best_model_path = self.format_checkpoint_name({})
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """A run that takes no step, because a callback has fitted the model, has no epoch to save after."""
@@ -59,7 +63,7 @@ class StartRun(Callback):
     def _earlier_files(self) -> list[str]:
         names = [CONFIG]
         for place in ("", "validate/", "test/"):
-            names += [place + name for name in _RESULTS]
+            names += [place + name for name in RESULT_FILES]
         checkpoints = files.join(self.folder, CHECKPOINTS)
         if self.checkpoint is not None and files.same_place(files.parent(self.checkpoint), checkpoints):
             return [*names, LAST_CHECKPOINT]  # the run goes on from one of the others, which still keeps them
@@ -74,7 +78,7 @@ class KeepEarlierScores(Callback):
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
-            set_aside(self.folder, [METRICS, DETAILS], keep=True)
+            set_aside(self.folder, list(RECORDED_FILES), keep=True)
 
     on_validation_start = on_test_start
 

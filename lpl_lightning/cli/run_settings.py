@@ -22,6 +22,7 @@ class RunSettings:
     config: Config
     flags: list[Flag]
     header: Header | None = None
+    auto_precision: bool = False
 
     def as_args(self) -> list[str]:
         words = [str(flag) for flag in self.flags]
@@ -53,7 +54,10 @@ def run_settings(command: str, line: CommandLine, options: Mapping[str, Option])
         trusted = str(line.get("weights_only")).lower() == "false"
         stored, header = config_of_checkpoint(checkpoint, weights_only=not trusted)
         config = line.configs_over(stored)
+        if command == "fit":
+            _refuse_to_drop_adapters(named, stored, checkpoint)
     config = merge(config, {"trainer": {"default_root_dir": folder}, "ckpt_path": checkpoint})
+    auto_precision = (line.get("trainer.precision") or config["trainer"].get("precision")) == "auto"
     config = _with_precision(config, line)
     if command == "predict" and line.has("data.root"):
         images = line.take("data.root")
@@ -66,7 +70,17 @@ def run_settings(command: str, line: CommandLine, options: Mapping[str, Option])
             raise LPLError(
                 f"{checkpoint} cannot rebuild its {lacking} by itself. Add --config with that run's {CONFIG}."
             )
-    return RunSettings(config, [flag for flag in line.flags if not flag.is_merged], header)
+    return RunSettings(config, [flag for flag in line.flags if not flag.is_merged], header, auto_precision)
+
+
+def _refuse_to_drop_adapters(named: Config, stored: Config, checkpoint: str) -> None:
+    """A recipe without adapters would inherit the checkpoint's, and then train them for no epoch."""
+    is_frozen_recipe = value_at(named, ["model", "tuning"]) and not value_at(named, ["model", "adapters"])
+    if is_frozen_recipe and value_at(stored, ["model", "adapters"]):
+        raise LPLError(
+            f"{checkpoint} is of a run with adapters, which this recipe has not.\n"
+            "Leave out --config to continue that run, or --ckpt_path to start anew."
+        )
 
 
 def _refuse_misspelt_flags(line: CommandLine, options: Mapping[str, Option]) -> None:

@@ -28,7 +28,8 @@ from lpl_lightning.data.batches import Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.modules import binding, optimizers
+from lpl_lightning.modules import binding, decision_fitting, optimizers
+from lpl_lightning.modules.decision_rule import DecisionRule, Prior
 from lpl_lightning.modules.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
 from lpl_lightning.modules.global_loss import share_of_global_loss
 from lpl_lightning.modules.hyperparameters import log_hyperparameters
@@ -45,7 +46,7 @@ from lpl_lightning.networks import Adapters, Head
 from lpl_lightning.networks.frozen import AttentionByImage
 from lpl_lightning.parts import Part, rebuild
 from lpl_lightning.perturbations import Compose, Perturbation
-from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning import Decisions, HeadTuning
 from lpl_lightning.tuning.search import OutOfFold
 
 
@@ -70,6 +71,7 @@ class Classifier(Part, LightningModule):
             neither ``perturbation`` nor ``loss``, cross-validation chooses them.
         adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them, and the head unless
             ``tuning`` has fitted it.
+        decisions: ``Decisions()`` fits a temperature, or thresholds, on held-out logits once the weights are final.
 
     Attributes:
         data_info: Class names, training counts and evaluation transform, or None before they are known.
@@ -77,6 +79,7 @@ class Classifier(Part, LightningModule):
             ``per_class``.
         tuning_record: What ``tuning`` tried and chose, as plain data, or None before it has.
         out_of_fold: The chosen method's out-of-fold logits, in the process that has just tuned.
+        decision_rule: Its ``record`` is what ``decisions`` fitted, as plain data, or None.
     """
 
     task: Task
@@ -97,6 +100,7 @@ class Classifier(Part, LightningModule):
         unknown_targets: bool = False,
         tuning: HeadTuning | None = None,
         adapters: Adapters | None = None,
+        decisions: Decisions | None = None,
     ) -> None:
         super().__init__()
         _check_instance("network", network, nn.Module)
@@ -104,6 +108,7 @@ class Classifier(Part, LightningModule):
         _check_instance("perturbation", perturbation, Perturbation | None)
         _check_instance("tuning", tuning, HeadTuning | None)
         _check_instance("adapters", adapters, Adapters | None)
+        _check_instance("decisions", decisions, Decisions | None)
         if lr is not None:
             check_range("lr", lr)
         if optimizer is not None and not callable(optimizer):
@@ -135,6 +140,8 @@ class Classifier(Part, LightningModule):
         self.chooses_method = tuning is not None and perturbation is None and loss is None
         self.tuning_record: dict[str, Any] | None = None
         self.out_of_fold: OutOfFold | None = None
+        self.decisions = decisions
+        self.decision_rule = DecisionRule()
         self.data_info: DataInfo | None = None
         self.details: dict[str, dict[str, Tensor]] = {}
 
@@ -237,11 +244,19 @@ class Classifier(Part, LightningModule):
 
     def decided_logits(self, logits: Tensor) -> Tensor:
         """Apply the temperature and the prior, if the model has any. Metrics and predictions see these logits."""
-        return logits
+        return self.decision_rule.apply(logits, self.data_info)
 
     def decision_thresholds(self) -> Tensor | None:
         """Return the probability from which each label is predicted. None means 0.5."""
-        return None
+        return self.decision_rule.thresholds()
+
+    def use_prior(self, prior: Prior | None) -> None:
+        """Evaluate and predict for these class frequencies, in place of those that the model has learnt.
+
+        Args:
+            prior: ``"balanced"``, ``"training"``, a table's path, or frequencies by class name. None undoes it.
+        """
+        self.decision_rule.use_prior(prior, self.data_info)
 
     # Binding
 
@@ -396,6 +411,8 @@ class Classifier(Part, LightningModule):
         log_hyperparameters(self.trainer, self)
 
     def on_train_start(self) -> None:
+        decision_fitting.start_afresh(self.trainer, self)
+        decision_fitting.warn_if_nothing_is_held_out(self.trainer, self)
         if self._resumed_randomness is not None:
             resuming.continue_randomness(self.trainer, self._resumed_randomness)
             self._resumed_randomness = None
@@ -424,11 +441,12 @@ class Classifier(Part, LightningModule):
         self.log("train/loss", mean, on_step=False, on_epoch=True, sync_dist=True, batch_size=int(terms))
 
     def on_train_end(self) -> None:
-        """Put the counts back. Weight averaging has just averaged them too, and may have rounded them down."""
+        """Put back the counts, which weight averaging may just have rounded down, and decide for the final weights."""
         buffers = binding.count_buffers(self)
         for name, counts in self._exact_counts.items():
             buffers[name].copy_(counts)
         self._exact_counts = {}
+        decision_fitting.fit_on_validation(self.trainer, self)
 
     def _target_of(self, batch: Any) -> Tensor:
         return self.unpack(batch)[1]
@@ -451,11 +469,11 @@ class Classifier(Part, LightningModule):
 
     # Evaluating and predicting
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("val", batch, batch_idx, dataloader_idx)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return self._evaluate("val", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate("test", batch, batch_idx, dataloader_idx)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        return self._evaluate("test", batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._log_evaluations("val")
@@ -466,7 +484,7 @@ class Classifier(Part, LightningModule):
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return probabilities (B, C). With our DataModules every process gets those of the whole batch, in order."""
         logits = self(self._inputs_to_predict_on(batch))
-        probabilities = self.probabilities(at_least_float32(logits))
+        probabilities = self.probabilities(self._decided(logits))
         trainer = _compat.attached_trainer(self)
         if trainer is None:
             return probabilities
@@ -487,11 +505,17 @@ class Classifier(Part, LightningModule):
             loss.declare_unknown()
         return loss
 
-    def _evaluate(self, stage: str, batch: Any, batch_idx: int, loader_index: int) -> None:
+    def _evaluate(self, stage: str, batch: Any, batch_idx: int, loader_index: int) -> dict[str, Tensor]:
         inputs, target = self._inputs_and_target(batch)
         logits = self(inputs)
         self._check_width(logits)
-        self._score(stage, at_least_float32(logits), target, batch_idx, loader_index)
+        decided = self._decided(logits)
+        self._score(stage, decided, target, batch_idx, loader_index)
+        return {"logits": decided, "target": target}
+
+    @torch.compiler.disable
+    def _decided(self, logits: Tensor) -> Tensor:
+        return self.decided_logits(at_least_float32(logits))
 
     @torch.compiler.disable
     def _score(self, stage: str, logits: Tensor, target: Tensor, batch_idx: int, loader_index: int) -> None:
@@ -531,9 +555,12 @@ class Classifier(Part, LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = header_of(checkpoint)
+        if resuming.is_resuming(_compat.attached_trainer(self)):
+            resuming.check_same_kind_of_run(self, header)
         if header["data_info"] is not None:
             self.bind(DataInfo(**header["data_info"]))
         self.tuning_record = header["tuning"]
+        self.decision_rule.load(header)
         if self.chooses_method and self.tuning_record is not None and "loss" in self.tuning_record:
             self.use_method(rebuild(self.tuning_record["perturbation"]), rebuild(self.tuning_record["loss"]))
         replaced_parts = loading.adapt_state_dict(self, checkpoint)

@@ -24,7 +24,7 @@ class Evaluation:
         self.metrics = {name: metric.to(like.device) for name, metric in metrics.items()}
         self.loss = loss
         self._loss_and_terms = like.new_zeros(2)
-        self._samples_left = _own_samples(getattr(loader, "sampler", None))
+        self._samples_left = own_samples(getattr(loader, "sampler", None))
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         if self._samples_left is not None:  # cut off the repeats with which a DistributedSampler evens out processes
@@ -77,7 +77,8 @@ def whole_batch(rows: Tensor, loader: Any) -> Tensor:
     return distributed.global_batch(rows, no_classes)[0]
 
 
-def _own_samples(sampler: Any) -> int | None:
+def own_samples(sampler: Any) -> int | None:
+    """Return how many of this process's samples are no repeats, or None if the sampler makes none."""
     if not isinstance(sampler, DistributedSampler) or isinstance(sampler, ShardedBatches) or sampler.drop_last:
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from lpl_lightning.data.download import cache_dir
 from lpl_lightning.data.features.embedding import Embedder
 from lpl_lightning.errors import LPLError
 from lpl_lightning.hardware import cpu_has_bf16
-from lpl_lightning.modules.evaluation import Evaluation
+from lpl_lightning.modules import decision_fitting
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.parts import describe
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier
 
 _DTYPES = {"bf16": torch.bfloat16, "16": torch.float16, "64": torch.float64}
-_ROWS_AT_ONCE = 4096
 
 
 class HeadFitting(Callback):
@@ -111,8 +110,9 @@ def fit_head(trainer: Trainer, model: "Classifier", data: ImageDataModule) -> No
             given_method(model.perturbation, model.loss).parts(), tuned.method.parts(), strict=True
         ):
             own.load_state_dict(trained.state_dict())
+    decision_fitting.start_afresh(trainer, model)
     if tuned.out_of_fold is not None:
-        record["scores"] = _score(model, tuned.out_of_fold)
+        record["scores"] = _score_and_decide(model, tuned.out_of_fold)
     model.tuning_record = record
     model.out_of_fold = tuned.out_of_fold
     if trainer.is_global_zero:
@@ -155,13 +155,11 @@ def _load_head(model: "Classifier", tuned: TunedHead) -> None:
     model.head.load_state_dict(tuned.head.state_dict())
 
 
-def _score(model: "Classifier", out_of_fold: OutOfFold) -> dict[str, float]:
-    """Run the model's own metrics over the out-of-fold logits. Each process takes a share."""
-    like = torch.zeros(0, device=model.device)
-    evaluation = Evaluation(model.configure_metrics(out_of_fold.logits.shape[1]), model.plain_loss(), None, like)
-    share = torch.arange(len(out_of_fold.target))[distributed.rank() :: distributed.world_size()]
-    for rows in share.split(_ROWS_AT_ONCE):
-        evaluation.update(out_of_fold.logits[rows].to(model.device), out_of_fold.target[rows].to(model.device))
-    results = evaluation.compute()
+def _score_and_decide(model: "Classifier", out_of_fold: OutOfFold) -> dict[str, float]:
+    """Return the out-of-fold scores. Adapters are about to change the logits, so their decisions come later."""
+    logits, target = out_of_fold.logits, out_of_fold.target
+    results = decision_fitting.cross_fitted_results(model, logits, target, out_of_fold.groups)
     model.details["cv"] = {name: value.cpu() for name, value in results.items() if value.ndim}
+    if model.decisions is not None and model.adapters is None:
+        decision_fitting.fit_decisions(model, logits, target, results, fitted_on="out_of_fold")
     return {name: float(score) for name, score in model.summarise(results).items()}

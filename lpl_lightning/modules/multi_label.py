@@ -5,7 +5,7 @@ from torchmetrics import Metric
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.losses import BCE
-from lpl_lightning.metrics import CalibrationError, LabelAveragePrecision
+from lpl_lightning.metrics import CalibrationError, LabelAveragePrecision, LabelF1
 from lpl_lightning.metrics.average_precision import mean_over_scored_labels
 from lpl_lightning.modules.classifier import Classifier
 
@@ -13,8 +13,8 @@ from lpl_lightning.modules.classifier import Classifier
 class MultiLabelClassifier(Classifier):
     """Gives each image any number of labels. The arguments are those of :class:`Classifier`.
 
-    It logs ``map``, ``map_head``, ``map_medium``, ``map_tail``, ``ece`` and ``loss``, under ``val/`` and ``test/``.
-    The default loss is binary cross-entropy.
+    It logs ``map``, ``map_head``, ``map_medium``, ``map_tail``, ``macro_f1``, ``micro_f1``, ``ece`` and ``loss``,
+    under ``val/`` and ``test/``. The default loss is binary cross-entropy.
     """
 
     task: Task = "multi_label"
@@ -25,9 +25,11 @@ class MultiLabelClassifier(Classifier):
 
     def configure_metrics(self, num_classes: int) -> dict[str, Metric]:
         unknown = self.has_unknown_targets
+        thresholds = self.decision_thresholds()
         return {
             "per_class": LabelAveragePrecision(num_classes, unknown=unknown),
             "ece": CalibrationError(multilabel=True, unknown=unknown),
+            "f1": LabelF1(num_classes, thresholds=0.5 if thresholds is None else thresholds, unknown=unknown),
         }
 
     def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ from lpl_lightning.callbacks.logit_perturbation import (
     is_our_classifier,
 )
 from lpl_lightning.errors import LPLError
-from lpl_lightning.modules import binding
+from lpl_lightning.modules import binding, decision_fitting
 from lpl_lightning.modules.head_fitting import HeadFitting
 
 
@@ -34,6 +34,10 @@ class _FirstCallback(Callback):
         if is_our_classifier(pl_module):
             buffers = binding.count_buffers(pl_module)
             pl_module._exact_counts = {name: counts.clone() for name, counts in buffers.items()}
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if is_our_classifier(pl_module):  # a fit that takes no step never reaches on_train_end
+            decision_fitting.fit_on_validation(trainer, pl_module)
 
 
 def put_own_callbacks_first(trainer: Trainer, *, tunes: bool, has_perturbation: bool) -> None:
