@@ -2,7 +2,7 @@
 
     python -m benchmarks.tuning_scale
 
-Each size runs in a process of its own: it reads the features from a cache on disk, cross-validates, and trains the head.
+Each size runs in a process of its own: it reads the features from a cache on disk, cross-validates, and trains.
 """
 
 import multiprocessing

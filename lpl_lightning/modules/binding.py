@@ -92,6 +92,8 @@ def build_head(head: Head, network: nn.Module, info: DataInfo, seed: int, *, wit
         head.build(width, len(info.class_names))
     if feature_map is not None:
         head.neck = nn.Sequential(feature_map, head.neck)
+        if info.task == "single_label":
+            head.class_scales = torch.ones(len(info.class_names))
     head.to(next(network.parameters(), torch.zeros(0)))
 
 

@@ -17,14 +17,19 @@ class Head(Part, nn.Module):
 
     Args:
         in_features: Width of the network's output. Not needed if the network has ``num_features``.
+
+    Attributes:
+        class_scales: Factors (C,) on the logits in eval mode, which tuning fits. Other heads have None.
     """
 
     last: nn.Linear
+    class_scales: Tensor | None
 
     def __init__(self, *, in_features: int | None = None) -> None:
         super().__init__()
         self.in_features = in_features
         self.neck: nn.Module = nn.Identity()
+        self.register_buffer("class_scales", None)
 
     def build(self, in_features: int, num_classes: int) -> None:
         """Create ``self.last`` and, if there is one, ``self.neck``."""
@@ -38,7 +43,10 @@ class Head(Part, nn.Module):
         features = self.neck(features).to(self.last.weight.dtype)
         device = features.device.type
         with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
-            return self.logits(features), features
+            logits = self.logits(features)
+        if self.class_scales is not None and not self.training:
+            logits = logits * self.class_scales
+        return logits, features
 
 
 class LinearHead(Head):
@@ -83,7 +91,8 @@ class NeckHead(Head):
         super().__init__(in_features=in_features)
         check_range("width", width, 1)
         check_range("dropout", dropout, 0, 1)
-        self.width, self.dropout = width, dropout
+        self.width = width
+        self.dropout = dropout
 
     def build(self, in_features: int, num_classes: int) -> None:
         first, self.last = nn.Linear(in_features, self.width), nn.Linear(self.width, num_classes)

@@ -12,6 +12,7 @@ from torch import Tensor
 from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
+from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.folds import assign_folds
 from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
 from lpl_lightning.tuning.methods import Method
@@ -92,6 +93,7 @@ class CrossValidation:
             self.target[held & ~learnt[examples.target]] = IGNORE_INDEX
         self._maps = [trainer.fit_map(examples.take(~held)) for held in self.held_out]
         self._keep_rotated = keep_rotated
+        self._attenuations: dict[int, Tensor] = {}
         self._rotated: dict[int, Tensor] = {}
 
     @property
@@ -100,6 +102,7 @@ class CrossValidation:
         return bool(self.held_out) and bool(scored.any())
 
     def set_shrinkage(self, shrinkage: float) -> None:
+        self._attenuations = {}
         for feature_map in self._maps:
             feature_map.shrinkage.fill_(shrinkage)
 
@@ -112,6 +115,18 @@ class CrossValidation:
             logits[held] = in_parts(lambda rows, head=head: head(rows)[0], mapped.features[held])  # type: ignore[misc]
             after_fold()
         return logits
+
+    def corrected(self, logits: Tensor, power: float) -> Tensor:
+        """Multiply out-of-fold logits by each fold's attenuation, to this power."""
+        if not power:
+            return logits
+        corrected = torch.empty_like(logits)
+        for fold, held in enumerate(self.held_out):
+            if fold not in self._attenuations:
+                learnt = self._mapped_for(fold).take(~held)
+                self._attenuations[fold] = attenuation(learnt.features, learnt.target, self.trainer.num_classes)
+            corrected[held] = logits[held] * self._attenuations[fold] ** power
+        return corrected
 
     def nearest_mean_cosines(self) -> Tensor:
         """Return the out-of-fold cosines (N, C) to the class means: the logits of a head before its training."""

@@ -40,6 +40,7 @@ def train_head(
     The start from the class means is the prior, and a low ``rate`` is the regularisation: it keeps the head near them.
     """
     head = copy.deepcopy(template).train().requires_grad_(True)
+    head.class_scales = None
     start_from_class_means(head, rows, target)
     optimizer = _optimizer(head, method, rate, multilabel=target.ndim == 2)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)

@@ -12,14 +12,16 @@ from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.progress import Progress, progress
+from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.cross_validation import CrossValidation, Draws, Examples, HeadTrainer, shuffled
 from lpl_lightning.tuning.folds import copies_as_groups, sample_rows
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.tuning.settings import HeadTuning
 
-# The first stands where there are too few images to cross-validate.
+# The first of each stands where there are too few images to cross-validate.
 RATES = {"single_label": (0.05, 0.01, 0.25), "multi_label": (0.01, 0.002)}
+CORRECTIONS = {"single_label": (0.5, 0.0, 1.0), "multi_label": (0.0,)}  # powers of the attenuation
 _BALANCED_UP_TO = 2  # the largest class over the smallest
 
 
@@ -64,6 +66,7 @@ class TunedHead:
 class _Trial:
     method: Method
     rate: float
+    correction: float
     scores: Scores
     merit: tuple[float, float]
 
@@ -109,7 +112,10 @@ def tune_head(
             out_of_fold = search.out_of_fold(bar)
         fitted_map = trainer.fit_map(examples)
         fitted_map.shrinkage.fill_(search.shrinkage)
-        trained, bound = trainer.train(examples.mapped(fitted_map), search.method, search.rate)
+        mapped = examples.mapped(fitted_map)
+        trained, bound = trainer.train(mapped, search.method, search.rate)
+        if task == "single_label":
+            trained.class_scales = attenuation(mapped.features, target, trainer.num_classes) ** search.correction
     record = search.record() | {"grouped": groups is not None, "method_given": method is not None}
     record["unscored_images"] = len(target) - (0 if out_of_fold is None else len(out_of_fold.images))
     return TunedHead(fitted_map, trained, bound, out_of_fold, record)
@@ -133,6 +139,7 @@ class _Search:
         self.candidates = first_candidates(task) if given is None else [given]
         self.method = self.candidates[0]
         self.rate = RATES[task][0]
+        self.correction = CORRECTIONS[task][0]
         self.shrinkages = trainer.feature_map.shrinkages
         self.shrinkage = self.shrinkages[0]
         self.score_name = "map" if task == "multi_label" else "balanced_top1"
@@ -175,7 +182,7 @@ class _Search:
         if self.is_sampled:
             folds = CrossValidation(self.examples, folds.trainer, self.settings.folds, keep_rotated=False)
             folds.set_shrinkage(self.shrinkage)
-            logits = folds.logits(self.method, self.rate, bar.advance)
+            logits = folds.corrected(folds.logits(self.method, self.rate, bar.advance), self.correction)
         examples = self.examples
         if self.task == "multi_label" or (folds.target >= 0).all():
             return OutOfFold(examples.images, logits, examples.target, examples.groups)
@@ -186,7 +193,7 @@ class _Search:
         return {
             "method": self.method.name,
             "setting": self.method.setting,
-            "regularisation": {"shrinkage": self.shrinkage, "rate": self.rate},
+            "regularisation": {"shrinkage": self.shrinkage, "rate": self.rate, "correction": self.correction},
             "score": self.score_name,
             "folds": len(self.folds.held_out),
             "images": len(self.folds.examples),
@@ -202,6 +209,7 @@ class _Search:
             "method": trial.method.name,
             "setting": trial.method.setting,
             "rate": trial.rate,
+            "correction": trial.correction,
             "chosen": trial is self._best,
             "score": headline[self.score_name].value,
             "rare_score": None if rare is None else rare.value,
@@ -219,14 +227,19 @@ class _Search:
 
     def _merit_of_shrinkage(self, shrinkage: float) -> tuple[float, float]:
         self.folds.set_shrinkage(shrinkage)
-        return self._judge(COSINE_SCALE * self.folds.nearest_mean_cosines())[1]
+        logits = COSINE_SCALE * self.folds.nearest_mean_cosines()
+        return self._judge(self.folds.corrected(logits, self.correction))[1]
 
     def _try(self, method: Method, rate: float, bar: Progress) -> _Trial:
         logits = self.folds.logits(method, rate, bar.advance)
-        trial = _Trial(method, rate, *self._judge(logits))
+        trials = []
+        for power in CORRECTIONS[self.task]:
+            trials.append(_Trial(method, rate, power, *self._judge(self.folds.corrected(logits, power))))
+        trial = max(trials, key=lambda trial: trial.merit)
         if self._best is None or trial.merit > self._best.merit:
             self._best = trial
-            self._best_logits = logits
+            self._best_logits = self.folds.corrected(logits, trial.correction)
+            self.correction = trial.correction
             self.method = method
             self.rate = rate
         return trial

@@ -35,8 +35,8 @@ def record_as_text(record: dict[str, Any]) -> str:
     widths = [max(map(len, column)) for column in columns]
     for row in zip(*columns, strict=True):
         lines.append("  ".join(map(str.ljust, row, widths)).rstrip())
-    regularisation = " and ".join(f"{name} {value:g}" for name, value in record["regularisation"].items())
-    lines += ["", f"The head is trained on all training images with {method}, at {regularisation}."]
+    regularisation = ", ".join(f"{name} {value:g}" for name, value in record["regularisation"].items())
+    lines += ["", f"The head is trained on all training images with {method}: {regularisation}."]
     if record["unscored_images"]:
         lines.append(
             f"{record['unscored_images']:,} image(s) are trained on but not scored: their class has no other image"

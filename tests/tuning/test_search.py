@@ -10,6 +10,7 @@ from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.networks import CosineHead, LinearHead
 from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening, feature_map_for
 from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.head_training import start_from_class_means
 from lpl_lightning.tuning.methods import given_method
 from lpl_lightning.tuning.search import tune_head
@@ -130,3 +131,13 @@ def test_a_multi_label_head_starts_as_kernel_ridge_regression():
     ridge = KernelRidge(alpha=0.3, kernel="precomputed").fit(centred.transform(gram), target - target.mean(0))
     expected = ridge.predict(centred.transform(cross))
     assert all(np.corrcoef(logits[:, label], expected[:, label])[0, 1] > 0.9999 for label in range(2))
+
+
+def test_attenuation_is_how_far_cosines_to_a_sample_mean_fall_short():
+    counts = torch.tensor([200, 10, 3, 1])
+    target = torch.arange(4).repeat_interleave(counts)
+    centres = F.normalize(torch.randn(4, 2000))
+    rows = centres[target] + 1.5 * F.normalize(torch.randn(len(target), 2000))
+    means = torch.stack([rows[target == label].mean(0) for label in range(4)])
+    expected = torch.cat([1 / F.cosine_similarity(means, centres), torch.ones(1)])
+    torch.testing.assert_close(attenuation(rows, target, 5), expected, rtol=0.1, atol=0)
