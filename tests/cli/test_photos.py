@@ -54,7 +54,7 @@ def test_photos_embeds_once_and_leaves_a_checkpoint_that_stands_alone(lpl, passe
     model = SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).eval()
     for row in rows("predictions.csv"):
         inputs = model.data_info.build_transform()(open_image(row["path"]))
-        probability = model.probabilities(model(inputs[None])).max()
+        probability = model.probabilities(model.decided_logits(model(inputs[None]))).max()
         assert row["class_1"] == Path(row["path"]).parent.name
         assert float(row["probability_1"]) == pytest.approx(probability.item(), abs=1e-3)
     assert "tuning.cache" in lpl("fit", "--ckpt_path", CHECKPOINT, fails=True)
