@@ -16,6 +16,7 @@ _COMMANDS = {
     "validate": "Score a checkpoint on the validation split.",
     "test": "Score a checkpoint on the test split, or on --data.test_root.",
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
+    "export": "Write a checkpoint as ONNX or a torch.export program, to run without this library.",
     "inspect": "Show what is read from a folder or table.",
     "compare": "Run a recipe over methods, seeds and grids, and tabulate the results.",
     "report": "Make an HTML page of a run or a comparison.",

@@ -1,0 +1,103 @@
+"""Tracing a classifier, checking the result against it, and only then writing the file."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lpl_lightning import files
+from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.export.formats import format_for
+from lpl_lightning.export.graph import ImagesToProbabilities, metadata_of
+from lpl_lightning.modules import Classifier
+
+_TOLERANCE = 1e-3
+_RELATIVE_TOLERANCE = 0.02  # a model that is sure of itself hides a fault in its small probabilities
+_SMALLEST_COMPARED = 1e-4
+
+
+def export_model(model: Classifier, output: files.Location) -> float:
+    """Write the model, with its normalisation, temperature and prior, as ``.onnx`` or ``.pt2``. It computes in float32.
+
+    The file takes uint8 images (B, 3, H, W) at the input size and gives probabilities (B, C). If it does not agree
+    with the model, nothing is written.
+
+    Returns:
+        The largest difference between the file's probabilities and the model's, on trial images.
+    """
+    output = files.expand(output)
+    file_format = format_for(output)
+    if files.is_dir(output):
+        raise LPLError(f"{output} is a folder. Name a file.")
+    info = model.data_info
+    if info is None:
+        raise LPLError("Only a trained model can be exported. Fit it, or use load_from_checkpoint.")
+    if info.transform is None:
+        raise LPLError(
+            "The model was trained on ready-made inputs, so it is not known how to prepare an image for it.\n"
+            "Pass model.inference_network() to torch.export.export, with an input of your own."
+        )
+    transform = info.build_transform()
+    model = copy.deepcopy(model).cpu().float().eval().requires_grad_(False)
+    images = _trial_images(transform.size)
+    with torch.no_grad():  # this also fills the transform's cache, which must not get the tracer's stand-ins
+        expected = model.probabilities(model.decided_logits(model(transform.finish(images))))
+
+    try:
+        with _quiet():
+            graph = ImagesToProbabilities(model, info, transform).eval()
+            any_batch = [{0: torch.export.Dim.AUTO}]
+            program = torch.export.export(graph, (images[:2].clone(),), dynamic_shapes=any_batch, strict=False)
+            content = file_format.dump(program, metadata_of(model, info, transform))
+            difference = _check(file_format.load(content), images, expected)
+    except LPLError:
+        raise
+    except Exception as error:  # the tracer, the converter and the runtime each have errors of their own
+        raise LPLError(
+            f"{type(model.network).__name__} could not be exported ({first_line(error)}).\n"
+            "Its forward must not branch on values or on len(batch). If only ONNX fails, try .pt2."
+        ) from error
+    with files.atomic_write(output) as file:
+        file.write(content)
+    return difference
+
+
+def _trial_images(size: int) -> Tensor:
+    """Return three images of coloured patches with some grain."""
+    random = torch.Generator().manual_seed(0)
+    patches = F.interpolate(torch.rand(3, 3, 4, 4, generator=random), size=size, mode="bilinear")
+    grain = torch.rand(3, 3, size, size, generator=random)
+    return (215 * patches + 40 * grain).to(torch.uint8)
+
+
+def _check(run: Callable[[Tensor], Tensor], images: Tensor, expected: Tensor) -> float:
+    """Run batches of other sizes than the traced one, and return the largest difference."""
+    with torch.no_grad():
+        found = torch.cat([run(images), run(images[:1])])
+    expected = torch.cat([expected, expected[:1]])
+    differences = (found - expected).abs()
+    allowed = (_RELATIVE_TOLERANCE * expected.clamp_min(_SMALLEST_COMPARED)).clamp_max(_TOLERANCE)
+    if not (differences <= allowed).all():
+        raise LPLError(
+            f"The exported model's probabilities differ from the checkpoint's by {differences.max():.2g}, so nothing "
+            "was written.\nTry the other format, .onnx or .pt2."
+        )
+    return float(differences.max())
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporters report on their own internals. What matters to the user is checked afterwards."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(disabled)

@@ -1,0 +1,108 @@
+"""Exported files against the models that they came from."""
+
+import importlib.util
+import json
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from lpl_lightning import LPLError, MultiLabelClassifier, SingleLabelClassifier
+from lpl_lightning.data import DataInfo, open_image
+from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos
+from lpl_lightning.export import export_model, formats
+from lpl_lightning.export.graph import ImagesToProbabilities
+from lpl_lightning.modules import Classifier
+from lpl_lightning.networks import Adapters, SmallConvNet, TransformersBackbone
+from lpl_lightning.parts import describe
+from lpl_lightning.tuning import HeadTuning
+from tests.support import photos
+from tests.support.commands import Flat
+from tests.support.hub_models import save_model
+from tests.support.training import ROOT
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1" / "single_label" / "checkpoints" / "last.ckpt"
+needs_onnx = pytest.mark.skipif(importlib.util.find_spec("onnxscript") is None, reason="needs the extra onnx")
+
+
+def bound(model, transform):
+    model.bind(DataInfo(model.task, ["cat", "dog", "é"], [9, 3, 1], 13, describe(transform)))
+    return model.eval()
+
+
+def run_the_documented_lines(model):
+    """Return what the lines define, and the model's own probabilities for their photograph."""
+    photos.paint("photo.jpg", [0, 2], np.random.RandomState(0))
+    open_image("photo.jpg").resize((40, 25)).save("photo.jpg")
+    blocks = re.findall(r"```python\n(.*?)```", Path(ROOT, "docs/decisions.md").read_text("utf-8"), re.DOTALL)
+    (code,) = [block for block in blocks if "onnxruntime" in block]
+    assert "torch" not in code and "lpl_lightning" not in code
+    names = {}
+    exec(code, names)
+    inputs = model.data_info.build_transform()(open_image("photo.jpg"))
+    return names, model.predict_step(inputs[None], 0)[0].tolist()
+
+
+@needs_onnx
+def test_the_documented_lines_agree_with_a_transformer_that_has_adapters_and_decisions():
+    save_model("model")
+    model = SingleLabelClassifier(TransformersBackbone("model"), tuning=HeadTuning(), adapters=Adapters(width=2))
+    model = bound(model, ScaledPhotos(16, mean=[0.1, 0.5, 0.9]))
+    for parameter in model.adapters.parameters():
+        torch.nn.init.normal_(parameter)
+    model.decision_rule.load({"decisions": {"temperature": 5.0, "learnt_prior": [0.5, 0.3, 0.2]}})
+    model.use_prior({"cat": 1, "dog": 2, "é": 7})
+    export_model(model, "model.onnx")
+    names, expected = run_the_documented_lines(model)
+    assert names["probabilities"].tolist() == pytest.approx(expected, abs=1e-4)
+    assert names["about"]["class_names"] == ["cat", "dog", "é"] and names["about"]["prior"] == [0.1, 0.2, 0.7]
+    assert names["session"].get_inputs()[0].shape == ["batch", 3, 16, 16]
+    assert str(ROOT).encode() not in Path("model.onnx").read_bytes()
+
+
+@needs_onnx
+def test_the_documented_lines_crop_and_use_the_thresholds(capsys):
+    model = bound(MultiLabelClassifier(SmallConvNet(widths=[4]), tuning=HeadTuning()), CroppedPhotos(8))
+    model.head.neck[0].fit(model.network(torch.randn(13, 3, 8, 8)), torch.ones(13, 3))
+    model.decision_rule.load({"decisions": {"thresholds": [1.0, 0.0, 1.0]}})
+    export_model(model, "model.onnx")
+    capsys.readouterr()
+    names, expected = run_the_documented_lines(model)
+    assert names["probabilities"].tolist() == pytest.approx(expected, abs=1e-4)
+    assert capsys.readouterr().out.split()[::2] == ["dog"]
+
+
+@pytest.mark.filterwarnings("ignore:The correction assumes")
+def test_a_checkpoint_of_format_1_becomes_a_program_for_any_batch(lpl):
+    lpl("export", "--ckpt_path", FORMAT_1, "--output", "out/model.pt2", "--prior", "balanced")
+    extra = {"metadata.json": ""}
+    program = torch.export.load("out/model.pt2", extra_files=extra).module()
+    model = Classifier.load_from_checkpoint(FORMAT_1).eval()
+    model.use_prior("balanced")
+    assert json.loads(extra["metadata.json"])["class_names"] == model.data_info.class_names
+    for size in (1, 5):
+        images = torch.randint(256, (size, 3, 28, 28), dtype=torch.uint8)
+        expected = model.predict_step(model.data_info.build_transform().finish(images), 0)
+        torch.testing.assert_close(program(images), expected)
+
+
+def test_a_file_that_disagrees_replaces_nothing(monkeypatch):
+    forward = ImagesToProbabilities.forward
+    monkeypatch.setattr(ImagesToProbabilities, "forward", lambda self, images: forward(self, images.flip(1)))
+    Path("model.pt2").write_text("earlier")
+    with pytest.raises(LPLError, match="nothing was written"):
+        export_model(bound(SingleLabelClassifier(Flat()), ScaledPhotos(8)), "model.pt2")
+    assert [path.read_text() for path in Path().glob("*model*")] == ["earlier"]
+
+
+def test_bad_requests_are_refused_at_once(lpl, monkeypatch):
+    refused = partial(lpl, "export", "--ckpt_path", FORMAT_1, fails=True)
+    assert ".pt2" in refused("--output", "model.ckpt")
+    assert "--prior" in refused("--prio_r", "balanced")
+    monkeypatch.setattr(formats, "_ONNX_PACKAGES", ("not_installed",))
+    assert "pip install" in refused()
+    with pytest.raises(LPLError, match="trained model"):
+        export_model(SingleLabelClassifier(Flat()), "model.pt2")
