@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.data.class_names import respelled
 from lpl_lightning.data.groups import group_ids
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.limits import check_classes
@@ -91,7 +92,7 @@ class Split:
     def renamed(self, old: Sequence[str], new: Sequence[str]) -> "Split":
         """Number the classes by their place in ``new``. A class that is not there is an error."""
         places = {name: place for place, name in enumerate(new)}
-        spelled = old if places.keys() >= set(old) else _respelled(old, new)
+        spelled = old if places.keys() >= set(old) else respelled(old, new)
         mapping = np.array([places.get(name, -1) for name in spelled], dtype=np.int64)
         foreign = np.flatnonzero((mapping < 0) & (self.labels.counts > 0))
         if len(foreign):
@@ -102,12 +103,6 @@ class Split:
                 "Correct its name, give it training images, or remove it."
             )
         return replace(self, labels=self.labels.renumbered(mapping, len(new)))
-
-
-def _respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
-    from lpl_lightning.data.readers.class_names import respelled  # the readers' package imports this module
-
-    return respelled(names, known)
 
 
 class FilePaths(list[str]):

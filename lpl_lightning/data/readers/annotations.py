@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.readers.class_names import plain_name
+from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.groups import usual_group_column
 from lpl_lightning.data.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
 from lpl_lightning.errors import LPLError, first_line
 
@@ -16,16 +17,25 @@ from lpl_lightning.errors import LPLError, first_line
 class AnnotatedImage:
     file_name: str
     names: list[str] = field(default_factory=list)
+    group: str | None = None
 
 
 @dataclass
 class Annotated:
     class_names: list[str]  # in the order of the category ids
     images: dict[str, AnnotatedImage]  # by id
+    group_key: str | None = None  # such as the seq_id of camera traps
+    has_regions: bool = True
 
     @property
     def has_labels(self) -> bool:
         return any(image.names for image in self.images.values())
+
+    @property
+    def notes(self) -> list[str]:
+        if self.group_key is None:
+            return []
+        return [f"Took the images' {self.group_key!r} as groups, each kept in one split."]
 
 
 def begins_like_annotations(path: Path) -> bool:
@@ -72,7 +82,13 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
         image = images[image_id]
         if _counts(annotation) and names[category_id] not in image.names:
             image.names.append(names[category_id])
-    return Annotated(list(names.values()), images)
+    group_key = usual_group_column(list(document["images"][0])) if images else None
+    if group_key is not None:
+        for image, entry in zip(images.values(), document["images"], strict=True):
+            group = entry.get(group_key)
+            image.group = "" if group is None else str(group)
+    has_regions = any(annotation.get("bbox") or annotation.get("segmentation") for annotation in annotations)
+    return Annotated(list(names.values()), images, group_key, has_regions)
 
 
 def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:

@@ -71,16 +71,18 @@ class COCO(LabelFileReader):
             builders[split] = SplitBuilder(origin)
             for (row, image), file in zip(kept, locate_all(locator, path, "COCO", problems), strict=True):
                 if file is not None:
-                    builders[split].add(file, image.names, row)
-        class_names = survey.remember(read_annotations, paths["train"]).class_names
+                    builders[split].add(file, image.names, row, group=image.group)
+        files = [survey.remember(read_annotations, paths[split]) for split in builders]
+        if task != "multi_label":
+            task = "single_label" if all(map(_classifies_images, files)) else "multi_label"
         return build_catalog(
             "COCO",
-            "multi_label",
+            task,
             builders,
             origin=paths["train"],
-            class_names=class_names,
+            class_names=files[0].class_names,
             problems=problems,
-            notes=notes,
+            notes=notes + files[0].notes,
         )
 
     def _files(self, survey: Survey) -> list[Path]:
@@ -125,6 +127,11 @@ class COCO(LabelFileReader):
         split = split_of_file(path, survey.folder) or split
         image_dir = self.image_dir or _published_image_folder(path)
         return locator_for(survey, path, entries, split, image_dir)
+
+
+def _classifies_images(annotated: Annotated) -> bool:
+    """Tell whether each image has one label, as a whole and not in a box."""
+    return not annotated.has_regions and all(len(image.names) == 1 for image in annotated.images.values())
 
 
 def _is_published(path: Path) -> bool:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.text import filled_lines, read_label_text

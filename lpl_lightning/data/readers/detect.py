@@ -1,14 +1,16 @@
 """Choosing the reader by the evidence in a folder."""
 
+import shlex
 import warnings
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.data.catalog import Catalog
+from lpl_lightning.data.catalog import Catalog, split_named
+from lpl_lightning.data.class_names import case_twins
 from lpl_lightning.data.readers.base import LabelFileReader, Reader
 from lpl_lightning.data.readers.cifar import CIFARBatches
-from lpl_lightning.data.readers.class_names import case_twins
 from lpl_lightning.data.readers.coco import COCO
 from lpl_lightning.data.readers.cub import CUB
 from lpl_lightning.data.readers.evidence import (
@@ -17,8 +19,9 @@ from lpl_lightning.data.readers.evidence import (
     labelling_of,
     names_images,
     same_classes,
+    splits_by_folder,
 )
-from lpl_lightning.data.readers.folder_names import is_packaging
+from lpl_lightning.data.readers.folder_names import is_packaging, words_in
 from lpl_lightning.data.readers.folders import (
     class_folder_names,
     has_class_folders,
@@ -120,10 +123,46 @@ def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task
     winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
     line = f"Read {survey.root} as: {winner}, which labels {winner.labelled:,} of its {len(survey.images):,} images."
     unread = _unread_label_files(survey, winner.files) if winner.files else []
+    if winner.files:
+        _check_coverage(survey, winner, unread)
+    if len(winner.catalog.splits) == 1:
+        winner.catalog.notes += _unused_splits(survey, winner)
     if unread:
         line += f" Left unread: {listing(unread, 3)}."
     winner.catalog.notes.append(line)
     return winner.catalog
+
+
+def _check_coverage(survey: Survey, winner: _Candidate, unread: list[Path]) -> None:
+    """Refuse a reading that is only about a side of the data: its held-out images, or the few that have boxes."""
+    if winner.labelled == len(survey.images):
+        return
+    images = chain.from_iterable(split.store for split in winner.catalog.splits.values())
+    if splits_by_folder(survey, images) <= {"val", "test"} and "train" in splits_by_folder(survey, survey.images):
+        cure = "Add the training images' label file."
+        if has_class_folders(survey):
+            held_out = shlex.quote(str(winner.files[0]))
+            cure = f"Take the training folders' names as the classes: {_USE_FOLDERS} --data.test_root {held_out}."
+        raise LPLError(f"In {survey.root}, {winner} labels none of the training images.\n{cure}")
+    has_file_per_image = winner.reader in ("YOLO", "VOCFiles")
+    if has_file_per_image and unread and 2 * winner.labelled < len(survey.images):
+        raise LPLError(
+            f"{unread[0]} seems to label the images, but cannot be read, and {winner} labels only {winner.labelled:,} "
+            f"of {len(survey.images):,}.\nSave it as CSV, with a column of images and a column of labels, or take "
+            f"those few: --data.reader {winner.reader}."
+        )
+
+
+def _unused_splits(survey: Survey, winner: _Candidate) -> list[str]:
+    """Return a note on lists or folders that suggest a split, where the reading has none."""
+    lists = [path for path in survey.label_files(".txt") if any(map(split_named, words_in(path.stem)))]
+    unused = [str(path) for path in lists if path not in winner.files]
+    (split,) = winner.catalog.splits.values()
+    if winner.files and {"train"} < splits_by_folder(survey, split.store) - {None}:
+        unused.append("the names of the images' folders")
+    if not unused:
+        return []
+    return [f"Took no splits from {listing(unused, 4)}. To keep them, give a table with a column 'split'."]
 
 
 def _clear_winner(survey: Survey, candidates: list[_Candidate]) -> _Candidate:
@@ -183,10 +222,11 @@ def _folders_alone(survey: Survey) -> _Candidate:
         raise _with_folders_offered(survey, error)
     if not has_images_in_folders(survey):
         raise _nothing_found(survey)
-    if len(classes) > 1 and all(map(is_packaging, classes)):
+    if classes and all(map(is_packaging, classes)):
         raise LPLError(
-            f"{survey.root} has no label file, and its folders {listing(map(repr, classes), 4)} are not named like "
-            f"classes.\nAdd a CSV with a column of images and one of labels or, if they are classes: {_USE_FOLDERS}."
+            f"{survey.root} has no label file that can be read, and its folders ({listing(map(repr, classes), 4)}) are "
+            "not named like classes.\nAdd a CSV with a column of images and one of labels or, if they are classes: "
+            f"{_USE_FOLDERS}."
         )
     return _as_folders(survey)
 

@@ -1,11 +1,14 @@
 """What a file's name and text, or a reading's result, show about the labels of a folder."""
 
+import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.data.readers.folder_names import words_in
+from lpl_lightning.data.readers.folder_names import split_of_folders, words_in
+from lpl_lightning.data.readers.folders import class_folder_names
 from lpl_lightning.data.readers.survey import Survey, folded, stem_of
 from lpl_lightning.data.readers.text import filled_lines, peek_text
 
@@ -45,6 +48,7 @@ def names_images(survey: Survey, path: Path, at_least: int = 1) -> bool:
     for _, line in filled_lines(text):
         words = re.split(r"""[\s,;|"'<>:=\[\]{}]+""", line)
         found = names.intersection(folded(re.split(r"[/\\]", word)[-1]) for word in words)
+        found |= names.intersection(map(_last_two_parts, words))
         named |= found
         is_bare_path = len(words) == 1 or (is_image_name(line) and not re.search(r"[,;|\t]|^\d+ ", line))
         bare_lines += bool(found) and is_bare_path
@@ -60,11 +64,36 @@ def _words_in_bytes(path: Path) -> list[str]:
 
 
 def _image_names(survey: Survey) -> set[str]:
-    """The images' names, with and without extension. Bare numbers and the folders' names prove nothing."""
+    """The images' names, with and without extension, and their inner folders. Bare numbers prove nothing."""
     names = {folded(Path(image).name) for image in survey.images}
     folders = {folded(folder) for image in survey.images for folder in survey.folders_of(image)}
     stems = {stem for stem in map(stem_of, names) if not stem.isdigit() and not stem.isalpha()}
-    return names | (stems - folders)
+    return names | (stems - folders) | _inner_folders(survey)
+
+
+def _inner_folders(survey: Survey) -> set[str]:
+    """Labels may be given to folders of images below the seeming classes, such as ``patient1/study1``."""
+    classes = set(class_folder_names(survey))
+    inner = set()
+    for folders in _distinct_folders(survey, survey.images):
+        if not classes.isdisjoint(folders[:-1]) and folders[-1] not in classes:
+            inner.add(folded("/".join(folders[-2:])))
+    return inner
+
+
+def _last_two_parts(path: str) -> str:
+    parts = path.replace("\\", "/").rstrip("/").split("/")
+    return folded("/".join(parts[-2:]))
+
+
+def _distinct_folders(survey: Survey, images: Iterable[str]) -> list[list[str]]:
+    parents = {image.rpartition(os.sep)[0] for image in images}
+    return [survey.folders_of(parent + os.sep) for parent in parents]
+
+
+def splits_by_folder(survey: Survey, images: Iterable[str]) -> set[str | None]:
+    """Return the splits that the images' folders mention, and None if some mention none."""
+    return set(map(split_of_folders, _distinct_folders(survey, images)))
 
 
 def images_labelled(survey: Survey, catalog: Catalog) -> int:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog, split_named
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.folder_names import is_packaging, split_in
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.errors import LPLError, listing
@@ -98,8 +98,9 @@ def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[st
 
     folders = survey.listing(root).visible_folders()
     named = _named_splits(folders)
-    if len(folders) == 1 and not named and has_folders(folders[0]):  # the one folder that an archive unpacks to
-        return _split_folders(survey, root / folders[0])
+    only = _only_image_folder(survey, root)
+    if only is not None and not named and has_folders(only):  # what an archive unpacks to, or images/ beside meta/
+        return _split_folders(survey, root / only)
     # "train" is also a vehicle: as a class it has no sub-folders, and stands beside other classes.
     if not any(map(has_folders, named)) and len(named) < max(1, len(folders)):
         return {"train": root}, []
@@ -108,7 +109,34 @@ def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[st
         raise LPLError(f"{root} has two folders for one split: {listing(named)}. Keep one of each.")
     beside = [name for name in survey.listing(root).visible() if name not in named]
     notes = [f"Passed over what stands beside the split folders: {listing(beside, 5)}."] if beside else []
-    return splits, notes
+    return _unwrapped(survey, splits), notes
+
+
+def _only_image_folder(survey: Survey, parent: Path) -> str | None:
+    """Return the one sub-folder that does not hold only other files. An empty one counts, since it may be a class."""
+    names = []
+    for name in survey.listing(parent).visible_folders():
+        is_empty = not any(survey.walk(parent / name))
+        if is_empty or any(map(is_image_name, survey.walk(parent / name))):
+            names.append(name)
+        if len(names) > 1:
+            return None
+    return names[0] if names else None
+
+
+def _unwrapped(survey: Survey, splits: dict[str, Path]) -> dict[str, Path]:
+    """Step into ``val/images`` or ``seg_train/seg_train``, unless the training split has such a class among others."""
+    classes = []
+    if "train" in splits and _only_image_folder(survey, splits["train"]) is None:
+        classes = survey.listing(splits["train"]).visible_folders()
+    folders = dict(splits)
+    for split, folder in splits.items():
+        only = _only_image_folder(survey, folder)
+        if only is None or only in classes or any(map(is_image_name, survey.listing(folder).visible())):
+            continue
+        if only == folder.name or is_packaging(only):
+            folders[split] = folder / only
+    return folders
 
 
 def _named_splits(folders: list[str]) -> dict[str, str]:

@@ -58,17 +58,18 @@ class INaturalist(LabelFileReader):
                 if file is None:
                     continue
                 if len(image.names) == 1:
-                    builders[split].add(file, image.names)
+                    builders[split].add(file, image.names, group=image.group)
                 else:
                     problems.append(f"{path}: {file} ({len(image.names)} labels instead of one)")
+        train = survey.remember(read_annotations, paths["train"])
         return build_catalog(
             "iNaturalist",
             "single_label",
             builders,
             origin=paths["train"],
-            class_names=survey.remember(read_annotations, paths["train"]).class_names,
+            class_names=train.class_names,
             problems=problems,
-            notes=notes,
+            notes=notes + train.notes,
         )
 
 

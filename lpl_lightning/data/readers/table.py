@@ -6,9 +6,9 @@ from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import LabelFileReader, option_flags
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.evidence import names_images
 from lpl_lightning.data.readers.folder_names import split_of_file, with_siblings
 from lpl_lightning.data.readers.folders import has_class_folders, has_images_in_folders

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.readers.base import LabelFileReader
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.sidecars import pairing_of, splits_from_lists
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.text import peek_text, read_bytes, read_text

@@ -10,8 +10,13 @@ LABEL = (
     *("target", "tag", "species", "breed", "diagnosis", "labelid", "classid", "categoryid"),
 )
 # These hold the labels unless 0/1 columns could as well.
-POSSIBLE_LABEL = ("dx", "choice", "choices", "grade", "level", "severity", "scientificname", "commonname", "objects")
+POSSIBLE_LABEL = (
+    *("dx", "diagnostic", "pathology", "choice", "choices", "grade", "level", "severity"),
+    *("scientificname", "commonname", "objects"),
+)
 LABEL_WORDS = {*LABEL, *POSSIBLE_LABEL, "kind", "taxon", "disease", "finding"}
+# A 0 in one of these says that the row's label is absent.
+PRESENCE = ("confidence", "present", "presence")
 
 SPLIT = ("split", "subset", "set", "partition", "dataset", "phase", "usage", "isvalid")
 # These often mean something else, such as where an image came from.

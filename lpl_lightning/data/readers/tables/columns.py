@@ -1,5 +1,6 @@
 """Which columns of a table hold the labels, the splits and the groups."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -18,6 +19,8 @@ from lpl_lightning.errors import LPLError, listing
 
 _MOST_VALUES = 1000
 _MANY_MARK_COLUMNS = 6
+_ROWS_TO_JUDGE_BY = 10
+_WORDS_IN_A_SENTENCE = 4
 
 
 class ColumnOptions(Protocol):
@@ -100,12 +103,36 @@ def training_columns(table: Table, options: ColumnOptions, task: Task | None, no
     columns.group = _group_column(grid, free, options)
     if columns.label is None and not columns.marks:
         _find_labels(grid, columns, [column for column in free if column != columns.group], task, notes)
+    if columns.label is not None and options.label_column is None:
+        _check_guessed_label(grid, columns.label)
     if columns.label is not None and len(others) > 1 and options.label_column is None:
         notes.append(f"Took the labels from the column {grid.names[columns.label]!r}.")
     if columns.group is not None and options.group_column is None:
         off = option_flags("LabelTable", "group_column", "none")
         notes.append(f"Took the column {grid.names[columns.group]!r} as groups, each kept in one split. Or: {off}.")
     return columns
+
+
+def _check_guessed_label(grid: Grid, column: int) -> None:
+    """Refuse measurements, captions, boxes and masks, and labels that another column denies."""
+    name = grid.names[column]
+    cure = option_flags("LabelTable", "label_column", name)
+    cells = grid.first_cells(column)
+    odd = list(filter(_is_fraction, cells))
+    if column_names.LABEL_WORDS.isdisjoint([column_key(name), *words_in(name)]):
+        odd += [cell for cell in cells if len(cell.split()) >= _WORDS_IN_A_SENTENCE and not re.search("[;|]", cell)]
+    filled = sum(bool(row[column]) for row in grid.first_rows)
+    if filled >= _ROWS_TO_JUDGE_BY and 2 * len(odd) > filled:
+        raise LPLError(
+            f"The column {name!r} of {grid} does not seem to hold classes: cells such as {odd[0][:40]!r} hardly "
+            f"recur.\nAdd a column of class names or, if it does: {cure}."
+        )
+    presence = grid.usual(column_names.PRESENCE)
+    if presence is not None and set(map(mark_of, grid.first_cells(presence))) == {"yes", "no"}:
+        raise LPLError(
+            f"In {grid}, the column {grid.names[presence]!r} seems to say that some rows' labels are absent.\n"
+            f"Remove those rows or, to count them all: {cure}."
+        )
 
 
 def check_against_class_folders(table: Table, columns: Columns) -> None:
@@ -156,11 +183,29 @@ def _split_column(table: Table, options: ColumnOptions, notes: list[str]) -> int
     if options.split_column is not None:
         return None if options.split_column == "none" else grid.named(options.split_column)
     column = grid.usual(column_names.SPLIT)
-    if column is None or column_key(grid.names[column]) not in column_names.DOUBTFUL_SPLIT:
+    if column is None:
+        return _column_of_split_names(grid, options, notes)
+    if column_key(grid.names[column]) not in column_names.DOUBTFUL_SPLIT:
         return column
     if any(split_named(cells[column]) for _, cells in grid.rows()):
         return column
     notes.append(f"Did not take splits from the column {grid.names[column]!r}, which never says train, val or test.")
+    return None
+
+
+def _column_of_split_names(grid: Grid, options: ColumnOptions, notes: list[str]) -> int | None:
+    """Whatever its name, a column that says nothing but train and val or test holds the splits."""
+    if len(grid.names) < 3 or not grid.first_rows:
+        return None
+    label_key = column_key(options.label_column or "label")
+    for column, name in enumerate(grid.names):
+        if not split_named(grid.first_rows[0][column]) or column_key(name) == label_key:
+            continue
+        splits = {split_named(cells[column]) for _, cells in grid.rows()}
+        if None not in splits and {"train"} < splits:
+            off = option_flags("LabelTable", "split_column", "none")
+            notes.append(f"Took the splits from the column {name!r}. Or: {off}.")
+            return column
     return None
 
 
@@ -248,7 +293,8 @@ def _are_surely_labels(grid: Grid, marks: list[int]) -> bool:
     if len(marks) >= _MANY_MARK_COLUMNS:
         return True
     set_per_row = {sum(mark_of(cells[column]) == "yes" for column in marks) for cells in grid.first_rows}
-    return len(marks) > 1 and set_per_row == {1}
+    varies = any(len(grid.first_cells(column)) > 1 for column in marks)
+    return len(marks) > 1 and set_per_row == {1} and varies
 
 
 def _undecided(grid: Grid, likely: list[int], marks: list[int], free: list[int]) -> LPLError:

@@ -1,6 +1,7 @@
 """CSV and TSV text: its delimiter, header and rows."""
 
 import csv
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -10,11 +11,13 @@ from typing import NamedTuple
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.grid import Grid, Row, column_key
+from lpl_lightning.data.readers.tables.mark_cells import mark_of
 from lpl_lightning.data.readers.text import lines_of
 from lpl_lightning.errors import LPLError
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
+_NUMBER = re.compile(r"-?[0-9.]+")
 
 
 class _Line(NamedTuple):
@@ -78,9 +81,15 @@ def _header_of(first_row: _Line, above: list[_Line], is_image: Callable[[str], b
             return line
     image = list(map(is_image, first_row.cells)).index(True)
     names = [f"column {number + 1}" for number in range(len(first_row.cells))]
-    if len(names) == 2:
-        names = ["label", "label"]
     names[image] = "image"
+    others = {column: cell for column, cell in enumerate(first_row.cells) if column != image}
+    numbers = [cell for cell in others.values() if _NUMBER.fullmatch(cell)]
+    words = [column for column, cell in others.items() if cell not in numbers]
+    has_box = len(numbers) == 4 and not all(map(mark_of, numbers))
+    if len(others) == 1:
+        names[1 - image] = "label"
+    elif has_box and len(words) == 1:
+        names[words[0]] = "label"
     return _Line(names, first_row.delimiter, first_row.number - 1)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lpl_lightning.data.readers.class_names import plain_name
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.errors import LPLError, first_line
 
 _OTHER_LABEL_KEYS = ("choices", "taxonomy", "label", "categories", "category")

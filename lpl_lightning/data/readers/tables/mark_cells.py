@@ -58,7 +58,11 @@ def answers_of(
         found = f"{row} has {cell!r} in the 0/1 column {column!r}."
         if mark is None:
             cure = option_flags("LabelTable", "label_column", column)
-            raise LPLError(f"{found}\nMake it 0 or 1 or, if that column holds the classes, say so: {cure}.")
+            pick = option_flags("LabelTable", "label_columns", "NAME,NAME")
+            raise LPLError(
+                f"{found}\nMake it 0 or 1, name the column that holds the classes, as in: {cure}, "
+                f"or pick the 0/1 columns that are labels: {pick}."
+            )
         cure = option_flags("LabelTable", "uncertain", "unknown")
         raise LPLError(f"{found}\nSay whether that means no, yes or unknown, as in: {cure}.")
     return answers, notes

@@ -6,14 +6,15 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.readers.base import option_flags
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.tables.label_studio import names_in_value
 from lpl_lightning.errors import LPLError
 
 Names = tuple[str, ...]
 
 _SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
+_VECTOR = re.compile(r"[\[(]?[01](\.0?)?([ ,;|]+[01](\.0?)?){2,}[\])]?")
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 
 
@@ -21,6 +22,11 @@ def names_in_cells(
     cells: Collection[str], separator: str | None, *, plural: bool, task: Task | None, origin: object
 ) -> tuple[dict[str, Names], str]:
     """Return the class names in each distinct cell, and the separator that was used ("" for none)."""
+    if separator is None and _hold_vectors(cells):
+        raise LPLError(
+            f"In {origin}, labels such as {max(cells)[:40]!r} are rows of 0 and 1, not names.\n"
+            "Give each label a 0/1 column of its own, or write the labels' names in the cell."
+        )
     if separator is None and _hold_lists(cells):
         return {cell: _distinct(_items(cell, origin)) for cell in cells}, ""
     if separator is None:
@@ -33,6 +39,10 @@ def names_in_cells(
 def _distinct(names: Iterable[str]) -> Names:
     plain = map(plain_name, names)
     return tuple(dict.fromkeys(name for name in plain if name and name not in _SPREADSHEET_ERRORS))
+
+
+def _hold_vectors(cells: Collection[str]) -> bool:
+    return any(cells) and all(_VECTOR.fullmatch(cell) for cell in cells if cell)
 
 
 def _hold_lists(cells: Collection[str]) -> bool:
