@@ -1,3 +1,3 @@
 """Moved to ``lpl_lightning.data.class_names``."""
 
-from lpl_lightning.data.class_names import plain_name, same_names  # noqa: F401
+from lpl_lightning.data.class_names import plain_name, respelled, same_names  # noqa: F401
