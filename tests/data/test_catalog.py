@@ -63,4 +63,4 @@ def test_labels_behave_as_their_dense_matrix(seed):
 
 
 def test_padding_extends_the_unknown_counts():
-    assert DataInfo("multi_label", ["0"], [3], 5, None, [2]).padded(2).unknown_counts == [2, 0]
+    assert DataInfo("multi_label", ["0"], [3], 5, None, unknown_counts=[2]).padded(2).unknown_counts == [2, 0]
