@@ -18,7 +18,7 @@ class KeepLogits(Callback):
     def __init__(self) -> None:
         self.batches: list[dict[str, Tensor]] = []
 
-    def on_test_batch_end(self, trainer, pl_module, outputs, *_) -> None:
+    def on_test_batch_end(self, trainer: Trainer, pl_module: Classifier, outputs: dict[str, Tensor], *_: int) -> None:
         self.batches.append(outputs)
 
     def joined(self, name: str) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -125,12 +126,19 @@ def load_pretrained_weights(model: nn.Module) -> None:
             network.load_pretrained()
 
 
-def info_as_tensor(info: DataInfo | None) -> Tensor:
+def info_as_tensor(info: DataInfo | None, decisions: dict[str, Any] | None = None) -> Tensor:
     """Encode it for a state dict. Much of the code that handles those expects nothing but tensors in them."""
-    text = json.dumps(None if info is None else asdict(info))
+    stored = None if info is None else asdict(info)
+    if stored is not None and decisions is not None:
+        stored["decisions"] = decisions
+    text = json.dumps(stored)
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
-def info_from_tensor(encoded: Tensor) -> DataInfo | None:
+def info_from_tensor(encoded: Tensor) -> tuple[DataInfo | None, dict[str, Any] | None]:
+    """Invert :func:`info_as_tensor`."""
     stored = json.loads(bytes(encoded.tolist()))
-    return None if stored is None else DataInfo(**stored)
+    if stored is None:
+        return None, None
+    decisions = stored.pop("decisions", None)
+    return DataInfo(**stored), decisions

@@ -539,18 +539,23 @@ class Classifier(Part, LightningModule):
     # Checkpoints
 
     def get_extra_state(self) -> Tensor:
-        return binding.info_as_tensor(self.data_info)
+        """The state dict is all that spawned processes send back, so the decisions travel in it."""
+        return binding.info_as_tensor(self.data_info, self.decision_rule.record)
 
     def set_extra_state(self, state: Any) -> None:
-        info = binding.info_from_tensor(state)
+        info, decisions = binding.info_from_tensor(state)
         if info is not None:
             self.bind(info)
+        if decisions is not None:
+            self.decision_rule.record = decisions
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
         for name, counts in binding.count_buffers(self).items():
             if name in state:
                 state[name] = counts  # in place of a rounded average
+        if "_extra_state" in state:  # a checkpoint keeps its decisions in the header alone
+            state["_extra_state"] = binding.info_as_tensor(self.data_info)
         saving.complete_checkpoint(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -43,8 +43,15 @@ def test_decisions_change_neither_training_nor_the_random_state():
         torch.manual_seed(0)
         model = SingleLabelClassifier(Features(dropout=0.3), decisions=decisions)
         trainer().fit(model, loader(), loader(seed=1))
-        outcomes.append([dict(model.state_dict()), torch.rand(1), model.training])
+        outcomes.append([dict(model.named_parameters()), torch.rand(1), model.training])
     torch.testing.assert_close(*outcomes, rtol=0, atol=0)
+
+
+def test_decisions_travel_in_the_state_dict_as_spawned_processes_need():
+    model, other = (SingleLabelClassifier(Features(), decisions=Decisions()) for _ in range(2))
+    trainer(max_epochs=1).fit(model, data())
+    other.load_state_dict(model.state_dict())
+    assert other.decision_rule.record["temperature"] == model.decision_rule.record["temperature"] != 1
 
 
 def test_without_validation_data_the_user_is_told_before_training():
