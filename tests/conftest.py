@@ -1,9 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
 import fsspec
 import pytest
 import torch
+
+
+def pytest_collection_finish():
+    """What has been imported stays, so the garbage collector need not look at it during the tests."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,8 @@ def test_the_checkpoint_gives_the_logits_of_its_day(task):
 def test_the_run_can_be_tested_plotted_and_resumed_with_its_config(lpl, task):
     shutil.copytree(FIXTURES / task, "run")
     lpl("test", "--ckpt_path=run/checkpoints/last.ckpt")
-    assert read("run/test/metrics.json") == pytest.approx(read("run/metrics.json"), abs=0.005)
+    stored, scores = read("run/metrics.json"), read("run/test/metrics.json")
+    assert {name: scores[name] for name in stored} == pytest.approx(stored, abs=0.005)
     lpl("report", "run")
     lpl("fit", "--config=run/config.yaml", "--ckpt_path=last", "--trainer.max_epochs=2")
     assert [epoch["epoch"] for epoch in read("run/details.json")["history"]] == [1, 2]

@@ -1,9 +1,11 @@
 """Choosing the command. Its module is imported only then, so ``--help`` and ``--version`` do not wait for torch."""
 
+import gc
 import importlib
 import sys
 import textwrap
 from collections.abc import Sequence
+from types import ModuleType
 
 from lpl_lightning.cli.messages import short_messages
 from lpl_lightning.cli.shipped import shipped_names
@@ -44,7 +46,7 @@ def main(args: Sequence[str] | None = None) -> None:
 
 def _run(command: str, args: list[str]) -> None:
     name = "lightning_cli" if command in _TRAINER_COMMANDS else command
-    module = importlib.import_module(f"lpl_lightning.cli.{name}")
+    module = _import_quickly(f"lpl_lightning.cli.{name}")
     from lpl_lightning.cli.chatter import without_chatter
 
     with without_chatter():
@@ -52,6 +54,18 @@ def _run(command: str, args: list[str]) -> None:
             module.run(command, args)
         else:
             module.run(args)
+
+
+def _import_quickly(name: str) -> ModuleType:
+    """The libraries' objects live for ever, and searching them for garbage while they load only costs time."""
+    if "torch" in sys.modules or not gc.isenabled():  # we are a guest in another program
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _help() -> str:

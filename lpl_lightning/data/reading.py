@@ -11,10 +11,10 @@ from torch.utils.data import Dataset
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog
+from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers import Reader, read_data
-from lpl_lightning.data.readers.class_names import plain_name
 from lpl_lightning.data.readers.reuse import read_with_fitting_options
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from lpl_lightning.data.sources import Source

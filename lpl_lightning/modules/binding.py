@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from lpl_lightning.class_aware import ClassAware, Task
+from lpl_lightning.data.class_names import plain_name, same_names
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.readers.class_names import plain_name, same_names
 from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.networks import Backbone, CosineHead, Head, LinearHead
 from lpl_lightning.networks.adapters import has_adapters

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from lpl_lightning import files
-from lpl_lightning.data.readers.class_names import plain_name, respelled
+from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import lines_of, parse_json, read_label_text
 from lpl_lightning.errors import LPLError, listing

@@ -35,7 +35,7 @@ def record_as_text(record: dict[str, Any]) -> str:
     widths = [max(map(len, column)) for column in columns]
     for row in zip(*columns, strict=True):
         lines.append("  ".join(map(str.ljust, row, widths)).rstrip())
-    regularisation = ", ".join(f"{name} {value:g}" for name, value in record["regularisation"].items())
+    regularisation = ", ".join(f"{name} {value:g}" for name, value in record["regularisation"].items() if value)
     lines += ["", f"The head is trained on all training images with {method}: {regularisation}."]
     if record["unscored_images"]:
         lines.append(

@@ -23,7 +23,7 @@ from lpl_lightning.data.features import embedding
 from lpl_lightning.losses import CrossEntropy, RebalancedBCE
 from lpl_lightning.networks import Adapters
 from lpl_lightning.perturbations import LPL
-from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning import Decisions, HeadTuning
 from tests.support.methods import METHODS
 from tests.support.training import SGD, Features, Foreign, trainer, vectors
 
@@ -97,6 +97,7 @@ def tuned(multilabel, adapts, make_trainer):
         Features(),
         tuning=HeadTuning(folds=2, steps=3, cache=f"features_{multilabel}_{adapts}_{os.getpid()}"),
         adapters=Adapters(width=2) if adapts else None,
+        decisions=Decisions(),
         optimizer=SGD,
     )
     run = make_trainer()
