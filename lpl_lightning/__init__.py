@@ -35,6 +35,7 @@ _PACKAGES = (
     "callbacks",
     "data",
     "distributed",
+    "export",
     "functional",
     "losses",
     "metrics",
@@ -42,6 +43,7 @@ _PACKAGES = (
     "networks",
     "perturbations",
     "theory",
+    "tuning",
 )
 
 

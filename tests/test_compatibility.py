@@ -1,6 +1,7 @@
-"""What format version 1 stored must open in every later release. Never regenerate these files; add new ones."""
+"""What each format version stored must open in every later release. Never regenerate these files; add new ones."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -30,3 +31,19 @@ def test_the_run_can_be_tested_plotted_and_resumed_with_its_config(lpl, task):
     lpl("report", "run")
     lpl("fit", "--config=run/config.yaml", "--ckpt_path=last", "--trainer.max_epochs=2")
     assert [epoch["epoch"] for epoch in read("run/details.json")["history"]] == [1, 2]
+
+
+FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
+
+
+@pytest.mark.parametrize("recipe", ["photos_adapt", "photos_multilabel"])
+def test_a_format_2_run_gives_the_predictions_of_its_day_and_its_report(lpl, recipe):
+    shutil.copytree(FORMAT_2 / recipe, "run")
+    model = Classifier.load_from_checkpoint("run/checkpoints/last.ckpt").eval()
+    stored = read("run/logits.json")
+    logits = model.decided_logits(model(torch.linspace(-1, 1, 3 * 16 * 16).reshape(1, 3, 16, 16)))
+    assert logits[0].tolist() == pytest.approx(stored["decided_logits"], abs=1e-3)
+    assert model.decision_rule.record == stored["decisions"]
+    assert model.tuning_record["method"] == stored["method"]
+    lpl("report", "run")
+    assert stored["method"] in Path("run/report.html").read_text("utf-8")

@@ -34,6 +34,8 @@ def start_afresh(trainer: Trainer, model: "Classifier") -> None:
     rule = model.decision_rule
     rule.record = None
     rule.method = {"perturbation": _described(perturbation), "loss": _described(model.loss), "sampling": sampling}
+    if model.tuning is not None:  # it stays near the class means, so it learns less of the prior than its loss implies
+        rule.method["head"] = {"class_path": "the tuned head"}
 
 
 def warn_if_nothing_is_held_out(trainer: Trainer, model: "Classifier") -> None:

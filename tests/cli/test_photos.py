@@ -91,6 +91,9 @@ def test_an_overlay_fixes_the_method(lpl, overlay):
     lpl(*photos.fit("photos_multilabel" if multilabel else "photos"), "--config", f"method/{overlay}")
     assert record()["method_given"] and len(record()["candidates"]) == 1
     assert read("run/metrics.json")["test/map" if multilabel else "test/top1"] > 0.85
+    if overlay == "ce":  # its prior is estimated, not taken to be the training shares
+        learnt = SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).decision_rule.record["learnt_prior"]
+        assert learnt != pytest.approx([12 / 21, 6 / 21, 3 / 21], abs=1e-4)
     if overlay == "lc":
         assert torch.load(CHECKPOINT, weights_only=True)["state_dict"]["perturbation.raw"].any()
 
