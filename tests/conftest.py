@@ -5,6 +5,7 @@ from pathlib import Path
 import fsspec
 import pytest
 import torch
+from torch.utils.data import BatchSampler, DataLoader
 
 
 def pytest_collection_finish():
@@ -23,6 +24,19 @@ def isolated(tmp_path, monkeypatch):
     yield
     os.environ.clear()
     os.environ.update(environment)
+
+
+@pytest.fixture(autouse=True)
+def unpatched_loaders():
+    """Lightning patches these classes while it asks for a loader, and leaves them so if that raises an error."""
+    before = {kind: dict(vars(kind)) for kind in (DataLoader, BatchSampler)}
+    yield
+    for kind, attributes in before.items():
+        for name in ("__init__", "__setattr__", "__delattr__"):
+            for patched in {name, f"__old{name}"} & vars(kind).keys():
+                delattr(kind, patched)
+            if name in attributes:
+                setattr(kind, name, attributes[name])
 
 
 @pytest.fixture

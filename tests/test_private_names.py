@@ -17,6 +17,8 @@ from tests.support.training import trainer
 IMPORTABLE = [
     "lightning.fabric.utilities.data:_set_sampler_epoch",
     "lightning.pytorch.cli:LightningCLI._parse_ckpt_path",
+    "torch:ops.mkldnn._linear_pointwise",
+    "torch:ops.mkldnn._reorder_linear_weight",
     "torch.nn.modules.batchnorm:_BatchNorm",
     "torch.nn:Module._load_from_state_dict",  # overridden by ClassAware, as torch documents
 ]

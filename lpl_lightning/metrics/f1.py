@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import logit
 from torch import Tensor
 
 from lpl_lightning.errors import LPLError, listing
@@ -17,15 +19,15 @@ def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
     """Turn one probability, or one per label, into the float32 logit from which each label is predicted."""
     if isinstance(thresholds, Tensor):
         thresholds = thresholds.tolist()
-    probabilities = torch.tensor(thresholds, dtype=torch.float64)
+    probabilities = np.array(thresholds, dtype=np.float64)  # on the host: Apple GPUs have no float64
     if probabilities.shape not in ((), (num_labels,)):
         raise LPLError(f"thresholds must be one number or {num_labels}, not of shape {tuple(probabilities.shape)}.")
-    probabilities = probabilities.expand(num_labels)
+    probabilities = np.broadcast_to(probabilities, num_labels)
     inside = (probabilities >= 0) & (probabilities <= 1)
     if not inside.all():
-        outside = probabilities[~inside].unique().tolist()
+        outside = np.unique(probabilities[~inside]).tolist()
         raise LPLError(f"thresholds must be probabilities from 0 to 1, not {listing(outside)}.")
-    return probabilities.logit().float()
+    return torch.from_numpy(logit(probabilities).astype(np.float32))
 
 
 class _F1(CheckedMetric):

@@ -13,6 +13,7 @@ from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.sampling import ShardedBatches
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.functional.targets import counted
+from lpl_lightning.metrics import ClassF1, LabelF1
 
 
 class Evaluation:
@@ -43,6 +44,8 @@ class Evaluation:
         results = {"loss": summed_loss / terms}
         for name, metric in self.metrics.items():
             value = metric.compute()
+            if isinstance(metric, ClassF1 | LabelF1):  # torchmetrics squeezes a single label's vector into a number
+                value = value | {key: value[key].reshape(-1) for key in ("precision", "recall", "f1", "support")}
             results |= value if isinstance(value, dict) else {name: value}
             if hasattr(metric, "reliability"):
                 results["reliability"] = metric.reliability()  # type: ignore[operator]

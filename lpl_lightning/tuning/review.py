@@ -1,7 +1,7 @@
 """Ranking training images by how doubtful their labels are, from out-of-fold logits.
 
 A model is less sure of rare classes, so a plain ranking by the given label's probability fills up with their correct
-images. Here a label's surprise is measured from the level that one in twenty *correct* labels exceed, among classes of
+images. Here a label's surprise is measured from the level that few of the *correct* labels exceed, among classes of
 like frequency. That level cannot be read off the data, since wrong labels gather in the same place, and in rare classes
 they can be a third of all. But a wrong label looks like a label put on some other image, which shows how many there are
 and lets them be subtracted.
@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 _USUAL_SHARE = 0.95  # of the correct labels have a doubt below zero
+_IMAGES_ABOVE = 50  # fewer do not settle a quantile, so small bands are aligned at a lower one
+_LOWEST_SHARE = 0.75
 _DEEP_SHARE = 0.7  # of the wrong labels are so surprising that hardly any correct one is among them
 _BAND_IMAGES = 200  # the least that a band of like frequency holds
 _BAND_RATIO = 3  # and the least span of its counts
@@ -26,7 +28,7 @@ class LabelReview:
 
     Attributes:
         rows: The image's row in the logits.
-        doubt: In nats. Above 0, the label is more surprising than 95% of the correct ones of like frequency.
+        doubt: In nats. Above 0, the label is more surprising than 95% of the correct ones, frequency aside.
         given: The class in doubt, or -1 where a multi-label image seems to lack a label.
         suggested: The likeliest other class, or the label that seems to be missing, or -1 where one seems too many.
     """
@@ -94,14 +96,20 @@ def _usual_levels(surprise: Tensor, classes: Tensor, if_wrong: Tensor, is_other:
     log_counts = counts.clamp_min(1).log()
     centres = []
     levels = []
-    for band in _bands(counts):
+    bands = _bands(counts)
+    smallest = min((int(counts[band].sum()) for band in bands), default=1)
+    share = min(max(1 - _IMAGES_ABOVE / smallest, _LOWEST_SHARE), _USUAL_SHARE)
+    for band in bands:
         inside = band[classes]
         centres.append(float(log_counts[classes[inside]].mean()))
         wrong = if_wrong[:, band][is_other[:, band]]
-        levels.append(_level_of_correct(surprise[inside].sort().values, wrong.sort().values))
+        levels.append(_level_of_correct(surprise[inside].sort().values, wrong.sort().values, share))
     if not levels:
         return torch.zeros(len(counts))
-    return torch.from_numpy(np.interp(log_counts.numpy(), centres, levels)).float()
+    aligned = torch.from_numpy(np.interp(log_counts.numpy(), centres, levels)).float()
+    given = (surprise - aligned[classes]).sort().values
+    wrong = (if_wrong - aligned)[is_other].sort().values
+    return aligned + _level_of_correct(given, wrong, _USUAL_SHARE)
 
 
 def _bands(counts: Tensor) -> list[Tensor]:
@@ -119,13 +127,13 @@ def _bands(counts: Tensor) -> list[Tensor]:
     return bands
 
 
-def _level_of_correct(given: Tensor, wrong: Tensor) -> float:
-    """Return the upper quantile of the sorted ``given``, less the part of it that is spread like ``wrong``."""
+def _level_of_correct(given: Tensor, wrong: Tensor, share: float) -> float:
+    """Return that quantile of the sorted ``given``, less the part of it that is spread like ``wrong``."""
     if not len(wrong):
-        return float(given[int(_USUAL_SHARE * (len(given) - 1))])
+        return float(given[int(share * (len(given) - 1))])
     deep = wrong[int((1 - _DEEP_SHARE) * len(wrong))]
     num_wrong = min(int((given >= deep).sum()) / _DEEP_SHARE, len(given) / 2)
     wrong_below = num_wrong * torch.searchsorted(wrong, given) / len(wrong)
     correct_below = torch.arange(1, len(given) + 1) - wrong_below
-    reached = correct_below >= _USUAL_SHARE * (len(given) - num_wrong)
+    reached = correct_below >= share * (len(given) - num_wrong)
     return float(given[reached][0])

@@ -10,6 +10,7 @@ import torch
 from lpl_lightning import MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.data import open_image
 from lpl_lightning.networks.frozen import FrozenNetwork
+from lpl_lightning.tuning.priors import stated_prior
 from tests.support import photos
 from tests.support.commands import read, rows
 
@@ -92,8 +93,8 @@ def test_an_overlay_fixes_the_method(lpl, overlay):
     assert record()["method_given"] and len(record()["candidates"]) == 1
     assert read("run/metrics.json")["test/map" if multilabel else "test/top1"] > 0.85
     if overlay == "ce":  # its prior is estimated, not taken to be the training shares
-        learnt = SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).decision_rule.record["learnt_prior"]
-        assert learnt != pytest.approx([12 / 21, 6 / 21, 3 / 21], abs=1e-4)
+        method = SingleLabelClassifier.load_from_checkpoint(CHECKPOINT).decision_rule.method
+        assert stated_prior(method, [12, 6, 3]).left_out == ["the tuned head"]
     if overlay == "lc":
         assert torch.load(CHECKPOINT, weights_only=True)["state_dict"]["perturbation.raw"].any()
 

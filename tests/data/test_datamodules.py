@@ -73,8 +73,8 @@ def test_multi_label_data_in_a_single_label_module_is_explained():
 
 
 def test_one_class_is_refused_for_training_but_not_as_one_label_or_for_testing():
-    layouts.folders("one", {"": {"images": 3}})
-    with pytest.raises(LPLError, match="one class, 'images'"):
+    layouts.folders("one", {"": {"cat": 3}})
+    with pytest.raises(LPLError, match="one class, 'cat'"):
         ready(LongTailDataModule("one"))
     assert ready(MultiLabelLongTailDataModule(layouts.table("t", ["a", "a", ""]))).class_counts == [2]
     owls = layouts.folders("owls", {"": {"owl": 2}})
