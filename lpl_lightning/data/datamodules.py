@@ -242,9 +242,10 @@ class ImageDataModule(Part, LightningDataModule):
     def _loader(self, name: str, sampler: ShardedBatches | None = None) -> DataLoader:
         if sampler is None:
             sampler = make_sampler(self._split(name).labels, self.batch_size)
-        dataset: Batches | FeatureBatches = self.batches(name)
+        images = self.batches(name)
+        dataset: Batches | FeatureBatches = images
         if self.feature_source is not None and name != "train":
-            dataset = FeatureBatches(self.feature_source(name), dataset.split.labels, multilabel=dataset.multilabel)
+            dataset = FeatureBatches(self.feature_source(name), images.split.labels, multilabel=images.multilabel)
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -225,7 +225,7 @@ class ScaledPhotos(Transform):
 
     def suited_to(self, network: nn.Module | None) -> Transform:
         arguments = arguments_of(self)
-        stated = {name: getattr(network, f"input_{name}", None) for name in ("size", "mean", "std")}
+        stated: dict[str, Any] = {name: getattr(network, f"input_{name}", None) for name in ("size", "mean", "std")}
         left_open = {name: value for name, value in stated.items() if name in arguments and arguments[name] is None}
         return type(self)(**(arguments | left_open)) if left_open else self
 

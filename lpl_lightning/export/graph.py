@@ -11,7 +11,7 @@ from lpl_lightning.modules import Classifier
 from lpl_lightning.modules.logits import logits_of
 from lpl_lightning.version import __version__
 
-_RESIZING = {
+_RESIZING: dict[Any, dict[str, Any]] = {
     Transform.resize: {"resample": "bilinear", "centre_crop": None},
     ScaledPhotos.resize: {"resample": "bicubic", "centre_crop": None},
     CroppedPhotos.resize: {"resample": "bilinear", "centre_crop": 7 / 8},
@@ -43,7 +43,7 @@ def metadata_of(model: Classifier, info: DataInfo, transform: Transform) -> dict
     thresholds = model.decision_thresholds()
     if thresholds is None and info.task == "multi_label":
         thresholds = torch.full((len(info.class_names),), 0.5)
-    own_rule = {"resample": None, "centre_crop": None, "custom": type(transform).__name__}
+    own_rule: dict[str, Any] = {"resample": None, "centre_crop": None, "custom": type(transform).__name__}
     return {
         "task": info.task,
         "class_names": info.class_names,

@@ -101,14 +101,13 @@ def fit_head(trainer: Trainer, model: "Classifier", data: ImageDataModule) -> No
     features = features_of(trainer, model, data, "train", must_store=True)
     tuned = distributed.run_on_first(partial(_tune, trainer, model, data, features))
     _load_head(model, tuned)
-    record = tuned.record | {"scores": {}}
+    record: dict[str, Any] = tuned.record | {"scores": {}}
     if model.chooses_method:
         model.use_method(tuned.method.perturbation, tuned.method.loss)
         record |= {"perturbation": describe(model.perturbation), "loss": describe(model.loss)}
     else:
-        for own, trained in zip(
-            given_method(model.perturbation, model.loss).parts(), tuned.method.parts(), strict=True
-        ):
+        own_parts = given_method(model.perturbation, model.loss).parts()
+        for own, trained in zip(own_parts, tuned.method.parts(), strict=True):
             own.load_state_dict(trained.state_dict())
     decision_fitting.start_afresh(trainer, model)
     if tuned.out_of_fold is not None:
@@ -120,7 +119,7 @@ def fit_head(trainer: Trainer, model: "Classifier", data: ImageDataModule) -> No
 
 
 def _tune(trainer: Trainer, model: "Classifier", data: ImageDataModule, features: Tensor) -> TunedHead:
-    assert model.tuning is not None
+    assert model.tuning is not None and model.head is not None
     split = data.splits["train"]
 
     def sampled(images: Tensor, epoch: int) -> Tensor:

@@ -41,7 +41,7 @@ def validation_logits(trainer: Trainer, model: "Classifier") -> tuple[Tensor, Te
             if samples_left is not None:
                 samples_left -= len(own[-1][1])
 
-    parts = []
+    parts: list[Any] = []
     for batch_parts in zip_longest(*distributed.gather_objects(own)):
         parts += filter(None, batch_parts)
     logits = torch.cat([part[0] for part in parts])

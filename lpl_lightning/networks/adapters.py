@@ -88,7 +88,7 @@ def _places(network: nn.Module) -> list[nn.Module]:
     mlps = [module for name, module in network.named_modules() if name.rpartition(".")[2] == "mlp"]
     convolutions = [layer for layer in network.modules() if _is_spatial_convolution(layer)]
     linear = [layer for layer in network.modules() if type(layer) is nn.Linear]
-    places = mlps or convolutions or linear
+    places: list[nn.Module] = [*(mlps or convolutions or linear)]
     if not places:
         raise LPLError(f"{type(network).__name__} has no MLP, convolution or linear layer to put adapters beside.")
     return places

@@ -1,7 +1,7 @@
 """The parts of a report that show mistakes: confused pairs, the surest mistakes, and labels in doubt."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning.report.examples import MOST_EXAMPLES, thumbnail_of
@@ -61,7 +61,7 @@ def _whose(subject: Subject) -> str:
     return "" if subject.best is None else f" From the first run of {name(subject.best['method'])}."
 
 
-def _cards(subject: Subject, examples: list[Example]) -> str:
+def _cards(subject: Subject, examples: Sequence[Example]) -> str:
     cards = []
     missing = 0
     for example in examples[:MOST_EXAMPLES]:

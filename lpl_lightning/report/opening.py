@@ -34,7 +34,7 @@ def _images(subject: Subject) -> str:
 
 
 def _score(subject: Subject) -> str:
-    parts = []
+    parts: list[str] = []
     for score in ("map", "macro_f1") if subject.multilabel else ("top1", "balanced_top1"):
         value = subject.metrics.get(f"{subject.stage}/{score}")
         if value is None:

@@ -16,7 +16,7 @@ _INCHES = (4.6, 3.1)  # as wide as a phone, and half of the page elsewhere
 _LEGEND_ROW_INCHES = 0.07
 _SETTINGS = {"svg.fonttype": "none", "font.size": 9.5, "axes.linewidth": 0.6, "lines.linewidth": 1.6}
 _VARIABLES = {"#000000": "muted", plots.GREY: "grey", plots.GRID: "line"}
-_VARIABLES |= {colour: f"c{number}" for number, colour in enumerate(TABLEAU_COLORS.values())}
+_VARIABLES |= {str(colour): f"c{number}" for number, colour in enumerate(TABLEAU_COLORS.values())}
 _COLOUR = re.compile("|".join(_VARIABLES))
 
 

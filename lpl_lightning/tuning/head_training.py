@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -115,7 +116,8 @@ def _optimizer(head: Head, method: Method, rate: float, *, multilabel: bool) -> 
         return torch.optim.Adam([{"params": [weight], "lr": rate * per_entry}, {"params": others, "lr": 0.01}])
     # A class's share of the batch, and so its gradient, falls with the number of classes.
     weight_rate = rate * size**2 * len(weight) / 100
-    return torch.optim.SGD([{"params": [weight], "lr": weight_rate}, {"params": others}], lr=0.01, momentum=0.9)
+    groups: list[dict[str, Any]] = [{"params": [weight], "lr": weight_rate}, {"params": others}]
+    return torch.optim.SGD(groups, lr=0.01, momentum=0.9)
 
 
 def _batches(order: EpochOrder, size: int) -> Iterator[Tensor]:
