@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lpl_lightning import LongTailDataModule
+from lpl_lightning.cli.precision import fastest_precision
 from lpl_lightning.modules import Classifier
 from lpl_lightning.tuning.priors import training_prior
 
@@ -51,7 +52,7 @@ def main() -> None:
     model.use_prior("balanced")  # refuses a multi-label model before any image is read
     model.use_prior(None)
     kept = KeepLogits()
-    trainer = Trainer(devices=1, logger=False, callbacks=[kept])
+    trainer = Trainer(precision=fastest_precision("auto"), devices=1, logger=False, callbacks=[kept])
     trainer.test(model, LongTailDataModule(test_root=options.data), verbose=False)
     logits, target = kept.joined("logits"), kept.joined("target")
 

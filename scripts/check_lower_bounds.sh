@@ -9,7 +9,7 @@ python3 - > "$environment/lowest.txt" <<'PYTHON'
 import tomllib
 
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["onnx"]:
+for requirement in project["dependencies"]:
     print(requirement.split(",")[0].replace(">=", "=="))
 PYTHON
 "$environment/bin/pip" install --quiet --no-compile --requirement "$environment/lowest.txt" --editable .
@@ -17,4 +17,4 @@ PYTHON
 cd "$environment"
 bin/lpl fit --config quickstart
 bin/lpl report runs/quickstart
-bin/lpl export --ckpt_path runs/quickstart/checkpoints/last.ckpt --output quickstart.onnx
+bin/lpl export --ckpt_path runs/quickstart/checkpoints/last.ckpt --output quickstart.pt2
