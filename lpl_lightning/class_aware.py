@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lpl_lightning.errors import LPLError, check_range, listing
-from lpl_lightning.functional import targets
+from lpl_lightning.functional import soft_targets, targets
 from lpl_lightning.parts import Part
 
 Task = Literal["single_label", "multi_label"]
@@ -64,6 +64,8 @@ class ClassAware(Part, nn.Module):
         takes_ignored: Rows with class index -100 and unknown cells normally reach a subclass as class 0 or as
             negatives, and its result for them is dropped. One that keeps statistics over the batch sets this, and
             gets the -100 and -1 themselves.
+        takes_soft_targets: A single-label method sets this to get soft targets (B, C) as well as class indices. A row
+            of zeros is one that is left out. A subclass that rewrites ``perturb`` or ``terms`` has to set it again.
         progress: The finished share of training. It is 1 until :meth:`set_progress` is called.
     """
 
@@ -71,9 +73,16 @@ class ClassAware(Part, nn.Module):
     needs_counts: bool = True
     needs_num_samples: bool = False
     takes_ignored: bool = False
+    takes_soft_targets: bool = False
     class_counts: Tensor
     num_samples: Tensor
     unknown_counts: Tensor
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        own = vars(cls)
+        if "takes_soft_targets" not in own and ("perturb" in own or "terms" in own):
+            cls.takes_soft_targets = False
 
     def __init__(self, class_counts: Counts | None = None, *, num_samples: int | None = None) -> None:
         super().__init__()
@@ -82,6 +91,8 @@ class ClassAware(Part, nn.Module):
         self.allows_unknown = False
         self._knows_num_samples = bool(num_samples)
         self._steps_to_check = _CHECKED_STEPS
+        self._soft_steps_to_count = _CHECKED_STEPS
+        self._most_labels = soft_targets.MIXED_LABELS
         self._constants: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
         self.register_buffer("class_counts", torch.zeros(0, dtype=torch.long))
         self.register_buffer("num_samples", torch.tensor(num_samples or 0))
@@ -169,6 +180,29 @@ class ClassAware(Part, nn.Module):
                 f"Choose a {task_name(task)} method, such as {examples}."
             )
 
+    def check_takes_soft_targets(self) -> None:
+        if not self.takes_soft_targets:
+            raise LPLError(
+                f"{type(self).__name__} is a single-label method for class indices, not for soft targets (batch, "
+                "classes) such as mixup's. If its code handles those, set takes_soft_targets = True in its class."
+            )
+
+    def is_soft(self, target: Tensor) -> bool:
+        """Whether a checked target holds soft single-label targets."""
+        return self.task == "single_label" and target.ndim == 2
+
+    def labels_per_row(self, target: Tensor) -> int:
+        """Return how many labels of each soft target to work on.
+
+        The CPU counts them in every step. Other devices keep the most that their first steps had, and at least two.
+        """
+        if targets.is_free_to_read(target):
+            return soft_targets.most_labels(target)
+        if not torch.compiler.is_compiling() and not target.is_meta and self._soft_steps_to_count:
+            self._soft_steps_to_count -= 1
+            self._most_labels = max(self._most_labels, soft_targets.most_labels(target))
+        return self._most_labels
+
     def check_num_classes(self, num_classes: int) -> None:
         name = type(self).__name__
         if self.unknown_counts.numel() not in (0, num_classes):
@@ -183,7 +217,7 @@ class ClassAware(Part, nn.Module):
         raise LPLError(message)
 
     def checked(self, logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Validate a batch. Return logits (B, C) of at least float32, and int64 indices (B,) or float labels (B, C).
+        """Validate a batch. Return logits (B, C) of at least float32, and int64 indices (B,) or float targets (B, C).
 
         The targets' values are checked in every step on the CPU, and in the first few on other devices.
         """
@@ -194,6 +228,12 @@ class ClassAware(Part, nn.Module):
         self._check_target_shape(logits, target, multilabel)
         if logits.dtype not in (torch.float32, torch.float64):
             logits = logits.float()
+        if self.is_soft(target):
+            self.check_takes_soft_targets()
+            target = target.to(logits.dtype)
+            if self._may_read(target):
+                soft_targets.check_shares(target, type(self).__name__)
+            return logits, target
         if not multilabel:
             target = target.long()
             if self._may_read(target):
@@ -208,7 +248,7 @@ class ClassAware(Part, nn.Module):
 
     def ignored(self, target: Tensor) -> Tensor | None:
         """Mark the rows or cells of a checked target that are left out. None says that there are none."""
-        if target.ndim == 1:
+        if target.ndim == 1 or self.is_soft(target):
             return targets.ignored_rows(target)
         if self.allows_unknown:
             return target == targets.UNKNOWN
@@ -247,7 +287,7 @@ class ClassAware(Part, nn.Module):
         self.check_num_classes(logits.shape[1])
 
     def _check_target_shape(self, logits: Tensor, target: Tensor, multilabel: bool) -> None:
-        if multilabel and target.shape == logits.shape:
+        if target.shape == logits.shape:
             return
         if not multilabel and target.shape == logits.shape[:1] and not target.is_floating_point():
             return
@@ -259,9 +299,10 @@ class ClassAware(Part, nn.Module):
             wanted = f"is a multi-label method: it needs {cells}."
         elif logits.shape[1] == 1:
             wanted = f"is a single-label method. {targets.ONE_LOGIT_ADVICE}"
+        elif self.takes_soft_targets:
+            wanted = f"is a single-label method: it needs {indices} or soft targets of shape {tuple(logits.shape)}."
         else:
-            wanted = f"is a single-label method: it needs {indices}. "
-            wanted += "Soft targets (mixup, one-hot) and multi-label targets do not suit it."
+            wanted = f"is a single-label method: it needs {indices}."
         raise LPLError(f"{type(self).__name__} {wanted} It got {target.dtype} of shape {tuple(target.shape)}.")
 
     def _store_counts(self, counts: Tensor, num_samples: int | None) -> None:

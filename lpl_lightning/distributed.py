@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.soft_targets import one_hot
 
 _T = TypeVar("_T")
 _ALONE = ContextVar("alone", default=False)
@@ -36,25 +37,34 @@ def global_sum(values: Tensor) -> Tensor:
 
 
 def global_batch(rows: Tensor, target: Tensor) -> tuple[Tensor, Tensor, slice]:
-    """Gather float32 or float64 ``rows`` (B, N) and class indices (B,) in two collectives. B may differ by process.
+    """Gather float32 or float64 ``rows`` (B, N) and their targets in two collectives. B may differ by process.
+
+    The targets are class indices (B,) or soft (B, C). If any process has soft ones, all come back soft.
 
     Returns:
-        All rows without gradient, all class indices, and the place of this process's own.
+        All rows without gradient, all targets, and the place of this process's own.
     """
     rows = rows.detach()
     if world_size() == 1:
         return rows, target, slice(None)
-    sizes = target.new_zeros(world_size())
-    sizes[rank()] = len(target)
-    lengths = global_sum(sizes).tolist()
-    packed = rows.new_zeros(max(lengths), rows.shape[1] + 1)
-    packed[: len(target), :-1] = rows
-    packed[: len(target), -1] = target
+    sizes = target.new_zeros(2, world_size(), dtype=torch.long)
+    sizes[0, rank()] = len(target)
+    if target.ndim == 2:
+        sizes[1, rank()] = target.shape[1]
+    lengths, soft_widths = global_sum(sizes).tolist()
+    soft_width = max(soft_widths)
+    if target.ndim == 1:
+        target = one_hot(target, soft_width, rows.dtype) if soft_width else target.unsqueeze(1)
+    width = rows.shape[1]
+    packed = rows.new_zeros(max(lengths), width + target.shape[1])
+    packed[: len(target), :width] = rows
+    packed[: len(target), width:] = target.detach()
     pieces = [torch.empty_like(packed) for _ in lengths]
     dist.all_gather(pieces, packed)
     joined = torch.cat([piece[:length] for piece, length in zip(pieces, lengths, strict=True)])
     start = sum(lengths[: rank()])
-    return joined[:, :-1], joined[:, -1].long(), slice(start, start + len(target))
+    all_targets = joined[:, width:] if soft_width else joined[:, width].long()
+    return joined[:, :width], all_targets, slice(start, start + len(target))
 
 
 def gather_objects(value: _T) -> list[_T]:

@@ -8,7 +8,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from lpl_lightning import _compat
 from lpl_lightning.class_aware import Task
-from lpl_lightning.data.datasets import class_names_of, is_binary, labels_from, loader_targets
+from lpl_lightning.data.datasets import class_names_of, is_binary, labels_from, loader_targets, main_classes
 from lpl_lightning.data.info import DataInfo
 
 
@@ -47,6 +47,8 @@ def training_data_info(
         loader = _compat.request_train_dataloader(trainer)
     targets = loader_targets(loader, target_of_batch)
     names = class_names_of(getattr(loader, "dataset", None))
+    if task == "single_label":
+        targets = main_classes(targets)
     if task is None and num_classes is not None:
         task = "multi_label" if num_classes == 1 else "single_label"
     if task == "multi_label" and num_classes in (None, 1) and targets.ndim == 1 and is_binary(targets):

@@ -26,6 +26,7 @@ class Step(NamedTuple):
     logits: Tensor
     perturbed: Tensor
     target: Tensor
+    soft: bool = False  # whether a target (B, C) is single-label
 
 
 class LogitPerturbationCallback(Callback):
@@ -75,6 +76,7 @@ class LogitPerturbationCallback(Callback):
         self._fired = False
         self._open_ended = False
         self._has_unknown = False
+        self._data_task: Task | None = None
         self._target: Tensor | None = None
         self._handles: list[RemovableHandle] = []
 
@@ -95,10 +97,13 @@ class LogitPerturbationCallback(Callback):
         if self._open_ended and logits.ndim == 2:
             self._append_unseen_classes(logits.shape[1])
         target = standard_target(target, self._task_of(logits), unknown=self._has_unknown)
+        soft = target.ndim == 2 and (self.perturbation.task or self._data_task) == "single_label"
+        if soft and target.shape[1] > 1:  # a method that names no task would take them for multi-label targets
+            self.perturbation.check_takes_soft_targets()
         extras = {"features": features, "weight": weight} if self.perturbation.needs_features else {}
         perturbed = self.perturbation(logits, target, **extras)
         self._fired = True
-        self.last_step = Step(logits.detach(), perturbed.detach(), target)
+        self.last_step = Step(logits.detach(), perturbed.detach(), target.detach(), soft)
         return perturbed
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -230,6 +235,9 @@ class LogitPerturbationCallback(Callback):
             num_samples = num_samples or info.num_samples
             perturbation.bind(counts, num_samples)
 
+        self._data_task = None if info is None else info.task
+        if is_our_classifier(module):
+            self._data_task = getattr(module, "task", None)
         unknown_counts = None if info is None else info.unknown_counts
         self._has_unknown = declared or unknown_counts is not None
         if self._has_unknown:
@@ -303,6 +311,7 @@ class OwnedPerturbationCallback(LogitPerturbationCallback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop()
         if getattr(pl_module, "perturbation", None) is self.perturbation:  # a Trainer keeps earlier modules' callbacks
+            self._data_task = getattr(pl_module, "task", None)
             self._start(trainer)
 
 

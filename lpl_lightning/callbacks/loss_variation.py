@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lpl_lightning.callbacks.logit_perturbation import Step, running_perturbations
 from lpl_lightning.distributed import global_sum
+from lpl_lightning.functional.soft_targets import without_floor
 
 
 class LossVariation(Callback):
@@ -16,7 +17,8 @@ class LossVariation(Callback):
 
     l is the class's mean cross-entropy (multi-label: BCE) on the clean logits of the epoch's training steps, and l′ the
     same on the perturbed ones. A class that the epoch did not have gets NaN. Unknown labels and ignored
-    samples are left out. Without a perturbation it records nothing.
+    samples are left out. A row with a soft target counts toward each of its classes by its share. Without a
+    perturbation it records nothing.
 
     Attributes:
         history: One entry per epoch, which maps ``"all"``, or for multi-label data ``"positive"`` and ``"negative"``,
@@ -55,6 +57,8 @@ class LossVariation(Callback):
 
 def _summed_losses(step: Step) -> Tensor:
     both = torch.stack([step.logits.float(), step.perturbed.float()])
+    if step.soft:
+        return _sums_by_share(both, without_floor(step.target.float()))
     if step.target.ndim == 2:
         return _sums_by_label(both, step.target)
     return _sums_by_class(both, step.target.long())
@@ -64,6 +68,11 @@ def _sums_by_label(both: Tensor, target: Tensor) -> Tensor:
     positive = -F.logsigmoid(both) * target.float().clamp_min(0)
     negative = -F.logsigmoid(-both) * (target == 0)
     return torch.stack([positive.sum(1), negative.sum(1)], dim=1)
+
+
+def _sums_by_share(both: Tensor, shares: Tensor) -> Tensor:
+    losses = -both.log_softmax(2).masked_fill(shares == 0, 0)
+    return (losses * shares).sum(1, keepdim=True)
 
 
 def _sums_by_class(both: Tensor, target: Tensor) -> Tensor:

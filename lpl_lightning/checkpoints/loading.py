@@ -57,6 +57,7 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
     for key, value in checkpoint["state_dict"].items():
         own_key = own_keys.get(_compat.uncompiled_name(key), key)
         state[own_key] = value
+    _add_part_rows(state, own)
 
     replaced = []
     for part in ("perturbation", "loss"):
@@ -72,6 +73,14 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
         _check_shapes(state, _entries_of("network", own) | _entries_of("head", own) | _entries_of("adapters", own))
     checkpoint["state_dict"] = state
     return replaced
+
+
+def _add_part_rows(state: dict[str, Any], own: dict[str, Any]) -> None:
+    """Complete the state of an ISDA that was stored when it counted whole rows only."""
+    for key in own:
+        owner, _, name = key.rpartition(".")
+        if name == "part_rows" and f"{owner}.rows" in state:
+            state.setdefault(key, state[f"{owner}.rows"] * 0.0)
 
 
 def _class_to_build(requested: type[_Model], stored_path: str, origin: object) -> type[_Model]:

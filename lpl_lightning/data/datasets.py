@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, SubsetRandomSampler, TensorDataset
@@ -13,6 +14,7 @@ from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.limits import check_classes
 from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.functional.soft_targets import are_shares
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 
 _INPUT_KEYS = ("image", "images", "img", "input", "inputs", "pixel_values", "x")
@@ -88,6 +90,17 @@ def is_binary(targets: np.ndarray) -> bool:
     return bool((np.isin(targets, (0, 1, UNKNOWN)) | np.isnan(targets)).all())
 
 
+def main_classes(targets: np.ndarray) -> np.ndarray:
+    """Turn soft targets (N, C) into each row's heaviest class, for counting. Any others stay as they are."""
+    if targets.ndim != 2 or targets.shape[1] == 1:
+        return targets
+    left_out = ~targets.any(1)
+    soft = are_shares(torch.tensor(targets, dtype=torch.float32)).numpy()
+    if not (soft | left_out).all():
+        return targets
+    return np.where(left_out, IGNORE_INDEX, targets.argmax(1))
+
+
 def labels_from(
     targets: np.ndarray, num_classes: int | None, origin: str, *, task: Task | None = None, unknown: bool = False
 ) -> tuple[Task, Labels]:
@@ -100,7 +113,10 @@ def labels_from(
     if targets.ndim == 2 and is_binary(targets):
         return "multi_label", _multi_hot_labels(targets, num_classes, origin, unknown)
     if targets.ndim != 1 or (targets % 1 != 0).any():
-        raise LPLError(f"{origin} must have class indices or 0/1 vectors as targets. Soft targets are not supported.")
+        raise LPLError(
+            f"{origin} must have class indices or 0/1 vectors as targets. "
+            "Soft targets need a single-label method, a DataLoader of your own, and rows that sum to 1."
+        )
     return "single_label", _index_labels(targets, num_classes, origin)
 
 

@@ -7,27 +7,40 @@ from torch import Tensor
 
 from lpl_lightning.errors import LPLError, check_choice, check_range
 from lpl_lightning.functional.slots import class_slots
+from lpl_lightning.functional.soft_targets import most_labels, nonzero_divisor, pairs_of
 from lpl_lightning.functional.targets import ignored_rows
 
 Solver = Literal["sphere", "unit_steps", "paper"]
 
 
 def class_perturbation(
-    logits: Tensor, target: Tensor, bounds: Tensor, *, solver: Solver = "sphere", step_size: float = 0.1
+    logits: Tensor,
+    target: Tensor,
+    bounds: Tensor,
+    *,
+    solver: Solver = "sphere",
+    step_size: float = 0.1,
+    labels_per_row: int | None = None,
 ) -> Tensor:
     """Find, for each class in the batch, the shift of its logits that most changes its mean cross-entropy.
 
     Class c's shift δ has ``‖δ‖₂ ≤ |bounds[c]|`` and follows ``g(δ) = mean_j softmax(u_j + δ) - e_c``, the mean being
     over the class's rows. A zero bound or a zero gradient gives δ = 0. Time and memory are O(B·C).
 
+    With soft targets t, row j has the weight ``t_jc`` in class c's mean, and gets the shift ``Σ_c t_jc·δ_c``. Label
+    smoothing's floor is taken off first. With K labels in a row, time and memory are O(B·K·C).
+
     Args:
         logits: Shape (B, C).
-        target: Class indices, shape (B,). A row with index -100 counts for no class and gets no shift.
+        target: Class indices, shape (B,). A row with index -100 counts for no class and gets no shift. Or soft
+            targets, shape (B, C).
         bounds: Shape (C,); the paper's ε, with a sign. Positive raises the class's loss, negative lowers it.
         solver: ``"sphere"`` takes two steps on the sphere of radius ε, with static shapes and no host
             synchronisation. ``"unit_steps"`` takes ⌊ε/α⌋ steps of length α. ``"paper"`` is Algorithm 1 as printed,
             ⌊ε/α⌋ steps of α·g, which can leave the ball by a factor of up to √2.
         step_size: The paper's α. ``"sphere"`` has no use for it.
+        labels_per_row: How many of a soft target's heaviest labels count: 2 for mixup and CutMix. None takes them all,
+            and waits for the device to count them.
 
     Returns:
         Each row's shift, shape (B, C), without gradient: float64 for float64 logits, otherwise float32.
@@ -37,18 +50,30 @@ def class_perturbation(
         tensor([[ 0.7071, -0.7071],
                 [ 1.4142, -1.4142]])
     """
-    if logits.ndim != 2 or target.shape != logits.shape[:1] or bounds.shape != logits.shape[1:]:
+    if logits.ndim != 2 or target.shape not in (logits.shape[:1], logits.shape) or bounds.shape != logits.shape[1:]:
         raise LPLError(
-            "logits, target and bounds must have the shapes (B, C), (B,) and (C,), "
+            "logits, target and bounds must have the shapes (B, C), (B,) or (B, C), and (C,), "
             f"not {tuple(logits.shape)}, {tuple(target.shape)} and {tuple(bounds.shape)}."
         )
-    if target.is_floating_point():
+    if target.ndim == 1 and target.is_floating_point():
         raise LPLError(f"target must hold integer class indices, not {target.dtype}.")
     check_choice("solver", solver, "sphere", "unit_steps", "paper")
     logits = logits.detach()
     if logits.dtype != torch.float64:
         logits = logits.float()
-    groups = _group(target.long(), logits.shape[1])
+    if target.ndim == 1:
+        return _solve(logits, _group(target.long(), logits.shape[1]), bounds, solver, step_size)
+    target = target.to(logits.dtype)
+    if labels_per_row is None:
+        labels_per_row = most_labels(target)
+    check_range("labels_per_row", labels_per_row, 1)
+    pairs = pairs_of(target, labels_per_row)
+    classes, slot = class_slots(pairs.classes, logits.shape[1])
+    groups = _Groups(slot, pairs.classes.unsqueeze(1), classes.unsqueeze(1), pairs.weights == 0, pairs.weights)
+    return pairs.mix(_solve(pairs.repeat(logits), groups, bounds, solver, step_size))
+
+
+def _solve(logits: Tensor, groups: "_Groups", bounds: Tensor, solver: Solver, step_size: float) -> Tensor:
     radius = bounds.detach().to(logits).unsqueeze(1).gather(0, groups.label)
     if solver == "sphere":
         delta = _sphere(logits, groups, radius)
@@ -64,7 +89,8 @@ class _Groups(NamedTuple):
     slot: Tensor  # (B,) each row's slot
     target: Tensor  # (B, 1) each row's class
     label: Tensor  # (G, 1) each slot's class
-    ignored: Tensor | None  # (B, 1) rows that sit in class 0's slot but add nothing to it
+    ignored: Tensor | None  # (B, 1) rows that sit in a slot but add nothing to it
+    weight: Tensor | None = None  # (B, 1) each row's weight in its slot, if not 1
 
 
 def _group(target: Tensor, num_classes: int) -> _Groups:
@@ -83,7 +109,9 @@ def _zero_ignored(rows: Tensor, groups: _Groups) -> Tensor:
 
 
 def _sum_by_slot(rows: Tensor, groups: _Groups) -> Tensor:
-    """Sum (B, N) to (G, N). It overwrites the ignored rows."""
+    """Sum (B, N) to (G, N). It overwrites the rows."""
+    if groups.weight is not None:
+        rows.mul_(groups.weight)
     sums = rows.new_zeros(groups.label.shape[0], rows.shape[1])
     return sums.index_add_(0, groups.slot, _zero_ignored(rows, groups))
 
@@ -138,6 +166,6 @@ def _stepwise(logits: Tensor, groups: _Groups, radius: Tensor, step_size: float,
             move /= _length(move)
         else:
             gradient, _ = _summed_gradient(shifted, groups)
-            move = gradient / sizes.clamp_min(1)
+            move = gradient / nonzero_divisor(sizes)
         delta.addcmul_(move, radius.sign() * (step < steps), value=step_size)
     return delta[groups.slot]

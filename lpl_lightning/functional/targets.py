@@ -33,15 +33,20 @@ def is_free_to_read(tensor: Tensor) -> bool:
 
 
 def ignored_rows(target: Tensor) -> Tensor | None:
-    """Mark the rows with class index -100. None says that there are none, which saves the CPU the masking."""
-    ignored = target == IGNORE_INDEX
+    """Mark the rows with class index -100, or with a soft target of zeros.
+
+    None says that there are none, which saves the CPU the masking.
+    """
+    ignored = target == IGNORE_INDEX if target.ndim == 1 else target.sum(1) == 0
     if is_free_to_read(target) and not ignored.any():
         return None
     return ignored
 
 
-def counted(target: Tensor) -> Tensor:
+def counted(target: Tensor, *, soft: bool = False) -> Tensor:
     """Return the number of rows, or of multi-label cells, that a loss averages over, on the target's device."""
+    if soft:
+        return (target.sum(1) > 0).sum()
     return (target >= 0).sum()
 
 

@@ -14,7 +14,8 @@ class Loss(ClassAware):
     """The mean of :meth:`terms`, in float32 or float64.
 
     Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) are not in the mean and get no gradient.
-    A batch that has nothing else gives 0.
+    A batch that has nothing else gives 0. Our single-label losses also take soft targets t (B, C), and then give
+    ``Σ_c t_c·loss(u, c)``.
     """
 
     needs_counts = False
@@ -24,7 +25,7 @@ class Loss(ClassAware):
         ignored = self.ignored(target)
         if ignored is None:
             return self.terms(logits, target).mean()
-        if not self.takes_ignored:
+        if not self.takes_ignored and not self.is_soft(target):
             target = target.masked_fill(ignored, 0)
         # Masking the terms alone would let an infinite logit through, as 0·∞ in the backward pass.
         logits = logits.masked_fill(_spread_over(ignored, logits), 0)
@@ -55,6 +56,11 @@ def class_balanced_weights(counts: Tensor, beta: float) -> Tensor:
     """Return ``(1 - β)/(1 - β^n)`` (Cui et al., 2019), rescaled to a mean of 1."""
     weights = -1 / torch.expm1(counts * math.log(beta))
     return weights / weights.mean()
+
+
+def losses_by_class(logits: Tensor, target: Tensor) -> Tensor:
+    """Return ``-log p`` (B, C) for the classes that a soft target has a share of, and 0 for the others."""
+    return -logits.log_softmax(1).masked_fill(target == 0, 0)
 
 
 def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_sum
 from lpl_lightning.errors import check_range
 from lpl_lightning.functional.targets import IGNORE_INDEX
-from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights
+from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, losses_by_class
 
 
 class CrossEntropy(Loss):
@@ -27,6 +27,7 @@ class CrossEntropy(Loss):
     """
 
     task = "single_label"
+    takes_soft_targets = True
     takes_ignored = True
 
     def __init__(
@@ -47,14 +48,30 @@ class CrossEntropy(Loss):
         self.needs_counts = beta is not None
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        if self.is_soft(target):
+            return self._soft_terms(logits, target)
         loss = F.cross_entropy(logits, target, reduction="none", label_smoothing=self.label_smoothing)
         if self.beta is None or self.progress < self.start:
             return loss
         kept = target != IGNORE_INDEX
         class_weights = class_balanced_weights(self.counts(logits), self.beta)
         weights = class_weights[target * kept] * kept
+        return loss * weights * self._rows_per_weight(weights, kept)
+
+    def _soft_terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        losses = losses_by_class(logits, target)
+        if self.label_smoothing:
+            even_loss = -logits.log_softmax(1).mean(1, keepdim=True)
+            losses = (1 - self.label_smoothing) * losses + self.label_smoothing * even_loss
+        if self.beta is None or self.progress < self.start:
+            return (losses * target).sum(1)
+        weights = target * class_balanced_weights(self.counts(logits), self.beta)
+        return (losses * weights).sum(1) * self._rows_per_weight(weights, target.sum(1) > 0)
+
+    def _rows_per_weight(self, weights: Tensor, kept: Tensor) -> Tensor:
+        """Return the factor that gives the global batch's rows a mean weight of 1."""
         totals = torch.stack([weights.sum(), kept.sum().to(weights.dtype)])
         if self.training:
             totals = global_sum(totals)
         total_weight, rows = totals
-        return loss * weights * (rows / total_weight.clamp_min(torch.finfo(totals.dtype).tiny))
+        return rows / total_weight.clamp_min(torch.finfo(totals.dtype).tiny)

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.errors import check_range
-from lpl_lightning.losses.base import Loss
+from lpl_lightning.functional.soft_targets import one_hot
+from lpl_lightning.losses.base import Loss, losses_by_class
 
 
 class DisturbLabel(Loss):
@@ -16,6 +17,7 @@ class DisturbLabel(Loss):
     """
 
     task = "single_label"
+    takes_soft_targets = True
 
     def __init__(self, *, rate: float = 0.1) -> None:
         super().__init__()
@@ -24,6 +26,14 @@ class DisturbLabel(Loss):
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         if self.training:
-            redraw = torch.rand(target.shape, device=target.device) < self.rate
-            target = torch.where(redraw, torch.randint_like(target, logits.shape[1]), target)
+            target = self._disturbed(target, logits.shape[1])
+        if self.is_soft(target):
+            return (losses_by_class(logits, target) * target).sum(1)
         return F.cross_entropy(logits, target, reduction="none")
+
+    def _disturbed(self, target: Tensor, num_classes: int) -> Tensor:
+        redraw = torch.rand(len(target), device=target.device) < self.rate
+        drawn = torch.randint(num_classes, (len(target),), device=target.device)
+        if self.is_soft(target):
+            return torch.where(redraw.unsqueeze(1), one_hot(drawn, num_classes, target.dtype), target)
+        return torch.where(redraw, drawn, target)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.errors import check_range
-from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, focal_factor
+from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, focal_factor, losses_by_class
 
 
 class Focal(Loss):
@@ -18,6 +18,7 @@ class Focal(Loss):
     """
 
     task = "single_label"
+    takes_soft_targets = True
 
     def __init__(self, class_counts: Counts | None = None, *, gamma: float = 2.0, beta: float | None = None) -> None:
         super().__init__(class_counts)
@@ -28,6 +29,11 @@ class Focal(Loss):
         self.needs_counts = beta is not None
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        if self.is_soft(target):
+            losses = losses_by_class(logits, target)
+            if self.beta is not None:
+                target = target * class_balanced_weights(self.counts(logits), self.beta)
+            return (target * focal_factor(losses, self.gamma) * losses).sum(1)
         loss = F.cross_entropy(logits, target, reduction="none")
         loss = focal_factor(loss, self.gamma) * loss
         if self.beta is None:

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.errors import check_range
-from lpl_lightning.losses.base import Loss
+from lpl_lightning.losses.base import Loss, losses_by_class
 
 
 class Lq(Loss):
@@ -16,6 +16,7 @@ class Lq(Loss):
     """
 
     task = "single_label"
+    takes_soft_targets = True
 
     def __init__(self, *, q: float = 0.7) -> None:
         super().__init__()
@@ -23,5 +24,8 @@ class Lq(Loss):
         self.q = q
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        if self.is_soft(target):
+            losses = -torch.expm1(-self.q * losses_by_class(logits, target)) / self.q
+            return (losses * target).sum(1)
         log_probability = -F.cross_entropy(logits, target, reduction="none")
         return -torch.expm1(self.q * log_probability) / self.q

@@ -183,6 +183,8 @@ class Classifier(Part, LightningModule):
         self._check_width(logits)
         if callback is not None:
             logits = callback.perturb(logits, target, features=features, weight=weight)
+        if self._is_soft(target) and isinstance(self.loss, ClassAware):
+            self.loss.check_takes_soft_targets()  # one that names no task would take them for multi-label targets
         return self.loss(logits, target)
 
     def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -451,6 +453,9 @@ class Classifier(Part, LightningModule):
     def _target_of(self, batch: Any) -> Tensor:
         return self.unpack(batch)[1]
 
+    def _is_soft(self, target: Tensor) -> bool:
+        return self.task == "single_label" and target.ndim == 2 and target.shape[1] > 1
+
     def _inputs_and_target(self, batch: Any) -> tuple[Any, Tensor]:
         inputs, target = self.unpack(batch)
         return inputs, standard_target(target, self.task, unknown=self.has_unknown_targets)
@@ -464,7 +469,7 @@ class Classifier(Part, LightningModule):
 
     @torch.compiler.disable
     def _share_of_global_loss(self, loss: Tensor, target: Tensor) -> Tensor:
-        loss, self._step_totals = share_of_global_loss(loss, target)
+        loss, self._step_totals = share_of_global_loss(loss, target, soft=self._is_soft(target))
         return loss
 
     # Evaluating and predicting

@@ -8,7 +8,7 @@ from lpl_lightning.functional.targets import counted
 from lpl_lightning.modules.logits import at_least_float32
 
 
-def share_of_global_loss(loss: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+def share_of_global_loss(loss: Tensor, target: Tensor, *, soft: bool = False) -> tuple[Tensor, Tensor]:
     """Weight this process's mean loss so that DDP's mean over processes is the mean over samples.
 
     Returns:
@@ -16,7 +16,7 @@ def share_of_global_loss(loss: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         is a row that is not ignored, or a label that is known.
     """
     loss = at_least_float32(loss)
-    terms = counted(target).to(loss)
+    terms = counted(target, soft=soft).to(loss)
     loss = loss.masked_fill(terms == 0, 0)  # the mean of nothing may be NaN
     totals = distributed.global_sum(torch.stack([loss.detach() * terms, terms]))
     if distributed.world_size() > 1:

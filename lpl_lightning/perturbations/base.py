@@ -15,7 +15,8 @@ class Perturbation(ClassAware):
 
     A subclass writes ``perturb(self, logits, target)``. It gets validated logits (B, C) in float32 or float64, with
     autocast off, and int64 class indices (B,) or float 0/1 labels (B, C). ``self.counts(logits)`` has the class counts.
-    Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) keep their logits.
+    Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) keep their logits. A single-label
+    method that sets ``takes_soft_targets`` also gets soft targets (B, C).
 
     Attributes:
         needs_features: Set it to receive the last layer's input and weight as ``features=`` and ``weight=``.
@@ -42,7 +43,7 @@ class Perturbation(ClassAware):
         shape = logits.shape
         logits, target = self.checked(logits, target)
         ignored = self.ignored(target)
-        if ignored is not None and not self.takes_ignored:
+        if ignored is not None and not self.takes_ignored and not self.is_soft(target):
             target = target.masked_fill(ignored, 0)
         extras = self._last_layer(features, weight, logits.dtype)
         with _without_autocast(logits.device.type):

@@ -8,6 +8,7 @@ from torch import Tensor
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.errors import check_choice, check_range
 from lpl_lightning.functional import head_classes, performance_bounds, relative_extremity
+from lpl_lightning.functional.soft_targets import nonzero_divisor
 from lpl_lightning.perturbations.base import Perturbation
 
 Split = Literal["frequency", "performance"]
@@ -94,7 +95,7 @@ class BoundedPerturbation(Perturbation):
         self.batches = self.batches.to(total.device)
         present = rows > 0
         rate = torch.ones_like(total).masked_fill(self.seen, self.momentum) * present
-        batch_confidence = total / rows.clamp_min(1)
+        batch_confidence = total / nonzero_divisor(rows)
         self.confidence = torch.lerp(self.confidence.to(total), batch_confidence, rate)
         self.batches = self.batches + present
 

@@ -82,6 +82,10 @@ class Compose(Perturbation):
         for member in self:
             member.check_task(task)
 
+    def check_takes_soft_targets(self) -> None:
+        for member in self:
+            member.check_takes_soft_targets()
+
     def forward(
         self, logits: Tensor, target: Tensor, *, features: Tensor | None = None, weight: Tensor | None = None
     ) -> Tensor:

@@ -1,7 +1,7 @@
 """ISDA (Wang et al., "Implicit semantic data augmentation for deep networks", 2019)."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from lpl_lightning.distributed import global_batch
 from lpl_lightning.errors import LPLError, check_choice, check_range
 from lpl_lightning.functional import targets
 from lpl_lightning.functional.slots import class_slots
+from lpl_lightning.functional.soft_targets import nonzero_divisor, pairs_of
 from lpl_lightning.perturbations.base import Perturbation
 
 _ROWS_AT_ONCE = 128  # caps the rows x D x D outer products, however large the global batch
@@ -20,7 +21,8 @@ class ISDA(Perturbation):
     """Add ``½λ·(w_j - w_y)ᵀ Σ_y (w_j - w_y)`` to logit j of a sample of class y.
 
     Σ_y is the covariance of all features of class y seen so far, this global batch included. Gradients reach the
-    weights w, not Σ. Call it with ``features=`` (B, D) and ``weight=`` (C, D).
+    weights w, not Σ. Call it with ``features=`` (B, D) and ``weight=`` (C, D). A row with a soft target counts
+    toward each of its classes' Σ, and gets their terms, by its shares.
 
     Args:
         class_counts: Only checked against the number of logits.
@@ -37,10 +39,12 @@ class ISDA(Perturbation):
     """
 
     task = "single_label"
+    takes_soft_targets = True
     needs_counts = False
     needs_features = True
     takes_ignored = True
     rows: Tensor
+    part_rows: Tensor  # the summed shares of rows that belong to a class only in part
     mean: Tensor
     squares: Tensor  # summed squared deviations: Σ times rows
 
@@ -61,6 +65,7 @@ class ISDA(Perturbation):
         self.covariance = covariance
         self.max_gigabytes = max_gigabytes
         self.register_buffer("rows", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("part_rows", torch.zeros(0))
         self.register_buffer("mean", torch.zeros(0))
         self.register_buffer("squares", torch.zeros(0))
 
@@ -78,6 +83,7 @@ class ISDA(Perturbation):
                 f"Use covariance='diagonal', or raise max_gigabytes from {self.max_gigabytes}."
             )
         self.rows = like.new_zeros(num_classes, dtype=torch.long)
+        self.part_rows = like.new_zeros(num_classes, dtype=dtype)
         self.mean = like.new_zeros(num_classes, num_features, dtype=dtype)
         self.squares = like.new_zeros(shape, dtype=dtype)
 
@@ -90,14 +96,29 @@ class ISDA(Perturbation):
         if not self.rows.numel():
             self.size_for(weight.shape[1], len(weight), weight)
         all_features, all_labels, _ = global_batch(features, target)
-        self._update(all_features, all_labels)
-        present, slot = self._slots(target.clamp_min(0))
+        if self.is_soft(all_labels):
+            pairs = pairs_of(all_labels, self.labels_per_row(all_labels))
+            self._update(pairs.repeat(all_features), pairs.classes, pairs.weights.to(features))
+            if self.is_soft(target):
+                own = pairs_of(target, pairs.per_row)
+                return logits + own.mix(self._terms(own.classes, weight))
+        else:
+            kept = (all_labels != targets.IGNORE_INDEX).unsqueeze(1)
+            self._update(all_features, all_labels.clamp_min(0), kept.to(features))
+        return logits + self._terms(target.clamp_min(0), weight)
+
+    def _terms(self, classes: Tensor, weight: Tensor) -> Tensor:
+        """Return what is added to the logits of a sample of each of these classes."""
+        present, slot = self._slots(classes)
         strength = self.strength
         if self.ramp:
             strength *= self.progress
-        rows = self.rows[present].clamp_min(1).unsqueeze(1)
+        rows = nonzero_divisor(self._rows_of(present))
         shift = 0.5 * strength * self._spread(present, weight) / rows
-        return logits + shift[slot]
+        return shift[slot]
+
+    def _rows_of(self, classes: Tensor) -> Tensor:
+        return (self.rows[classes] + self.part_rows[classes]).unsqueeze(1)
 
     def _slots(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return each slot's class and each row's slot. The CPU can skip the empty slots without waiting."""
@@ -115,29 +136,32 @@ class ISDA(Perturbation):
         spread = squares @ weight.square().T - 2 * (squares * own) @ weight.T
         return spread - spread.gather(1, classes.unsqueeze(1))  # adds the constant term of the square
 
-    def _update(self, features: Tensor, target: Tensor) -> None:
-        """Merge the batch into each class's statistics by the pairwise update of Chan, Golub and LeVeque."""
+    def _update(self, features: Tensor, target: Tensor, shares: Tensor) -> None:
+        """Merge rows with the weights ``shares`` (B, 1) in, by the pairwise update of Chan, Golub and LeVeque."""
         self.mean = self.mean.to(features)
         self.squares = self.squares.to(features)
         self.rows = self.rows.to(features.device)
-        ignored = (target == targets.IGNORE_INDEX).unsqueeze(1)
-        kept = (~ignored).to(features)
-        target = target.clamp_min(0)
-        features = features.masked_fill(ignored, 0)
+        self.part_rows = self.part_rows.to(features)
+        features = features.masked_fill(shares == 0, 0)
         present, slot = self._slots(target)
-        old = self.rows[present].to(features).unsqueeze(1)
-        added = torch.zeros_like(old).index_add_(0, slot, kept)  # 0 in an empty slot, which so changes nothing
-        total = (old + added).clamp_min(1)
-        batch_sum = features.new_zeros(len(present), features.shape[1]).index_add_(0, slot, features)
-        batch_mean = batch_sum / added.clamp_min(1)
+        old = self._rows_of(present)
+        added = torch.zeros_like(old).index_add_(0, slot, shares)  # 0 in an empty slot, which so changes nothing
+        total = nonzero_divisor(old + added)
+        batch_sum = features.new_zeros(len(present), features.shape[1]).index_add_(0, slot, features * shares)
+        batch_mean = batch_sum / nonzero_divisor(added)
         shift = batch_mean - self.mean[present]
-        within_batch = (features - batch_mean[slot]) * kept
+        within_batch = (features - batch_mean[slot]) * shares.sqrt()
         between_means = shift * (old * added / total).sqrt()
         self._add_squares(within_batch, target)
         self._add_squares(between_means, present)
         self.mean.index_add_(0, present, shift * added / total)
-        new_rows = features.new_zeros(len(self.rows)).index_add_(0, present, added.squeeze(1))
+        self._count(target, shares.squeeze(1))
+
+    def _count(self, target: Tensor, shares: Tensor) -> None:
+        whole = shares == 1
+        new_rows = shares.new_zeros(len(self.rows)).index_add_(0, target, whole.to(shares))
         self.rows += new_rows.long()
+        self.part_rows = self.part_rows.index_add(0, target, shares.masked_fill(whole, 0))
 
     def _add_squares(self, deviations: Tensor, owners: Tensor) -> None:
         for rows, classes in zip(deviations.split(_ROWS_AT_ONCE), owners.split(_ROWS_AT_ONCE), strict=True):
@@ -145,3 +169,9 @@ class ISDA(Perturbation):
                 self.squares.index_add_(0, classes, rows.unsqueeze(2) * rows.unsqueeze(1))
             else:
                 self.squares.index_add_(0, classes, rows.square())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        rows = state_dict.get(prefix + "rows")
+        if rows is not None:  # version 0.1 stored whole rows only
+            state_dict.setdefault(prefix + "part_rows", torch.zeros_like(rows, dtype=torch.float32))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

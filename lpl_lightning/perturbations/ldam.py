@@ -7,11 +7,14 @@ from torch import Tensor
 
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.errors import check_range
+from lpl_lightning.functional.soft_targets import without_floor
 from lpl_lightning.perturbations.base import Perturbation
 
 
 class LDAM(Perturbation):
     """Take a margin ∝ ``n_c^(-1/4)`` off the true class's cosine, then scale all logits. Use it with a cosine head.
+
+    Each class of a soft target loses its share of its margin.
 
     Args:
         class_counts: Training images per class. Not needed under a Trainer.
@@ -26,6 +29,7 @@ class LDAM(Perturbation):
     """
 
     task = "single_label"
+    takes_soft_targets = True
 
     def __init__(self, class_counts: Counts | None = None, *, max_margin: float = 0.5, scale: float = 30.0) -> None:
         super().__init__(class_counts)
@@ -40,6 +44,8 @@ class LDAM(Perturbation):
             self._check_cosines(logits)
         counts = self.counts(logits)
         margins = self.max_margin * (counts.min() / counts) ** 0.25
+        if self.is_soft(target):
+            return self.scale * (logits - without_floor(target) * margins)
         own = target.unsqueeze(1)
         return self.scale * logits.scatter_add(1, own, -margins[own])
 

@@ -21,6 +21,7 @@ class LogitAdjustment(Perturbation):
     """
 
     task = "single_label"
+    takes_soft_targets = True
 
     def __init__(self, class_counts: Counts | None = None, *, strength: float = 1.0) -> None:
         super().__init__(class_counts)

@@ -5,6 +5,7 @@ from torch import Tensor
 from lpl_lightning.class_aware import Counts
 from lpl_lightning.distributed import global_batch
 from lpl_lightning.errors import check_choice, check_range
+from lpl_lightning.functional.soft_targets import without_floor
 from lpl_lightning.functional.solvers import Solver, class_perturbation
 from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.perturbations.bounded import BoundedPerturbation, Split, VaryBy
@@ -15,6 +16,7 @@ class LPL(BoundedPerturbation):
 
     The shift comes from :func:`~lpl_lightning.functional.class_perturbation` and is a constant in the backward pass.
     Where ``torch.distributed`` is initialised it is solved on the global batch, so every process must make the call.
+    A row with a soft target counts toward each of its classes, and gets their shifts, by its shares.
 
     Args:
         class_counts: Training images per class. Not needed under a Trainer, or with the performance split.
@@ -40,6 +42,7 @@ class LPL(BoundedPerturbation):
     """
 
     task = "single_label"
+    takes_soft_targets = True
     takes_ignored = True
 
     def __init__(
@@ -77,10 +80,18 @@ class LPL(BoundedPerturbation):
         batch, labels, own = global_batch(logits, target)
         if self.tracks_confidence:
             self._observe_batch(batch, labels)
-        delta = class_perturbation(batch, labels, self.bounds(batch), solver=self.solver, step_size=self.step_size)
+        per_row = self.labels_per_row(labels) if self.is_soft(labels) else None
+        delta = class_perturbation(
+            batch, labels, self.bounds(batch), solver=self.solver, step_size=self.step_size, labels_per_row=per_row
+        )
         return logits + delta[own]
 
     def _observe_batch(self, logits: Tensor, target: Tensor) -> None:
+        if self.is_soft(target):
+            shares = without_floor(target)
+            confidence = logits.softmax(1).masked_fill(shares == 0, 0)
+            self.observe((confidence * shares).sum(0), shares.sum(0))
+            return
         ignored = target == IGNORE_INDEX
         target = target.masked_fill(ignored, 0)
         confidence = logits.softmax(1).gather(1, target.unsqueeze(1)).squeeze(1)

@@ -137,10 +137,10 @@ def test_unsuitable_data_is_named():
             return iter(vectors())
 
     inputs, target = vectors().tensors
-    soft = DataLoader(TensorDataset(inputs, inputs[:, :4].softmax(1)), 8)
+    soft = DataLoader(TensorDataset(inputs, inputs[:, :4].sigmoid()), 8)
     for perturbation, data, message in [
-        (LPL(), soft, "Soft targets"),
-        (LPL(COUNTS), soft, "Soft targets"),
+        (LPL(), soft, "Soft targets need .* rows that sum to 1"),
+        (LPL(COUNTS), soft, "soft targets must .* sum to 1"),
         (LPL(), loader(multilabel=True), "LPL is a single-label method.*such as MultiLabelLPL"),
         (MultiLabelLPL(), loader(), "MultiLabelLPL is a multi-label method"),
         (LPL(), DataLoader(TensorDataset(inputs, target + 1), 8), "label 4"),

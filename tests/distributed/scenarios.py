@@ -25,7 +25,7 @@ from lpl_lightning.networks import Adapters
 from lpl_lightning.perturbations import LPL
 from lpl_lightning.tuning import Decisions, HeadTuning
 from tests.support.methods import METHODS
-from tests.support.training import SGD, Features, Foreign, trainer, vectors
+from tests.support.training import SGD, Features, Foreign, mixed, trainer, vectors
 
 
 def own_module(name, make_trainer):
@@ -87,6 +87,28 @@ def left_out(name, make_trainer):
     return {"state": dict(model.state_dict()), "fit": dict(run.callback_metrics)}
 
 
+def soft(name, make_trainer):
+    """The second process's rows have one label each, and it is given them as class indices. One row is left out."""
+
+    def collate(samples):
+        inputs, target = torch.utils.data.default_collate(samples)
+        indices = target.argmax(1).masked_fill(target.sum(1) == 0, -100)
+        return inputs, indices if run.global_rank == 1 else target
+
+    torch.manual_seed(0)
+    inputs, classes = vectors([5, 15, 4, 8]).tensors
+    target = mixed(classes, smoothing=0.1)
+    target[1::2] = mixed(classes, share=1)[1::2]
+    target[2] = 0
+    model = SingleLabelClassifier(
+        Features(), perturbation=METHODS[name][0](), loss=CrossEntropy(beta=0.9), optimizer=SGD
+    )
+    data, run = TensorDataset(inputs, target), make_trainer(callbacks=[variation := LossVariation()])
+    sampler = torch.utils.data.DistributedSampler(data, run.world_size, run.global_rank, shuffle=False)
+    run.fit(model, DataLoader(data, 8 // run.world_size, sampler=sampler, collate_fn=collate))
+    return {"state": dict(model.state_dict()), "fit": dict(run.callback_metrics), "variation": variation.history}
+
+
 def tuned(multilabel, adapts, make_trainer):
     """The processes share the embedding, in files of 8 images, and the first one chooses the method."""
     torch.manual_seed(0)
@@ -115,6 +137,8 @@ SCENARIOS = {
     "tuned_and_adapted": partial(tuned, False, True),
     **{f"own_{name}": partial(own_module, name) for name in METHODS},
     **{f"plug_in_{name}": partial(plug_in, name) for name in METHODS},
+    "soft_la_isda_lpl": partial(soft, "la_isda_lpl"),
+    "soft_lpl_performance": partial(soft, "lpl_performance"),
     "ignored_rows": partial(left_out, "la_isda_lpl"),
     "unknown_labels": partial(left_out, "lc_lpl"),
     "padded_single_label": partial(padded_loaders, False),

@@ -21,7 +21,7 @@ from lpl_lightning.functional import targets
 from lpl_lightning.losses import CrossEntropy, RebalancedBCE
 from lpl_lightning.networks import CosineHead, SmallConvNet
 from tests.support.methods import METHODS
-from tests.support.training import SGD, Features, loader, trainer, vectors
+from tests.support.training import SGD, Features, loader, mixed, trainer, vectors
 
 ALLOWED = set(Path(__file__).with_name("apple_gpu_operators.txt").read_text().split())
 MAIN_METHODS = ["lpl", "lpl_performance", "ldam", "isda_diagonal", "la_isda_lpl", "ntr", "lc_lpl"]
@@ -169,6 +169,20 @@ def test_every_listed_operator_has_a_kernel_for_apple_gpus():
 @pytest.mark.parametrize("name", MAIN_METHODS)
 def test_the_host_does_not_wait_between_forward_and_backward(name):
     assert not recording_of(name).waits
+
+
+@pytest.mark.parametrize("name", ["lpl_performance", "ldam", "la_isda_lpl"])
+def test_soft_targets_need_no_wait_and_only_listed_operators(name):
+    class Mixed(SingleLabelClassifier):
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            return (batch[0], mixed(batch[1])) if self.trainer.training else batch
+
+    loss = CrossEntropy(beta=0.9, label_smoothing=0.1)
+    model = Mixed(Features(), head=CosineHead(), perturbation=METHODS[name][0](), loss=loss)
+    model.perturbation._checks_left = 1
+    recorder = record(model, loader())
+    assert not recorder.waits
+    assert_fit_for_apple_gpus(recorder.operators.seen)
 
 
 def test_a_wait_or_an_upload_would_be_noticed():

@@ -64,7 +64,7 @@ def test_a_fresh_instance_continues_from_a_state_dict(name):
 def test_refuses_the_other_task(name):
     data, logits, target, extras = batch(name)
     with pytest.raises(LPLError, match="-label method"):
-        bound(name, data)(logits, target.argmax(1) if target.ndim == 2 else logits.softmax(1), **extras)
+        bound(name, data)(logits, target.argmax(1) if target.ndim == 2 else (logits > 0).float(), **extras)
 
 
 def test_degenerate_classes_get_one_warning_that_names_them():

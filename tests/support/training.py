@@ -38,6 +38,12 @@ def vectors(counts=COUNTS, *, multilabel=False, seed=0, shuffle=True):
     return TensorDataset(inputs, target)
 
 
+def mixed(target, classes=4, share=0.7, smoothing=0.0):
+    """Soft targets, as mixup of each sample with the one before it gives them."""
+    own = F.one_hot(target, classes).float()
+    return (1 - smoothing) * (share * own + (1 - share) * own.roll(1, 0)) + smoothing / classes
+
+
 def loader(batch_size=8, **options):
     return DataLoader(vectors(**options), batch_size)
 
@@ -80,7 +86,12 @@ class Foreign(LightningModule):
         return SGD(self.parameters())
 
 
-def hand_written_loop(perturbation, batches, epochs=2, accumulate=1):
+class ForeignSoft(Foreign):
+    def training_step(self, batch, batch_idx):
+        return F.cross_entropy(self.net(batch[0]), batch[1])
+
+
+def hand_written_loop(perturbation, batches, epochs=2, accumulate=1, loss=plain_loss):
     """Train the net of ``Foreign`` without Lightning."""
     net = Foreign().net
     optimizer = SGD([*net.parameters(), *perturbation.parameters()])
@@ -89,7 +100,7 @@ def hand_written_loop(perturbation, batches, epochs=2, accumulate=1):
         for step, (inputs, target) in enumerate(batches, 1):
             features = net.body(inputs).tanh()
             logits = perturbation(net.fc(features), target, features=features, weight=net.fc.weight)
-            (plain_loss(logits, target) / accumulate).backward()
+            (loss(logits, target) / accumulate).backward()
             if step % accumulate == 0 or step == len(batches):
                 optimizer.step()
                 optimizer.zero_grad()
