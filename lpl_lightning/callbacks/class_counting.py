@@ -45,7 +45,7 @@ def training_data_info(
         return info
     with isolate_rng():
         loader = _compat.request_train_dataloader(trainer)
-    targets = loader_targets(loader, target_of_batch)
+    targets = loader_targets(loader, target_of_batch, task=task)
     names = class_names_of(getattr(loader, "dataset", None))
     if task == "single_label":
         targets = main_classes(targets)

@@ -106,6 +106,16 @@ class LogitPerturbationCallback(Callback):
         self.last_step = Step(logits.detach(), perturbed.detach(), target.detach(), soft)
         return perturbed
 
+    def use_target(self, target: Tensor) -> None:
+        """Perturb for this target, not the batch's, during the rest of the training step.
+
+        A ``training_step`` that mixes its batch calls this before it runs the network.
+        """
+        if not isinstance(target, Tensor):
+            raise LPLError(f"use_target needs the mixed target as one tensor, not a {type(target).__name__}.")
+        if self._target is not None:  # there is none where the callback does not run, as in the learning-rate finder
+            self._target = target
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop()
         layer = self._find_layer(pl_module)

@@ -7,7 +7,15 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    IterableDataset,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, Split
@@ -67,19 +75,28 @@ def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usua
         return _as_array([load(position) for position in range(len(dataset))])
 
 
-def loader_targets(loader: Any, target_of_batch: Callable[[Any], Any] | None = None) -> np.ndarray:
-    """Return the targets of the samples that a DataLoader draws from, without iterating over it."""
+def loader_targets(
+    loader: Any, target_of_batch: Callable[[Any], Any] | None = None, *, task: Task | None = None
+) -> np.ndarray:
+    """Return the targets of the samples that a DataLoader draws from, without iterating over it.
+
+    Class indices that its ``collate_fn`` makes soft, as mixup does, come back as indices.
+    """
     if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
         raise LPLError("Classes can only be counted in one DataLoader that forms its own batches. Pass class_counts=.")
     dataset = loader.dataset
     if isinstance(loader.sampler, SubsetRandomSampler):
         dataset = Subset(dataset, loader.sampler.indices)
     pick = target_of_batch or target_of
+    with isolate_rng():
+        softened = _softens_indices(dataset, loader.collate_fn, pick, task)
 
     def target_of_sample(sample: Any) -> Any:
         target = pick(loader.collate_fn([sample]))
         if isinstance(target, Tensor) and target.ndim == 0:  # squeeze() has taken the batch dimension too
             return target
+        if softened:  # mixed with itself alone, the sample has kept its class
+            return target[0].argmax()
         return target[0]
 
     return read_targets(dataset, target_of_sample, usual_place=target_of_batch is None)
@@ -170,6 +187,27 @@ def _pick(item: Any, keys: Sequence[str], position: int, cure: str) -> Any:
     if isinstance(item, tuple | list) and -len(item) <= position < len(item):
         return item[position]
     raise LPLError(f"Expected (inputs, target) or a dict, not this {type(item).__name__}. {cure}")
+
+
+def _softens_indices(dataset: Any, collate: Callable[..., Any], pick: Callable[[Any], Any], task: Task | None) -> bool:
+    """Whether the samples have class indices, of which ``collate`` makes soft targets."""
+    if collate is default_collate or isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+        return False
+    try:
+        sample = dataset[0]
+        has_index = _as_array(pick(sample)).size == 1
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError):  # only a batch has a target to pick
+        return False
+    if not has_index:
+        return False
+    alone = pick(collate([sample]))
+    if not isinstance(alone, Tensor) or alone.ndim != 2 or alone.shape[1] == 1 or not are_shares(alone).all():
+        return False
+    if task == "single_label":
+        return True
+    # One-hot rows suit a multi-label method too, so only rows that really get mixed count.
+    samples = [dataset[position] for position in np.linspace(0, len(dataset) - 1, _PROBES).astype(int).tolist()]
+    return not all(is_binary(_as_array(pick(collate(samples)))) for _ in range(_PROBES))
 
 
 def _stored_targets(dataset: Any, usual_place: bool) -> np.ndarray | None:
