@@ -1,6 +1,7 @@
-"""The two LightningModules and their learning-rate schedules."""
+"""The two LightningModules, their learning-rate schedules, and the mixing of their batches."""
 
 from lpl_lightning.modules.classifier import Classifier
+from lpl_lightning.modules.mixing import CutMix, Mixing, Mixup
 from lpl_lightning.modules.multi_label import MultiLabelClassifier
 from lpl_lightning.modules.schedules import Cosine, MultiStep, OneCycle, Schedule, TorchScheduler
 from lpl_lightning.modules.single_label import SingleLabelClassifier
@@ -8,6 +9,9 @@ from lpl_lightning.modules.single_label import SingleLabelClassifier
 __all__ = [
     "Classifier",
     "Cosine",
+    "CutMix",
+    "Mixing",
+    "Mixup",
     "MultiLabelClassifier",
     "MultiStep",
     "OneCycle",

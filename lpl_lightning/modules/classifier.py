@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable
 from typing import IO, Any, Self
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
@@ -40,6 +41,7 @@ from lpl_lightning.modules.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
+from lpl_lightning.modules.mixing import Mixing
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
 from lpl_lightning.modules.schedules import Schedule, TorchScheduler
 from lpl_lightning.networks import Adapters, Head
@@ -72,6 +74,7 @@ class Classifier(Part, LightningModule):
         adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them, and the head unless
             ``tuning`` has fitted it.
         decisions: ``Decisions()`` fits a temperature, or thresholds, on held-out logits once the weights are final.
+        mixing: ``Mixup()`` or ``CutMix()`` mixes the training batches of single-label data, on the device.
 
     Attributes:
         data_info: Class names, training counts and evaluation transform, or None before they are known.
@@ -101,6 +104,7 @@ class Classifier(Part, LightningModule):
         tuning: HeadTuning | None = None,
         adapters: Adapters | None = None,
         decisions: Decisions | None = None,
+        mixing: Mixing | None = None,
     ) -> None:
         super().__init__()
         _check_instance("network", network, nn.Module)
@@ -109,6 +113,9 @@ class Classifier(Part, LightningModule):
         _check_instance("tuning", tuning, HeadTuning | None)
         _check_instance("adapters", adapters, Adapters | None)
         _check_instance("decisions", decisions, Decisions | None)
+        _check_instance("mixing", mixing, Mixing | None)
+        if mixing is not None:
+            _check_can_mix(self.task, trains_on_images=tuning is None or adapters is not None)
         if lr is not None:
             check_range("lr", lr)
         if optimizer is not None and not callable(optimizer):
@@ -130,6 +137,8 @@ class Classifier(Part, LightningModule):
         self.adapters = adapters
         for part in self.class_aware_parts():
             part.check_task(self.task)
+            if mixing is not None:
+                part.check_takes_soft_targets()
 
         self.optimizer = optimizer
         self.scheduler = TorchScheduler(scheduler) if callable(scheduler) else scheduler
@@ -141,6 +150,7 @@ class Classifier(Part, LightningModule):
         self.tuning_record: dict[str, Any] | None = None
         self.out_of_fold: OutOfFold | None = None
         self.decisions = decisions
+        self.mixing = mixing
         self.decision_rule = DecisionRule()
         self.data_info: DataInfo | None = None
         self.details: dict[str, dict[str, Tensor]] = {}
@@ -181,6 +191,8 @@ class Classifier(Part, LightningModule):
         else:
             logits, features, weight = self(inputs), None, None
         self._check_width(logits)
+        if self.mixing is not None and target.ndim == 2 and target.shape[1] < logits.shape[1]:
+            target = nn.functional.pad(target, (0, logits.shape[1] - target.shape[1]))  # classes that counting missed
         if callback is not None:
             logits = callback.perturb(logits, target, features=features, weight=weight)
         if self._is_soft(target) and isinstance(self.loss, ClassAware):
@@ -424,6 +436,8 @@ class Classifier(Part, LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, target = self._inputs_and_target(batch)
         self._announce_progress()
+        if self.mixing is not None:
+            inputs, target = self._mixed(self.mixing, inputs, target, batch_idx)
         return self._share_of_global_loss(self.compute_loss(inputs, target), target)
 
     def on_after_backward(self) -> None:
@@ -459,6 +473,17 @@ class Classifier(Part, LightningModule):
     def _inputs_and_target(self, batch: Any) -> tuple[Any, Tensor]:
         inputs, target = self.unpack(batch)
         return inputs, standard_target(target, self.task, unknown=self.has_unknown_targets)
+
+    @torch.compiler.disable
+    def _mixed(self, mixing: Mixing, inputs: Any, target: Tensor, batch_idx: int) -> tuple[Any, Tensor]:
+        if self.data_info is None:
+            raise LPLError("The classifier does not know its classes yet. Fit it, or load a checkpoint.")
+        trainer = _compat.attached_trainer(self)
+        if trainer is not None and not mixing.is_on(trainer.current_epoch, trainer.max_epochs):
+            return inputs, target
+        # The seed is part of the generator's state, so a resumed run has it back.
+        random = np.random.default_rng([torch.initial_seed(), self.current_epoch, batch_idx])
+        return mixing.mix(inputs, target, self.data_info.class_counts, random)
 
     @torch.compiler.disable
     def _announce_progress(self) -> None:
@@ -599,6 +624,16 @@ class Classifier(Part, LightningModule):
         if isinstance(map_location, str | torch.device):
             model.to(map_location)
         return model
+
+
+def _check_can_mix(task: Task, *, trains_on_images: bool) -> None:
+    if task != "single_label":
+        raise LPLError("Mixup and CutMix are for single-label data. Leave out mixing=, or its overlay.")
+    if not trains_on_images:
+        raise LPLError(
+            "Mixup and CutMix need epochs on images, but tuning without adapters fits the head on cached features.\n"
+            "Use --config photos_adapt (in Python, adapters=Adapters()), or leave the mixing out."
+        )
 
 
 def _check_instance(name: str, value: object, kind: Any) -> None:

@@ -13,12 +13,13 @@ from lightning.pytorch import Callback
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from lpl_lightning import LongTailDataModule, MultiLabelClassifier, SingleLabelClassifier, class_aware
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.functional import targets
 from lpl_lightning.losses import CrossEntropy, RebalancedBCE
+from lpl_lightning.modules import CutMix, Mixup
 from lpl_lightning.networks import CosineHead, SmallConvNet
 from tests.support.methods import METHODS
 from tests.support.training import SGD, Features, loader, mixed, trainer, vectors
@@ -181,6 +182,15 @@ def test_soft_targets_need_no_wait_and_only_listed_operators(name):
     model = Mixed(Features(), head=CosineHead(), perturbation=METHODS[name][0](), loss=loss)
     model.perturbation._checks_left = 1
     recorder = record(model, loader())
+    assert not recorder.waits
+    assert_fit_for_apple_gpus(recorder.operators.seen)
+
+
+@pytest.mark.parametrize("mixing", [Mixup(), CutMix(rare_partners=True)])
+def test_mixing_needs_no_wait_and_only_listed_operators(mixing):
+    inputs, target = vectors().tensors
+    model = SingleLabelClassifier(torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(6, 4)), mixing=mixing)
+    recorder = record(model, DataLoader(TensorDataset(inputs.view(-1, 1, 2, 3), target), 8))
     assert not recorder.waits
     assert_fit_for_apple_gpus(recorder.operators.seen)
 
