@@ -24,7 +24,18 @@ _TRAINER_SETTINGS = (
 )
 _PARTS_TO_EVALUATE = {"model": ("network", "head", "tuning", "adapters"), "data": ("transform",)}
 _PARTS_TO_TRAIN = {
-    "model": ("network", "head", "perturbation", "loss", "optimizer", "scheduler", "tuning", "adapters", "decisions"),
+    "model": (
+        "network",
+        "head",
+        "perturbation",
+        "loss",
+        "optimizer",
+        "scheduler",
+        "tuning",
+        "adapters",
+        "decisions",
+        "mixing",
+    ),
     "data": ("transform", "sampling"),
 }
 _DATA_SOURCES = ("reader", "source", "train_dataset", "val_dataset", "test_dataset")

@@ -76,6 +76,7 @@ def test_test_data_does_not_choose(lpl):
 
 def test_photos_multilabel(lpl):
     photos.multi_label()
+    assert "--config photos_multilabel" in lpl(*photos.fit(), fails=True)
     printed = lpl(*photos.fit("photos_multilabel"))
     assert "BCE+LPL" in printed or "ASL+LPL" in printed
     score = read("run/metrics.json")["test/map"]
