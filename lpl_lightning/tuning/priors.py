@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling
 from lpl_lightning.losses import CrossEntropy, Focal
 from lpl_lightning.losses.base import class_balanced_weights
 from lpl_lightning.parts import Spec, class_path
 from lpl_lightning.perturbations import Compose, LogitAdjustment
+
+# By their stored names, since importing the data package would import Lightning.
+_SHUFFLING = "lpl_lightning.data.Sampling"
+_SAMPLING_BY_CLASS = ("lpl_lightning.data.ClassBalancedSampling", "lpl_lightning.data.ClassAwareSampling")
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,12 @@ def stated_prior(method: dict[str, Any], class_counts: Sequence[int]) -> StatedP
         settings = part.get("init_args", {})
         if kind == class_path(LogitAdjustment):
             shares = shares / training ** settings["strength"]
-        elif kind in (class_path(ClassBalancedSampling), class_path(ClassAwareSampling)):
+        elif kind in _SAMPLING_BY_CLASS:
             shares = shares / training
         elif kind in (class_path(CrossEntropy), class_path(Focal)):
             if settings.get("beta") is not None and settings.get("start", 0) < 1:
                 shares = shares * class_balanced_weights(_filled_counts(class_counts), settings["beta"])
-        elif kind != class_path(Sampling):
+        elif kind != _SHUFFLING:
             left_out.append(kind.rpartition(".")[2])
     return StatedPrior(shares / shares.sum(), left_out)
 
