@@ -1,5 +1,6 @@
 """A data set's features as the `photos` recipes make them, through the same cache."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -14,6 +15,7 @@ from lpl_lightning.networks import Backbone, CosineHead, LinearHead, Transformer
 from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.tuning import HeadTuning
 from lpl_lightning.tuning.head_training import COSINE_SCALE
+from lpl_lightning.tuning.methods import Method
 from lpl_lightning.tuning.search import TunedHead, tune_head
 
 
@@ -22,16 +24,17 @@ def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None) -
     return Embedder(network, ScaledPhotos().suited_to(network), cache, device=torch.device("cpu"), dtype=dtype)
 
 
-def features_and_targets(root: Path) -> dict[str, tuple[Tensor, Tensor]]:
+def features_and_targets(root: Path, splits: Sequence[str] = ("train", "test")) -> dict[str, tuple[Tensor, Tensor]]:
     catalog = read_data(root)
     embed = embedder(TransformersBackbone(), cache_dir() / "features")
     multilabel = catalog.task == "multi_label"
-    return {name: (embed(split, name), split.labels.target(multilabel)) for name, split in catalog.splits.items()}
+    wanted = {name: catalog.splits[name] for name in splits}
+    return {name: (embed(split, name), split.labels.target(multilabel)) for name, split in wanted.items()}
 
 
-def tune_as_photos_does(features: Tensor, target: Tensor) -> TunedHead:
+def tune_as_photos_does(features: Tensor, target: Tensor, method: Method | None = None) -> TunedHead:
     multilabel = target.ndim == 2
     feature_map = feature_map_for(features.shape[1], len(features), multilabel=multilabel)
     head = LinearHead() if multilabel else CosineHead(scale=COSINE_SCALE)
     head.build(feature_map.out_features, target.shape[1] if multilabel else int(target.max()) + 1)
-    return tune_head(features, target, feature_map, head, HeadTuning())
+    return tune_head(features, target, feature_map, head, HeadTuning(), method=method)

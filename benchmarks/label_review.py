@@ -7,35 +7,17 @@ the flips that it holds, and the shares of the correct few-shot and many-shot im
 """
 
 import argparse
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from lpl_lightning import LongTailDataModule
-from lpl_lightning.data import ScaledPhotos
-from lpl_lightning.data.download import cache_dir
-from lpl_lightning.data.features.embedding import Embedder
+from benchmarks.features import features_and_targets, tune_as_photos_does
 from lpl_lightning.functional import frequency_groups
-from lpl_lightning.hardware import cpu_has_bf16
-from lpl_lightning.networks import CosineHead, TransformersBackbone
-from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.report.tables import aligned
-from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.head_training import COSINE_SCALE
-from lpl_lightning.tuning.methods import Method, first_candidates
+from lpl_lightning.tuning.methods import first_candidates
 from lpl_lightning.tuning.review import review_labels
-from lpl_lightning.tuning.search import OutOfFold, tune_head
-
-
-def embed(root: str) -> tuple[Tensor, Tensor]:
-    """Return the training images' features and classes, through the cache of ``lpl fit --config photos``."""
-    network = TransformersBackbone().eval()
-    data = LongTailDataModule(root, transform=ScaledPhotos().suited_to(network))
-    data.setup("fit")
-    dtype = torch.bfloat16 if cpu_has_bf16() else torch.float32
-    embedder = Embedder(network, data.transform, cache_dir() / "features", device=torch.device("cpu"), dtype=dtype)
-    split = data.splits["train"]
-    return embedder(split, "train"), split.labels.target(False)
+from lpl_lightning.tuning.search import OutOfFold
 
 
 def flip(target: Tensor, share: float, seed: int) -> Tensor:
@@ -47,15 +29,6 @@ def flip(target: Tensor, share: float, seed: int) -> Tensor:
     flipped = target.clone()
     flipped[chosen] = (target[chosen] + shifts) % num_classes
     return flipped
-
-
-def cross_validate(features: Tensor, target: Tensor, method: Method | None) -> OutOfFold:
-    feature_map = feature_map_for(features.shape[1], len(features), multilabel=False)
-    head = CosineHead(scale=COSINE_SCALE)
-    head.build(feature_map.out_features, int(target.max()) + 1)
-    out_of_fold = tune_head(features, target, feature_map, head, HeadTuning(), method=method).out_of_fold
-    assert out_of_fold is not None
-    return out_of_fold
 
 
 def measure(out_of_fold: OutOfFold, true_target: Tensor) -> str:
@@ -80,13 +53,15 @@ def measure(out_of_fold: OutOfFold, true_target: Tensor) -> str:
 def main() -> None:
     methods = {method.name: method for method in reversed(first_candidates("single_label"))}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("root", help="A folder of labelled images.")
+    parser.add_argument("root", type=Path, help="A folder of labelled images.")
     parser.add_argument("--share", type=float, default=0.05, help="Of the labels to flip.")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--method", choices=methods, help="By default cross-validation chooses.")
     options = parser.parse_args()
-    features, target = embed(options.root)
-    out_of_fold = cross_validate(features, flip(target, options.share, options.seed), methods.get(options.method))
+    features, target = features_and_targets(options.root, ["train"])["train"]
+    flipped = flip(target, options.share, options.seed)
+    out_of_fold = tune_as_photos_does(features, flipped, methods.get(options.method)).out_of_fold
+    assert out_of_fold is not None
     print(measure(out_of_fold, target))
 
 

@@ -13,6 +13,13 @@ def positives_of(target: Tensor) -> tuple[np.ndarray, np.ndarray]:
     return rows, classes
 
 
+def counts_of(target: Tensor, num_classes: int) -> Tensor:
+    """Return the images per class, or the positives per label."""
+    if target.ndim == 1:
+        return target.bincount(minlength=num_classes)
+    return (target > 0).sum(0)
+
+
 def assign_folds(target: Tensor, groups: Tensor | None, num_folds: int, seed: int) -> Tensor:
     """Return each image's fold. With fewer groups than folds, some folds stay empty.
 

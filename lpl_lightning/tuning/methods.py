@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from lpl_lightning.class_aware import ClassAware, Task
 from lpl_lightning.losses import BCE, AsymmetricLoss, CrossEntropy, FocalBCE
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment, MultiLabelLPL, Perturbation
+from lpl_lightning.tuning.folds import counts_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Method:
     def bound_to(self, target: Tensor, num_classes: int) -> "Method":
         """Return a copy that has the class counts of these targets."""
         method = copy.deepcopy(self)
-        counts = target.bincount(minlength=num_classes) if target.ndim == 1 else (target > 0).sum(0)
+        counts = counts_of(target, num_classes)
         for part in method.parts():
             part.cpu().train()
             if isinstance(part, ClassAware):

@@ -14,7 +14,7 @@ from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.progress import Progress, progress
 from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.cross_validation import CrossValidation, Draws, Examples, HeadTrainer, shuffled
-from lpl_lightning.tuning.folds import copies_as_groups, sample_rows
+from lpl_lightning.tuning.folds import copies_as_groups, counts_of, sample_rows
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.tuning.settings import HeadTuning
@@ -144,7 +144,7 @@ class _Search:
         self.shrinkage = self.shrinkages[0]
         self.score_name = "map" if task == "multi_label" else "balanced_top1"
         target = examples.target
-        self.counts = target.bincount(minlength=trainer.num_classes) if target.ndim == 1 else (target > 0).sum(0)
+        self.counts = counts_of(target, trainer.num_classes)
         rows = sample_rows(target, settings.max_images, trainer.seed)
         self.is_sampled = len(rows) < len(examples)
         sample = examples.take(rows) if self.is_sampled else examples
