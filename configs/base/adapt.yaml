@@ -12,6 +12,6 @@ data:
   num_workers: 2
   val_fraction: 0.1
 trainer:
-  max_epochs: 3
+  max_epochs: 4
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0

@@ -56,6 +56,8 @@ class ImageDataModule(Part, LightningDataModule):
         drop_last: Leave out each training epoch's last, incomplete batch.
         val_fraction: Share of each class to hold out, if there is no validation split. Groups stay whole.
         test_fraction: The same for testing. With no test split at all, the validation split stands in.
+        spare_classes_under: A held-out validation split takes no image from a class with fewer than this many, unless
+            it has to stand in for the test split.
         subset_seed: Seed of the long-tail cut and of what is held out, apart from the run's seed.
         bad_files: What missing and unreadable files do: stop the run before training, get skipped, or go unchecked.
     """
@@ -81,6 +83,7 @@ class ImageDataModule(Part, LightningDataModule):
         drop_last: bool = True,
         val_fraction: float = 0.0,
         test_fraction: float = 0.0,
+        spare_classes_under: int = 0,
         subset_seed: int = 0,
         bad_files: BadFiles = "stop",
     ) -> None:
@@ -89,6 +92,7 @@ class ImageDataModule(Part, LightningDataModule):
         check_range("num_workers", num_workers)
         check_range("val_fraction", val_fraction, 0, 0.9)
         check_range("test_fraction", test_fraction, 0, 0.9)
+        check_range("spare_classes_under", spare_classes_under)
         check_range("subset_seed", subset_seed, 0, 2**32 - 1)
         check_choice("bad_files", bad_files, "stop", "skip", "unchecked")
         if not isinstance(root, str | os.PathLike | None):
@@ -110,6 +114,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.drop_last = drop_last
         self.val_fraction = val_fraction
         self.test_fraction = test_fraction
+        self.spare_classes_under = spare_classes_under
         self.subset_seed = subset_seed
         self.bad_files = bad_files
         self.seed = torch.initial_seed() % 2**63
@@ -274,6 +279,7 @@ class ImageDataModule(Part, LightningDataModule):
             test_fraction=self.test_fraction,
             seed=self.subset_seed,
             tested_elsewhere=self.test_root is not None,
+            spare_classes_under=self.spare_classes_under,
         )
         self.class_names = catalog.class_names
         self.splits |= splits

@@ -22,6 +22,7 @@ def divide(
     test_fraction: float = 0.0,
     seed: int = 0,
     tested_elsewhere: bool = False,
+    spare_classes_under: int = 0,
 ) -> tuple[dict[str, Split], bool]:
     """Select the training images, and hold out of them the splits that were not given.
 
@@ -38,8 +39,10 @@ def divide(
         selected = select_training_images(splits["train"].labels)
         splits["train"] = splits["train"].take(selected)
         for name, fraction in fractions.items():
-            if fraction and name not in splits:
-                splits |= _hold_out(splits["train"], name, fraction, seed)
+            if not fraction or name in splits:
+                continue
+            gives_the_scores = name == "test" or not ("test" in splits or tested_elsewhere)
+            splits |= _hold_out(splits["train"], name, fraction, seed, 0 if gives_the_scores else spare_classes_under)
     tests_on_val = "val" in splits and "test" not in splits and not tested_elsewhere
     if tests_on_val:
         splits["test"] = splits["val"]
@@ -47,19 +50,44 @@ def divide(
     return splits, tests_on_val
 
 
-def _hold_out(train: Split, name: str, fraction: float, seed: int) -> dict[str, Split]:
+def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes_under: int) -> dict[str, Split]:
     """Return the new split and what is left of ``train``, or nothing if no image can be spared."""
+    offered = _outside_rare_classes(train, spare_classes_under)
+    if not len(offered):
+        rank_zero_warn(
+            f"No {name} split was held out, as classes under {spare_classes_under} images are spared. "
+            "To take some of theirs: --data.spare_classes_under 0"
+        )
+        return {}
+    held = offered[_choose_held(train.take(offered), name, fraction, seed)]
+    if not len(held):
+        return {}
+    if len(offered) < len(train):
+        rank_zero_info(f"Classes under {spare_classes_under} images keep all of theirs, so the {name} split has none.")
+    kept = np.setdiff1d(np.arange(len(train)), held)
+    return {"train": train.take(kept), name: train.take(held)}
+
+
+def _outside_rare_classes(train: Split, least: int) -> Indices:
+    """Return the images that have no class of under ``least`` images, and share no group with one that has."""
+    spared = np.zeros(len(train), dtype=bool)
+    for label in np.flatnonzero(train.labels.counts < least):
+        spared[train.labels.members[label]] = True
+    if train.groups is not None:
+        spared = np.isin(train.groups, train.groups[spared])
+    return np.flatnonzero(~spared)
+
+
+def _choose_held(train: Split, name: str, fraction: float, seed: int) -> Indices:
     groups = train.groups
     if groups is None or len(np.unique(groups)) == len(train):
-        kept, held = hold_out(train.labels, fraction, seed)
+        _, held = hold_out(train.labels, fraction, seed)
         if len(held):
             rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
     else:
-        kept, held = hold_out_groups(train.labels, groups, fraction, seed)
+        _, held = hold_out_groups(train.labels, groups, fraction, seed)
         _report_groups(train.labels, groups, held, name)
-    if not len(held):
-        return {}
-    return {"train": train.take(kept), name: train.take(held)}
+    return held
 
 
 def _report_groups(labels: Labels, groups: Indices, held: Indices, name: str) -> None:

@@ -85,6 +85,31 @@ def test_images_without_companions_are_drawn_as_in_the_first_release(groups):
     assert tests_on_val and splits["test"] is splits["val"]
 
 
+def test_rare_classes_are_spared_unless_the_split_gives_the_scores():
+    train = split_of([0] * 40 + [1] * 20 + [2] * 19)
+    options = {"val_fraction": 0.1, "spare_classes_under": 20}
+    splits, _ = divide({"train": train, "test": train}, everything, **options)
+    assert splits["val"].labels.counts.tolist() == [4, 2, 0]
+    assert sorted([*splits["train"].index, *splits["val"].index]) == list(range(79))
+    splits, _ = divide({"train": train}, everything, **options)
+    assert splits["val"].labels.counts.tolist() == [4, 2, 2]
+    splits, _ = divide({"train": train}, everything, test_fraction=0.1, **options)
+    assert (splits["test"].labels.counts.tolist(), splits["val"].labels.counts.tolist()) == ([4, 2, 2], [4, 0, 0])
+
+
+def test_a_group_with_a_spared_image_stays_whole():
+    train = split_of([0] * 8 + [1] * 2, groups=[0, 1, 2, 2, 3, 3, 4, 4, 0, 1])
+    splits, _ = divide({"train": train, "test": train}, everything, val_fraction=0.9, spare_classes_under=3)
+    assert set(splits["val"].groups) < {2, 3, 4}
+
+
+def test_sparing_every_class_says_how_to_get_a_split():
+    train = split_of([0, 0, 1, 1])
+    with pytest.warns(UserWarning, match="--data.spare_classes_under 0"):
+        splits, _ = divide({"train": train, "test": train}, everything, val_fraction=0.5, spare_classes_under=3)
+    assert "val" not in splits
+
+
 def test_a_test_split_is_dropped_for_one_from_elsewhere():
     given = {"train": split_of(np.arange(30) % 3), "test": split_of([0, 1])}
     splits, tests_on_val = divide(given, everything, val_fraction=0.2, test_fraction=0.2, tested_elsewhere=True)
