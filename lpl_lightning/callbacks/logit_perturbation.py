@@ -116,6 +116,11 @@ class LogitPerturbationCallback(Callback):
         if self._target is not None:  # there is none where the callback does not run, as in the learning-rate finder
             self._target = target
 
+    def rest(self) -> None:
+        """Leave the rest of this training step unperturbed, on purpose."""
+        self._target = None
+        self._fired = True
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop()
         layer = self._find_layer(pl_module)

@@ -10,11 +10,15 @@ from torch import nn
 from torch.optim import Optimizer
 
 from lpl_lightning.errors import first_line
-from lpl_lightning.parts import NotDescribableError, Spec, describe, find_class
+from lpl_lightning.parts import NotDescribableError, Spec, class_path, describe, find_class
+
+
+def is_storable_optimizer(path: str) -> bool:
+    return path.startswith("torch.optim.") or path == "lpl_lightning.modules.Muon"
 
 
 def describe_optimizer(make: Callable[[Any], Optimizer]) -> Spec:
-    """A function cannot be stored, so try it out. That works if it makes a ``torch.optim`` class with one group."""
+    """A function cannot be stored, so try it out. That works for our optimisers and PyTorch's, with one group."""
     probes = [nn.Parameter(torch.zeros(1)), nn.Parameter(torch.zeros(1, 1))]
     try:
         optimizer = make(probes)
@@ -23,10 +27,11 @@ def describe_optimizer(make: Callable[[Any], Optimizer]) -> Spec:
         raise NotDescribableError(first_line(error)) from error
     kind = type(optimizer)
     is_torchs_own = getattr(torch.optim, kind.__name__, None) is kind
-    if not is_torchs_own or set(group["params"]) != set(probes):
+    path = f"torch.optim.{kind.__name__}" if is_torchs_own else class_path(kind)
+    if not is_storable_optimizer(path) or set(group["params"]) != set(probes):
         raise NotDescribableError(kind.__name__)
     settings = {name: group[name] for name in inspect.signature(kind).parameters if name in optimizer.defaults}
-    return {"class_path": f"torch.optim.{kind.__name__}", "init_args": describe(settings)}
+    return {"class_path": path, "init_args": describe(settings)}
 
 
 def rebuild_optimizer(spec: Spec) -> Callable[[Any], Optimizer]:

@@ -6,6 +6,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
+from lpl_lightning.checkpoints.optimizer_specs import is_storable_optimizer
 from lpl_lightning.cli.merging import Config, is_spec, names_class
 from lpl_lightning.parts import NotDescribableError, Part, find_class
 
@@ -35,6 +36,8 @@ _PARTS_TO_TRAIN = {
         "adapters",
         "decisions",
         "mixing",
+        "averaging",
+        "second_stage",
     ),
     "data": ("transform", "sampling"),
 }
@@ -118,7 +121,7 @@ def _names_only_imported_classes(value: Any) -> bool:
 
 
 def _is_imported(class_path: str) -> bool:
-    base = Optimizer if class_path.startswith("torch.optim.") else Part
+    base = Optimizer if is_storable_optimizer(class_path) else Part
     try:
         find_class(class_path, base)
     except NotDescribableError:

@@ -1,6 +1,7 @@
 """The interface of a loss, and the pieces that several losses use."""
 
 import math
+from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +9,12 @@ from torch import Tensor
 
 from lpl_lightning.class_aware import ClassAware
 from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.soft_targets import one_hot
+
+CleanBatch = tuple[Tensor, Tensor, Tensor]
+"""The logits, the last layer's input and the class indices of held-out images."""
+
+_T = TypeVar("_T")
 
 
 class Loss(ClassAware):
@@ -16,9 +23,15 @@ class Loss(ClassAware):
     Rows with class index -100 and unknown cells (see :meth:`declare_unknown`) are not in the mean and get no gradient.
     A batch that has nothing else gives 0. Our single-label losses also take soft targets t (B, C), and then give
     ``Σ_c t_c·loss(u, c)``.
+
+    Attributes:
+        needs_features: A loss that sets it overrides ``forward``, and gets the last layer's input as ``features=``.
+        needs_clean_batch: Likewise for ``clean=``, a balanced batch from the validation split.
     """
 
     needs_counts = False
+    needs_features: bool = False
+    needs_clean_batch: bool = False
 
     def forward(self, logits: Tensor, target: Tensor) -> Tensor:
         logits, target = self.checked(logits, target)
@@ -38,6 +51,17 @@ class Loss(ClassAware):
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         """Return the loss of each sample (B,), or of each sample and label (B, C)."""
         raise NotImplementedError
+
+    def checked_shares(self, logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Validate a single-label batch, and return its target as soft. A row that is left out has only zeros."""
+        logits, target = self.checked(logits, target)
+        shares = target if self.is_soft(target) else one_hot(target, logits.shape[1], logits.dtype)
+        return logits.masked_fill(shares.sum(1, keepdim=True) == 0, 0), shares
+
+    def required(self, name: str, value: _T | None) -> _T:
+        if value is None:
+            raise LPLError(f"{type(self).__name__} needs {name}= beside the logits and the target.")
+        return value
 
 
 def _spread_over(mask: Tensor, values: Tensor) -> Tensor:

@@ -29,7 +29,9 @@ from lpl_lightning.data.batches import Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.modules import binding, decision_fitting, optimizers
+from lpl_lightning.modules import binding, clean_batches, decision_fitting, optimizers
+from lpl_lightning.modules.averaging import MovingAverage
+from lpl_lightning.modules.combinations import check_instance, check_parts
 from lpl_lightning.modules.decision_rule import DecisionRule, Prior
 from lpl_lightning.modules.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
 from lpl_lightning.modules.global_loss import share_of_global_loss
@@ -44,6 +46,7 @@ from lpl_lightning.modules.logits import (
 from lpl_lightning.modules.mixing import Mixing
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
 from lpl_lightning.modules.schedules import Schedule, TorchScheduler
+from lpl_lightning.modules.second_stage import SecondStage
 from lpl_lightning.networks import Adapters, Head
 from lpl_lightning.networks.frozen import AttentionByImage
 from lpl_lightning.parts import Part, rebuild
@@ -75,6 +78,8 @@ class Classifier(Part, LightningModule):
             ``tuning`` has fitted it.
         decisions: ``Decisions()`` fits a temperature, or thresholds, on held-out logits once the weights are final.
         mixing: ``Mixup()`` or ``CutMix()`` mixes the training batches of single-label data, on the device.
+        averaging: ``MovingAverage()`` evaluates and stores an average of the recent weights.
+        second_stage: ``SecondStage()`` gives the last epochs to the head alone, for balanced classes.
 
     Attributes:
         data_info: Class names, training counts and evaluation transform, or None before they are known.
@@ -105,17 +110,19 @@ class Classifier(Part, LightningModule):
         adapters: Adapters | None = None,
         decisions: Decisions | None = None,
         mixing: Mixing | None = None,
+        averaging: MovingAverage | None = None,
+        second_stage: SecondStage | None = None,
     ) -> None:
         super().__init__()
-        _check_instance("network", network, nn.Module)
-        _check_instance("head", head, Head | None)
-        _check_instance("perturbation", perturbation, Perturbation | None)
-        _check_instance("tuning", tuning, HeadTuning | None)
-        _check_instance("adapters", adapters, Adapters | None)
-        _check_instance("decisions", decisions, Decisions | None)
-        _check_instance("mixing", mixing, Mixing | None)
-        if mixing is not None:
-            _check_can_mix(self.task, trains_on_images=tuning is None or adapters is not None)
+        check_instance("network", network, nn.Module)
+        check_instance("head", head, Head | None)
+        check_instance("perturbation", perturbation, Perturbation | None)
+        check_instance("tuning", tuning, HeadTuning | None)
+        check_instance("adapters", adapters, Adapters | None)
+        check_instance("decisions", decisions, Decisions | None)
+        check_instance("mixing", mixing, Mixing | None)
+        check_instance("averaging", averaging, MovingAverage | None)
+        check_instance("second_stage", second_stage, SecondStage | None)
         if lr is not None:
             check_range("lr", lr)
         if optimizer is not None and not callable(optimizer):
@@ -124,10 +131,6 @@ class Classifier(Part, LightningModule):
             raise LPLError("unknown_targets is for multi-label data. To leave a sample out, give it the class -100.")
         if head is None:
             head = binding.default_head(network, self.task, tuned=tuning is not None)
-        if tuning is not None or adapters is not None:
-            binding.freeze(network)
-        if adapters is not None:
-            adapters.attach(network)
 
         # An optimiser's stored state follows the order of these five.
         self.network = network
@@ -135,10 +138,6 @@ class Classifier(Part, LightningModule):
         self.head = head
         self.loss = self.default_loss() if loss is None else loss
         self.adapters = adapters
-        for part in self.class_aware_parts():
-            part.check_task(self.task)
-            if mixing is not None:
-                part.check_takes_soft_targets()
 
         self.optimizer = optimizer
         self.scheduler = TorchScheduler(scheduler) if callable(scheduler) else scheduler
@@ -151,6 +150,14 @@ class Classifier(Part, LightningModule):
         self.out_of_fold: OutOfFold | None = None
         self.decisions = decisions
         self.mixing = mixing
+        self.averaging = averaging
+        self.second_stage = second_stage
+        check_parts(self)
+        if tuning is not None or adapters is not None:
+            binding.freeze(network)
+        if adapters is not None:
+            adapters.attach(network)
+
         self.decision_rule = DecisionRule()
         self.data_info: DataInfo | None = None
         self.details: dict[str, dict[str, Tensor]] = {}
@@ -186,7 +193,9 @@ class Classifier(Part, LightningModule):
     def compute_loss(self, inputs: Any, target: Tensor) -> Tensor:
         """Return the mean training loss of this process's part of the batch."""
         callback = self.perturbation_callback
-        if callback is not None and callback.perturbation.needs_features:
+        parts = (None if callback is None else callback.perturbation, self.loss)
+        head = self.head if self.head is not None and self.head.learns_from_labels else None
+        if head is not None or any(getattr(part, "needs_features", False) for part in parts):
             logits, features, weight = self.forward_with_features(inputs)
         else:
             logits, features, weight = self(inputs), None, None
@@ -197,7 +206,9 @@ class Classifier(Part, LightningModule):
             logits = callback.perturb(logits, target, features=features, weight=weight)
         if self._is_soft(target) and isinstance(self.loss, ClassAware):
             self.loss.check_takes_soft_targets()  # one that names no task would take them for multi-label targets
-        return self.loss(logits, target)
+        if head is not None and features is not None:
+            head.learn_from(features, target)
+        return self.loss(logits, target, **self._extras_of_loss(features))
 
     def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:
         """Pick the numbers to log from the metrics' results, and add the mean of each frequency group."""
@@ -375,8 +386,7 @@ class Classifier(Part, LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         trainer = _compat.attached_trainer(self)
         if trainer is not None:
-            has_perturbation = self.perturbation is not None or self.tuning is not None
-            put_own_callbacks_first(trainer, tunes=self.tuning is not None, has_perturbation=has_perturbation)
+            put_own_callbacks_first(trainer, self)
         if self.chooses_method and self.perturbation is None:
             self._callback = OwnedPerturbationCallback(Compose([]))  # it waits for the choice
             return [self._callback]
@@ -408,6 +418,8 @@ class Classifier(Part, LightningModule):
         if self.scheduler is None:
             return optimizer
         steps_per_epoch, total_steps = optimizers.schedule_length(self.trainer)
+        if self.second_stage is not None:
+            total_steps = min(total_steps, steps_per_epoch * self.second_stage.first_epoch(self.trainer))
         scheduler = self.scheduler.configure(optimizer, steps_per_epoch, total_steps)
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
@@ -422,10 +434,14 @@ class Classifier(Part, LightningModule):
                 f"{type(self.loss).__name__} would train on unknown labels as if they were -1. "
                 "Use a loss of lpl_lightning.losses, such as BCE, which leaves them out."
             )
+        if getattr(self.loss, "needs_clean_batch", False):
+            clean_batches.check_data(self.trainer, self)
         log_hyperparameters(self.trainer, self)
 
     def on_train_start(self) -> None:
         decision_fitting.start_afresh(self.trainer, self)
+        if self.second_stage is not None:
+            self.second_stage.prepare(self)
         decision_fitting.warn_if_nothing_is_held_out(self.trainer, self)
         if self._resumed_randomness is not None:
             resuming.continue_randomness(self.trainer, self._resumed_randomness)
@@ -436,6 +452,8 @@ class Classifier(Part, LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, target = self._inputs_and_target(batch)
         self._announce_progress()
+        if self.second_stage is not None and self._running_second_stage():
+            return self._share_of_global_loss(self.second_stage.loss(self, inputs, target), target)
         if self.mixing is not None:
             inputs, target = self._mixed(self.mixing, inputs, target, batch_idx)
         return self._share_of_global_loss(self.compute_loss(inputs, target), target)
@@ -456,6 +474,11 @@ class Classifier(Part, LightningModule):
         self.log("train/step_loss", mean, prog_bar=True, batch_size=int(terms))
         self.log("train/loss", mean, on_step=False, on_epoch=True, sync_dist=True, batch_size=int(terms))
 
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        stage = self._running_second_stage()
+        if stage is not None:
+            stage.before_step(self, optimizer)
+
     def on_train_end(self) -> None:
         """Put back the counts, which weight averaging may just have rounded down, and decide for the final weights."""
         buffers = binding.count_buffers(self)
@@ -463,6 +486,19 @@ class Classifier(Part, LightningModule):
             buffers[name].copy_(counts)
         self._exact_counts = {}
         decision_fitting.fit_on_validation(self.trainer, self)
+
+    def _extras_of_loss(self, features: Tensor | None) -> dict[str, Any]:
+        extras: dict[str, Any] = {}
+        if getattr(self.loss, "needs_features", False):
+            extras["features"] = features
+        if getattr(self.loss, "needs_clean_batch", False):
+            extras["clean"] = clean_batches.draw(self.trainer, self)
+        return extras
+
+    @torch.compiler.disable
+    def _running_second_stage(self) -> SecondStage | None:
+        stage = self.second_stage
+        return stage if stage is not None and stage.is_on(_compat.attached_trainer(self)) else None
 
     def _target_of(self, batch: Any) -> Tensor:
         return self.unpack(batch)[1]
@@ -624,18 +660,3 @@ class Classifier(Part, LightningModule):
         if isinstance(map_location, str | torch.device):
             model.to(map_location)
         return model
-
-
-def _check_can_mix(task: Task, *, trains_on_images: bool) -> None:
-    if task != "single_label":
-        raise LPLError("Mixup and CutMix are for single-label data. Leave out mixing=, or its overlay.")
-    if not trains_on_images:
-        raise LPLError(
-            "Mixup and CutMix need epochs on images, but tuning without adapters fits the head on cached features.\n"
-            "Use --config photos_adapt (in Python, adapters=Adapters()), or leave the mixing out."
-        )
-
-
-def _check_instance(name: str, value: object, kind: Any) -> None:
-    if not isinstance(value, kind):
-        raise LPLError(f"{name} must be a {name} instance, not {value!r}.")

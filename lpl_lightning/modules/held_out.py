@@ -34,7 +34,7 @@ def validation_logits(trainer: Trainer, model: "Classifier") -> tuple[Tensor, Te
     data = _compat.current_datamodule(trainer)
     samples_left = own_samples(getattr(loader, "sampler", None))
     own = []
-    with _validating(trainer, model):
+    with validating(trainer, model):
         for batch in islice(loader, None if limit == float("inf") else int(limit)):
             logits, target = _run(trainer, model, data, batch)
             own.append((logits[:samples_left], target[:samples_left]))
@@ -73,7 +73,7 @@ def _run(trainer: Trainer, model: "Classifier", data: Any, batch: Any) -> tuple[
 
 
 @contextmanager
-def _validating(trainer: Trainer, model: "Classifier") -> Iterator[None]:
+def validating(trainer: Trainer, model: "Classifier") -> Iterator[None]:
     """Switch augmentation, dropout and gradients off, and afterwards leave everything as it was."""
     stage = trainer.state.stage
     modes = {module: module.training for module in model.modules()}

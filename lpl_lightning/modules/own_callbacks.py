@@ -1,8 +1,9 @@
 """The callbacks that a classifier puts before all others on its Trainer."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 
 from lpl_lightning import _compat
 from lpl_lightning.callbacks.logit_perturbation import (
@@ -12,7 +13,11 @@ from lpl_lightning.callbacks.logit_perturbation import (
 )
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import binding, decision_fitting
+from lpl_lightning.modules.averaging import OwnedAveraging
 from lpl_lightning.modules.head_fitting import HeadFitting
+
+if TYPE_CHECKING:
+    from lpl_lightning.modules.classifier import Classifier
 
 
 class _FirstCallback(Callback):
@@ -40,14 +45,34 @@ class _FirstCallback(Callback):
             decision_fitting.fit_on_validation(trainer, pl_module)
 
 
-def put_own_callbacks_first(trainer: Trainer, *, tunes: bool, has_perturbation: bool) -> None:
+def put_own_callbacks_first(trainer: Trainer, model: "Classifier") -> None:
     """Put the classifier's callbacks first, and drop what an earlier call has left on the Trainer."""
-    ours = (_FirstCallback, HeadFitting, OwnedPerturbationCallback)
+    ours = (_FirstCallback, HeadFitting, OwnedPerturbationCallback, OwnedAveraging)
     others = [callback for callback in _compat.callbacks_of(trainer) if not isinstance(callback, ours)]
-    if has_perturbation and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
+    _check_perturbations(model, others)
+    first: list[Callback] = [_FirstCallback()]
+    if model.tuning is not None:
+        first.append(HeadFitting())
+    if trainer.state.fn == "fit":
+        _check_averaging(model, others)
+        if model.averaging is not None:
+            first.append(OwnedAveraging(model.averaging))
+    _compat.set_callbacks(trainer, [*first, *others])
+
+
+def _check_perturbations(model: "Classifier", given: list[Callback]) -> None:
+    tunes = model.tuning is not None
+    has_own = tunes or model.perturbation is not None
+    if has_own and any(isinstance(callback, LogitPerturbationCallback) for callback in given):
         raise LPLError(
             f"Both the module ({'tuning' if tunes else 'perturbation'}=) and the Trainer (LogitPerturbationCallback) "
             "have a perturbation. Keep one, as perturbation=, and join methods by Compose."
         )
-    first = [_FirstCallback(), HeadFitting()] if tunes else [_FirstCallback()]
-    _compat.set_callbacks(trainer, [*first, *others])
+
+
+def _check_averaging(model: "Classifier", given: list[Callback]) -> None:
+    averagers = sum(isinstance(callback, WeightAveraging | StochasticWeightAveraging) for callback in given)
+    if averagers and model.averaging is not None:
+        raise LPLError("Both the module (averaging=) and a callback of the Trainer average the weights. Keep one.")
+    if model.tuning is not None and (averagers or model.averaging is not None):
+        raise LPLError("Weight averaging copies the model before tuning has fitted its head. Leave the averaging out.")

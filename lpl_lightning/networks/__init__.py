@@ -4,6 +4,8 @@ from lpl_lightning.networks.adapters import Adapters
 from lpl_lightning.networks.base import Backbone
 from lpl_lightning.networks.cifar_resnet import CifarResNet
 from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
+from lpl_lightning.networks.ml_gcn import MLGCNHead
+from lpl_lightning.networks.oltr import OLTRHead
 from lpl_lightning.networks.small import SmallConvNet
 from lpl_lightning.networks.timm_backbone import TimmBackbone
 from lpl_lightning.networks.torchvision_backbone import TorchvisionBackbone
@@ -17,7 +19,9 @@ __all__ = [
     "CosineHead",
     "Head",
     "LinearHead",
+    "MLGCNHead",
     "NeckHead",
+    "OLTRHead",
     "SmallConvNet",
     "TimmBackbone",
     "TorchvisionBackbone",

@@ -1,10 +1,10 @@
 """Fixed maps between a frozen network and its head. They are fitted to the training features, and never trained."""
 
-from contextlib import nullcontext
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from lpl_lightning.functional.precision import without_autocast
 
 _ROWS_AT_ONCE = 4096
 _MOST_ANCHORS = 2048
@@ -55,8 +55,7 @@ class FeatureMap(nn.Module):
         return F.normalize((features.to(self.mean.dtype) - self.mean) / self.spread)
 
     def forward(self, features: Tensor) -> Tensor:
-        device = features.device.type
-        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+        with without_autocast(features.device):
             return self.scaled(self.rotated(features))
 
 

@@ -1,12 +1,13 @@
 """Heads: features in, logits out. They get their parameters once the number of classes is known."""
 
-from contextlib import nullcontext
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lpl_lightning.class_aware import Task
 from lpl_lightning.errors import check_range
+from lpl_lightning.functional.precision import without_autocast
+from lpl_lightning.functional.soft_targets import one_hot
 from lpl_lightning.parts import Part
 
 
@@ -20,8 +21,13 @@ class Head(Part, nn.Module):
 
     Attributes:
         class_scales: Factors (C,) on the logits in eval mode, which tuning fits. Other heads have None.
+        task: The only task that the head suits, or None for both.
+        learns_from_labels: Set it to have :meth:`observe` called with each training batch. Such a head has more than
+            one weight per class, so tuning trains it from its own start, not from the class means.
     """
 
+    task: Task | None = None
+    learns_from_labels: bool = False
     last: nn.Linear
     class_scales: Tensor | None
 
@@ -38,11 +44,22 @@ class Head(Part, nn.Module):
     def logits(self, features: Tensor) -> Tensor:
         return self.last(features)
 
+    def observe(self, features: Tensor, members: Tensor) -> None:
+        """Update statistics from the last layer's input, and each row's share (B, C) in each class."""
+
+    def learn_from(self, features: Tensor, target: Tensor) -> None:
+        """Pass a training batch on to :meth:`observe`. Ignored rows and unknown labels belong to no class."""
+        if not self.learns_from_labels:
+            return
+        dtype = features.dtype
+        members = target.to(dtype).clamp_min(0) if target.ndim == 2 else one_hot(target, self.last.out_features, dtype)
+        with torch.no_grad(), without_autocast(features.device):
+            self.observe(features, members)
+
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Return the logits and the last layer's input."""
         features = self.neck(features).to(self.last.weight.dtype)
-        device = features.device.type
-        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+        with without_autocast(features.device):
             logits = self.logits(features)
         if self.class_scales is not None and not self.training:
             logits = logits * self.class_scales

@@ -1,13 +1,13 @@
 """The interface of a perturbation."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from lpl_lightning.class_aware import ClassAware
 from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.precision import without_autocast
 
 
 class Perturbation(ClassAware):
@@ -46,7 +46,7 @@ class Perturbation(ClassAware):
         if ignored is not None and not self.takes_ignored and not self.is_soft(target):
             target = target.masked_fill(ignored, 0)
         extras = self._last_layer(features, weight, logits.dtype)
-        with _without_autocast(logits.device.type):
+        with without_autocast(logits.device):
             perturbed = self.perturb(logits, target, **extras)
         if ignored is not None:
             if ignored.ndim == 1:
@@ -69,9 +69,3 @@ class Perturbation(ClassAware):
                 "weight=, or give the callback that layer as layer=."
             )
         return {"features": features.to(dtype), "weight": weight.to(dtype)}
-
-
-def _without_autocast(device: str) -> AbstractContextManager[object]:
-    if device != "meta" and torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return nullcontext()

@@ -42,7 +42,8 @@ def train_head(
     """
     head = copy.deepcopy(template).train().requires_grad_(True)
     head.class_scales = None
-    start_from_class_means(head, rows, target)
+    if not head.learns_from_labels:
+        start_from_class_means(head, rows, target)
     optimizer = _optimizer(head, method, rate, multilabel=target.ndim == 2)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
     for step, batch in zip(range(steps), _batches(order, min(BATCH_SIZE, len(rows))), strict=False):
@@ -103,6 +104,9 @@ def _loss(head: Head, method: Method, rows: Tensor, target: Tensor) -> Tensor:
         logits = perturbation(logits, target, features=features, weight=head.last.weight)
     elif perturbation is not None:
         logits = perturbation(logits, target)
+    head.learn_from(features, target)
+    if getattr(method.loss, "needs_features", False):
+        return method.loss(logits, target, features=features)
     return method.loss(logits, target)
 
 
@@ -110,6 +114,8 @@ def _optimizer(head: Head, method: Method, rate: float, *, multilabel: bool) -> 
     weight = head.last.weight
     others: list[nn.Parameter] = [parameter for parameter in head.parameters() if parameter is not weight]
     others += [parameter for part in method.parts() for parameter in part.parameters()]
+    if head.learns_from_labels:  # it has far to go
+        return torch.optim.Adam([weight, *others], lr=rate)
     size = float(weight.detach().norm(dim=1).median())
     if multilabel:  # Adam moves a rare label's weight as fast as a frequent one's
         per_entry = size / weight.shape[1] ** 0.5

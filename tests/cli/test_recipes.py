@@ -15,7 +15,7 @@ RECIPES = [name for name in shipped_names() if "/" not in name and not name.star
 OVERLAYS = [name for name in shipped_names() if name.startswith("method/")]
 ONE_STEP = ["--trainer.max_steps=1", "--trainer.limit_test_batches=1", "--trainer.num_sanity_val_steps=0"]
 ONE_STEP += ["--data.batch_size=2", "--data.num_workers=0", "--trainer.enable_progress_bar=false"]
-MULTI_LABEL = ("bce", "rs", "rw", "asl", "ntr", "lc", "multilabel")
+MULTI_LABEL = ("bce", "rs", "rw", "asl", "ntr", "lc", "multilabel", "gcn")
 
 
 def data_for(recipe):

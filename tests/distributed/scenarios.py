@@ -20,8 +20,9 @@ from lpl_lightning import (
 )
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.data.features import embedding
-from lpl_lightning.losses import CrossEntropy, RebalancedBCE
-from lpl_lightning.networks import Adapters
+from lpl_lightning.losses import CenterLoss, CrossEntropy, MetaWeight, RebalancedBCE
+from lpl_lightning.modules import MovingAverage, SecondStage
+from lpl_lightning.networks import Adapters, MLGCNHead, OLTRHead
 from lpl_lightning.perturbations import LPL
 from lpl_lightning.tuning import Decisions, HeadTuning
 from tests.support.methods import METHODS
@@ -131,7 +132,28 @@ def tuned(multilabel, adapts, make_trainer):
     return results | {"predictions": torch.cat(run.predict(model, data))}
 
 
+def with_parts(make_parts, multilabel, make_trainer):
+    """The last batch leaves a process without samples."""
+    torch.manual_seed(0)
+    kind = MultiLabelLongTailDataModule if multilabel else LongTailDataModule
+    val, test = (vectors([3, 3, 2, 2], multilabel=multilabel, seed=seed) for seed in (1, 2))
+    train = vectors(multilabel=multilabel)
+    data = kind(train_dataset=train, val_dataset=val, test_dataset=test, batch_size=9, drop_last=False)
+    model = (MultiLabelClassifier if multilabel else SingleLabelClassifier)(Features(), optimizer=SGD, **make_parts())
+    make_trainer(limit_val_batches=0).fit(model, data)
+    return dict(model.state_dict())
+
+
+def last_epoch_for_the_head():
+    return {"perturbation": LPL(), "second_stage": SecondStage(), "averaging": MovingAverage()}
+
+
 SCENARIOS = {
+    "center_loss": partial(with_parts, lambda: {"loss": CenterLoss(strength=0.1)}, False),
+    "meta_weight": partial(with_parts, lambda: {"loss": MetaWeight(trial_rate=1)}, False),
+    "oltr": partial(with_parts, lambda: {"head": OLTRHead(scale=2)}, False),
+    "ml_gcn": partial(with_parts, lambda: {"head": MLGCNHead(width=4)}, True),
+    "second_stage": partial(with_parts, last_epoch_for_the_head, False),
     "tuned": partial(tuned, False, False),
     "tuned_multi_label": partial(tuned, True, False),
     "tuned_and_adapted": partial(tuned, False, True),

@@ -1,0 +1,3 @@
+# Evaluate and store a moving average of the weights. It goes with any method.
+model:
+  averaging: {class_path: MovingAverage}

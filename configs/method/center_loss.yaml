@@ -1,0 +1,3 @@
+model:
+  perturbation: null
+  loss: {class_path: CenterLoss}

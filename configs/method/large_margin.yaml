@@ -1,0 +1,4 @@
+# L-softmax, which needs a linear head.
+model:
+  head: {class_path: LinearHead}
+  perturbation: {class_path: LargeMargin}

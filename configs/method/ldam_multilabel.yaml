@@ -1,0 +1,3 @@
+extends: method/bce
+model:
+  perturbation: {class_path: MultiLabelLDAM}

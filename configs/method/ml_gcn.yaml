@@ -1,0 +1,3 @@
+extends: method/bce
+model:
+  head: {class_path: MLGCNHead}
