@@ -22,8 +22,7 @@ class Head(Part, nn.Module):
     Attributes:
         class_scales: Factors (C,) on the logits in eval mode, which tuning fits. Other heads have None.
         task: The only task that the head suits, or None for both.
-        learns_from_labels: Set it to have :meth:`observe` called with each training batch. Such a head has more than
-            one weight per class, so tuning trains it from its own start, not from the class means.
+        learns_from_labels: Set it to have :meth:`observe` called with each training batch.
     """
 
     task: Task | None = None

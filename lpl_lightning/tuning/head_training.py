@@ -18,6 +18,7 @@ from lpl_lightning.tuning.methods import Method
 COSINE_SCALE = 16.0
 BATCH_SIZE = 256
 _LOGIT_GAP = 4.0
+_PLAIN_RATE = 0.01
 _USUAL_STEPS = 200
 _FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 30
@@ -42,8 +43,7 @@ def train_head(
     """
     head = copy.deepcopy(template).train().requires_grad_(True)
     head.class_scales = None
-    if not head.learns_from_labels:
-        start_from_class_means(head, rows, target)
+    start_from_class_means(head, rows, target)
     optimizer = _optimizer(head, method, rate, multilabel=target.ndim == 2)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
     for step, batch in zip(range(steps), _batches(order, min(BATCH_SIZE, len(rows))), strict=False):
@@ -114,16 +114,22 @@ def _optimizer(head: Head, method: Method, rate: float, *, multilabel: bool) -> 
     weight = head.last.weight
     others: list[nn.Parameter] = [parameter for parameter in head.parameters() if parameter is not weight]
     others += [parameter for part in method.parts() for parameter in part.parameters()]
-    if head.learns_from_labels:  # it has far to go
-        return torch.optim.Adam([weight, *others], lr=rate)
+    if head.learns_from_labels:  # its matrices differ in scale
+        return torch.optim.Adam([{"params": [each], "lr": _own_rate(each, rate)} for each in (weight, *others)])
     size = float(weight.detach().norm(dim=1).median())
     if multilabel:  # Adam moves a rare label's weight as fast as a frequent one's
         per_entry = size / weight.shape[1] ** 0.5
-        return torch.optim.Adam([{"params": [weight], "lr": rate * per_entry}, {"params": others, "lr": 0.01}])
+        return torch.optim.Adam([{"params": [weight], "lr": rate * per_entry}, {"params": others, "lr": _PLAIN_RATE}])
     # A class's share of the batch, and so its gradient, falls with the number of classes.
     weight_rate = rate * size**2 * len(weight) / 100
     groups: list[dict[str, Any]] = [{"params": [weight], "lr": weight_rate}, {"params": others}]
-    return torch.optim.SGD(groups, lr=0.01, momentum=0.9)
+    return torch.optim.SGD(groups, lr=_PLAIN_RATE, momentum=0.9)
+
+
+def _own_rate(parameter: Tensor, rate: float) -> float:
+    """Return ``rate`` in units of a matrix's entries. Biases, and matrices that start at zero, have no such unit."""
+    entry_size = float(parameter.detach().square().mean().sqrt())
+    return rate * entry_size if parameter.ndim > 1 and entry_size > 0 else _PLAIN_RATE
 
 
 def _batches(order: EpochOrder, size: int) -> Iterator[Tensor]:

@@ -3,10 +3,13 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from sklearn.metrics import average_precision_score
 
 from lpl_lightning import LPLError, MultiLabelClassifier, MultiLabelLongTailDataModule, SingleLabelClassifier
 from lpl_lightning.networks import MLGCNHead, OLTRHead
 from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.head_training import train_head
+from lpl_lightning.tuning.methods import Method
 from tests.support.training import SGD, Features, loader, trainer, vectors
 
 
@@ -90,6 +93,22 @@ def test_tuning_trains_them_and_a_checkpoint_gives_them_back(make, tmp_path):
     run.save_checkpoint(tmp_path / "model.ckpt")
     loaded = MultiLabelClassifier.load_from_checkpoint(tmp_path / "model.ckpt", loss=model.loss)
     torch.testing.assert_close(loaded.eval()(data.tensors[0]), model.eval()(data.tensors[0]))
+
+
+@pytest.mark.parametrize("make", [OLTRHead, lambda: MLGCNHead(width=64)])
+def test_tuning_ranks_rare_labels_and_gives_them_low_probabilities(make):
+    torch.manual_seed(0)
+    target = (torch.rand(600, 8) < 0.04).float()
+    rows = target @ torch.randn(8, 32) + 0.5 * torch.randn(600, 32)
+    rows = (rows - rows.mean(0)) / rows.norm(dim=1).mean()
+    head = make()
+    head.build(32, 8)
+    method = Method("BCE", "", None, torch.nn.BCEWithLogitsLoss())
+    order = torch.randperm(400)
+    head = train_head(head, rows[:400], target[:400], method, rate=0.01, steps=200, order=lambda epoch: order)
+    probabilities = head(rows[400:])[0].detach().sigmoid()
+    assert probabilities.mean() < 0.1
+    assert average_precision_score(target[400:], probabilities) > 0.8
 
 
 def test_ml_gcn_refuses_single_labels():
