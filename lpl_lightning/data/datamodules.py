@@ -57,7 +57,7 @@ class ImageDataModule(Part, LightningDataModule):
         val_fraction: Share of each class to hold out, if there is no validation split. Groups stay whole.
         test_fraction: The same for testing. With no test split at all, the validation split stands in.
         spare_classes_under: A held-out validation split takes no image from a class with fewer than this many, unless
-            it has to stand in for the test split.
+            all classes are that small, or it has to stand in for the test split.
         subset_seed: Seed of the long-tail cut and of what is held out, apart from the run's seed.
         bad_files: What missing and unreadable files do: stop the run before training, get skipped, or go unchecked.
     """

@@ -53,12 +53,8 @@ def divide(
 def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes_under: int) -> dict[str, Split]:
     """Return the new split and what is left of ``train``, or nothing if no image can be spared."""
     offered = _outside_rare_classes(train, spare_classes_under)
-    if not len(offered):
-        rank_zero_warn(
-            f"No {name} split was held out, as classes under {spare_classes_under} images are spared. "
-            "To take some of theirs: --data.spare_classes_under 0"
-        )
-        return {}
+    if not len(offered):  # to spare them all would leave no split
+        offered = np.arange(len(train))
     held = offered[_choose_held(train.take(offered), name, fraction, seed)]
     if not len(held):
         return {}

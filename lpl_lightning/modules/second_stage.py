@@ -48,7 +48,7 @@ class SecondStage(Part):
         if total is None or total < 0:
             raise LPLError("The second stage takes the last epochs, so the Trainer needs max_epochs.")
         own = self.epochs or max(1, round(_USUAL_SHARE * total))
-        if own >= total and not trainer.fast_dev_run:
+        if own >= total and not getattr(trainer, "fast_dev_run", False):
             raise LPLError(f"The second stage takes {own} of the {total} epoch(s), leaving none. Raise max_epochs.")
         return max(1, total - own)
 

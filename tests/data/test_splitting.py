@@ -103,11 +103,10 @@ def test_a_group_with_a_spared_image_stays_whole():
     assert set(splits["val"].groups) < {2, 3, 4}
 
 
-def test_sparing_every_class_says_how_to_get_a_split():
+def test_no_class_is_spared_where_all_are_rare():
     train = split_of([0, 0, 1, 1])
-    with pytest.warns(UserWarning, match="--data.spare_classes_under 0"):
-        splits, _ = divide({"train": train, "test": train}, everything, val_fraction=0.5, spare_classes_under=3)
-    assert "val" not in splits
+    splits, _ = divide({"train": train, "test": train}, everything, val_fraction=0.5, spare_classes_under=3)
+    assert splits["val"].labels.counts.tolist() == [1, 1]
 
 
 def test_a_test_split_is_dropped_for_one_from_elsewhere():
