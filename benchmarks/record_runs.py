@@ -10,6 +10,7 @@ import argparse
 import json
 import re
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import yaml
@@ -23,6 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 RECORD, PAGE, FIGURE = ROOT / "benchmarks/runs.jsonl", ROOT / "docs/results.md", ROOT / "docs/per_class.png"
 FIGURE_RECIPE = "cifar100_lt_small"
 FIGURE_METHODS = {"ce": "cross-entropy", "lpl": "LPL", "la": "LA", "la_lpl": "LA+LPL"}
+HALVES = ("choosing half", "other half", "whole")
 Run = dict[str, Any]
 
 
@@ -44,6 +46,10 @@ TABLES = {
             "focal": [38.41],
             "ldam_drw": [42.89],
             "isda": [37.40],
+            "large_margin": [],
+            "center_loss": [],
+            "meta_weight": [41.61],
+            "oltr": [],
             "la": [43.89],
             "lpl_fixed": [41.97],
             "lpl": [44.25],
@@ -60,6 +66,15 @@ TABLES = {
     ),
     "cifar100_lt100": Table(
         ["top-1", "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "lpl": [44.25], "la_lpl": [46.11]}
+    ),
+    "cifar100_lt100_strong": Table(
+        [*HALVES, "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "la_lpl": [46.11]}
+    ),
+    "cifar10_lt100_strong": Table([*HALVES, "many", "medium", "ECE"], ["paper"], {"la_lpl": [78.54]}),
+    "photos_multilabel": Table(
+        ["mAP", "head", "medium", "tail"],
+        ["paper, VOC-MLT"],
+        {"bce": [70.86], "ldam_multilabel": [70.73], "ml_gcn": [68.92], "oltr+bce": [71.02]},
     ),
 }
 
@@ -85,6 +100,14 @@ def finished_runs(folder: Path, cpu: str) -> list[Run]:
     return runs
 
 
+def top1_by_half(runs: list[Run]) -> dict[str, str]:
+    """For runs on the output of split_test_images.py, whose val/ and test/ are equal halves of the test images."""
+    choosing = fmean(run["scores"]["val/top1"] for run in runs)
+    other = fmean(run["scores"]["test/top1"] for run in runs)
+    scores = (choosing, other, (choosing + other) / 2)
+    return {title: f"{100 * score:.1f}" for title, score in zip(HALVES, scores, strict=True)}
+
+
 def markdown(recipe: str, runs: list[Run]) -> str:
     table = TABLES[recipe]
     rows = [["method", "seeds", *table.columns, *table.paper_columns]]
@@ -92,6 +115,8 @@ def markdown(recipe: str, runs: list[Run]) -> str:
     for method, paper in table.methods.items():
         own = [run for run in runs if (run["recipe"], run["method"]) == (recipe, method)]
         cells = dict(zip(*comparison_rows([{"method": method, "setting": "", "runs": own}]), strict=True))
+        if own and HALVES[0] in table.columns:
+            cells |= top1_by_half(own)
         ours = [cells.get(column, "") for column in table.columns]
         theirs = [f"{score:.2f}" for score in paper] or [""] * len(table.paper_columns)
         rows.append([f"`{method}`", cells["seeds"] if own else "not run", *ours, *theirs])

@@ -1,0 +1,5 @@
+extends: cifar100_lt100_strong
+data:
+  source: {class_path: CIFAR10}
+trainer:
+  max_epochs: 60
