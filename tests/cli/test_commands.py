@@ -193,3 +193,14 @@ from lpl_lightning.perturbations import LPL
 assert "lightning" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stderr == ""
+
+
+def test_a_checkpoint_alone_resumes_the_strong_recipe_with_its_training_aids(lpl):
+    flags = ["--config=cifar10_lt100_strong", "--config=method/averaging", "--config=method/second_stage"]
+    flags += ["--data.root", layouts.cifar("d", 10), "--data.num_workers=0", "--model.network.depth=8"]
+    flags += ["--trainer.max_epochs=4", "--model.scheduler.warmup_epochs=1"]
+    keep_each = '{class_path: ModelCheckpoint, init_args: {dirpath: each, filename: "{epoch}", save_top_k: -1}}'
+    lpl("fit", *flags, "--trainer.default_root_dir=whole", f"--trainer.callbacks+={keep_each}")
+    lpl("fit", "--ckpt_path=each/epoch=1.ckpt", "--trainer.default_root_dir=resumed")
+    whole = torch.load("whole/checkpoints/last.ckpt")["state_dict"]
+    torch.testing.assert_close(torch.load("resumed/checkpoints/last.ckpt")["state_dict"], whole)
