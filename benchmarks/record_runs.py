@@ -54,6 +54,8 @@ TABLES = {
             "lpl_fixed": [41.97],
             "lpl": [44.25],
             "la_lpl": [46.11],
+            "ce+second_stage": [],
+            "la+averaging": [],
         },
     ),
     "cifar10_lt_small": Table(
