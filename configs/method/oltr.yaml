@@ -1,4 +1,4 @@
-# OLTR's head, for either task, with plain cross-entropy or BCE.
+# OLTR's head, for either task, with plain cross-entropy or BCE. In the photos recipes, cross-validation chooses.
 model:
   head: {class_path: OLTRHead}
   perturbation: null
