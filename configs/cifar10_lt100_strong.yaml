@@ -1,5 +1,3 @@
 extends: cifar100_lt100_strong
 data:
   source: {class_path: CIFAR10}
-trainer:
-  max_epochs: 60
