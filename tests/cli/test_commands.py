@@ -203,4 +203,4 @@ def test_a_checkpoint_alone_resumes_the_strong_recipe_with_its_training_aids(lpl
     lpl("fit", *flags, "--trainer.default_root_dir=whole", f"--trainer.callbacks+={keep_each}")
     lpl("fit", "--ckpt_path=each/epoch=1.ckpt", "--trainer.default_root_dir=resumed")
     whole = torch.load("whole/checkpoints/last.ckpt")["state_dict"]
-    torch.testing.assert_close(torch.load("resumed/checkpoints/last.ckpt")["state_dict"], whole)
+    assert_same_state(torch.load("resumed/checkpoints/last.ckpt")["state_dict"], whole)
