@@ -67,7 +67,9 @@ TABLES = {
         {"ce": [93.24], "isda": [93.67], "lpl_balanced_fixed": [94.17], "lpl_balanced": [94.28]},
     ),
     "cifar100_lt100": Table(
-        ["top-1", "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "lpl": [44.25], "la_lpl": [46.11]}
+        ["top-1", "many", "medium", "few", "ECE"],
+        ["paper"],
+        {"ce": [], "la": [43.89], "lpl": [44.25], "la_lpl": [46.11]},
     ),
     "cifar100_lt100_strong": Table(
         [*HALVES, "many", "medium", "few", "ECE"], ["paper"], {"la": [43.89], "la_lpl": [46.11]}
