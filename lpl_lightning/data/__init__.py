@@ -23,7 +23,7 @@ from lpl_lightning.data.readers import (
     Reader,
     VOCFiles,
 )
-from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling
+from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
 from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, Source
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, SmallImages, Transform, WholePhotos
 
@@ -56,6 +56,7 @@ __all__ = [
     "ScaledPhotos",
     "SmallImages",
     "Source",
+    "SquareRootSampling",
     "Transform",
     "VOCFiles",
     "WholePhotos",

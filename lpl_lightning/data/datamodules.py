@@ -123,6 +123,8 @@ class ImageDataModule(Part, LightningDataModule):
         self.tests_on_val = False
         # A classifier with a frozen network sets this, and evaluation then loads a split's features, not its images.
         self.feature_source: Callable[[str], Tensor] | None = None
+        # A classifier that makes up for other draws in its logits sets this, for the length of a fit.
+        self.epoch_sampling: Sampling | None = None
         self._file_check = FileCheck()
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
         self._train_sampler: ShardedBatches | None = None
@@ -198,7 +200,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         labels = self._split("train").labels
-        sampler = make_sampler(labels, self.batch_size, self.sampling, drop_last=self.drop_last, seed=self.seed)
+        sampling = self.epoch_sampling or self.sampling
+        sampler = make_sampler(labels, self.batch_size, sampling, drop_last=self.drop_last, seed=self.seed)
         if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
             sampler.set_epoch(_compat.epochs_processed(self.trainer))
         self._train_sampler = sampler

@@ -40,6 +40,29 @@ class Sampling(Part):
         return np.argsort(scramble(seed, epoch, np.arange(len(labels))))
 
 
+class SquareRootSampling(Sampling):
+    """Draw each class in proportion to the root of its count (Mahajan et al., 2018), in epochs as long as the data set.
+
+    Each image comes as often as its share says, rounded up or down at random. One with several labels goes by the
+    rarest, and those without any count as a class.
+    """
+
+    def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
+        shuffled = super().order(labels, seed, epoch)
+        ends = np.cumsum(self._weights(labels)[shuffled])
+        start = np.random.default_rng([seed, epoch]).random()
+        points = (start + np.arange(len(labels))) * ends[-1] / len(labels)
+        drawn = shuffled[np.searchsorted(ends[:-1], points, side="right")]
+        return drawn[np.argsort(scramble(seed, epoch, 3, np.arange(len(drawn))))]
+
+    def _weights(self, labels: Labels) -> NDArray[np.float64]:
+        unlabelled = labels.sizes == 0
+        counts = np.where(unlabelled, unlabelled.sum(), len(labels))
+        for members in labels.members:
+            counts[members] = np.minimum(counts[members], len(members))
+        return counts**-0.5
+
+
 class ClassBalancedSampling(Sampling):
     """Draw every class equally often, in epochs as long as the data set.
 

@@ -45,6 +45,7 @@ from lpl_lightning.modules.logits import (
 )
 from lpl_lightning.modules.mixing import Mixing
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
+from lpl_lightning.modules.rare_emphasis import RareEmphasis
 from lpl_lightning.modules.schedules import Schedule, TorchScheduler
 from lpl_lightning.modules.second_stage import SecondStage
 from lpl_lightning.networks import Adapters, Head
@@ -165,6 +166,7 @@ class Classifier(Part, LightningModule):
         # Drawn now: distributed strategies reseed before the head is built, and the head must not depend on that.
         self._head_seed = 0 if head is None else int(torch.randint(2**31, (), device="cpu"))
         self._callback: OwnedPerturbationCallback | None = None
+        self._rare_emphasis: RareEmphasis | None = None
         self._bound_early = False
         self._training_info: DataInfo | None = None
         self._datamodule_has_unknown = False
@@ -202,6 +204,8 @@ class Classifier(Part, LightningModule):
         self._check_width(logits)
         if self.mixing is not None and target.ndim == 2 and target.shape[1] < logits.shape[1]:
             target = nn.functional.pad(target, (0, logits.shape[1] - target.shape[1]))  # classes that counting missed
+        if self._rare_emphasis is not None:
+            logits = self._rare_emphasis(logits, target)
         if callback is not None:
             logits = callback.perturb(logits, target, features=features, weight=weight)
         if self._is_soft(target) and isinstance(self.loss, ClassAware):

@@ -12,16 +12,17 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from lpl_lightning import _compat, distributed
-from lpl_lightning.data import ImageDataModule
+from lpl_lightning.data import ImageDataModule, SquareRootSampling
 from lpl_lightning.data.download import cache_dir
 from lpl_lightning.data.features.embedding import Embedder
 from lpl_lightning.errors import LPLError
 from lpl_lightning.hardware import cpu_has_bf16
-from lpl_lightning.modules import decision_fitting
+from lpl_lightning.modules import decision_fitting, rare_emphasis
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.parts import describe
 from lpl_lightning.tuning.cross_validation import shuffled
+from lpl_lightning.tuning.margins import memory_margins
 from lpl_lightning.tuning.methods import given_method
 from lpl_lightning.tuning.search import OutOfFold, TunedHead, tune_head
 from lpl_lightning.tuning.table import record_as_text
@@ -43,7 +44,11 @@ class HeadFitting(Callback):
             raise LPLError(
                 "tuning= needs one of our DataModules. Wrap your Dataset: LongTailDataModule(train_dataset=...)."
             )
-        if pl_module.adapters is not None or not isinstance(data, ImageDataModule):
+        if not isinstance(data, ImageDataModule):
+            return
+        if stage == "fit" and rare_emphasis.is_wanted(pl_module) and rare_emphasis.draws_can_change(data):
+            data.epoch_sampling = SquareRootSampling()
+        if pl_module.adapters is not None:
             return
         if stage == "fit":  # the head is all that there is to train
             trainer.fit_loop.max_epochs = 0
@@ -54,14 +59,20 @@ class HeadFitting(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if getattr(pl_module, "tuning", None) is None:
             return
+        data = _compat.current_datamodule(trainer)
         continues_adapters = pl_module.adapters is not None and pl_module.tuning_record is not None
         if not continues_adapters:
-            fit_head(trainer, pl_module, _compat.current_datamodule(trainer))
+            fit_head(trainer, pl_module, data)
+        if rare_emphasis.is_wanted(pl_module):
+            pl_module._rare_emphasis = rare_emphasis.emphasis_for(pl_module, data)
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         data = getattr(trainer, "datamodule", None)
         if isinstance(data, ImageDataModule):
             data.feature_source = None
+            data.epoch_sampling = None
+        if getattr(pl_module, "tuning", None) is not None:
+            pl_module._rare_emphasis = None
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self.teardown(trainer, pl_module, "")
@@ -100,8 +111,12 @@ def fit_head(trainer: Trainer, model: "Classifier", data: ImageDataModule) -> No
         rank_zero_warn("The frozen network has random weights. For pretrained ones: --model.network.weights DEFAULT.")
     features = features_of(trainer, model, data, "train", must_store=True)
     tuned = distributed.run_on_first(partial(_tune, trainer, model, data, features))
-    _load_head(model, tuned)
+    head = _with_map(tuned)
+    assert isinstance(model.head, Head)
+    model.head.load_state_dict(head.state_dict())  # copied in, since the optimiser and DDP already hold the parameters
     record: dict[str, Any] = tuned.record | {"scores": {}}
+    if rare_emphasis.is_wanted(model):
+        record["margins"] = memory_margins(head, features, tuned.out_of_fold).tolist()
     if model.chooses_method:
         model.use_method(tuned.method.perturbation, tuned.method.loss)
         record |= {"perturbation": describe(model.perturbation), "loss": describe(model.loss)}
@@ -147,11 +162,10 @@ def _take_map(head: Any) -> FeatureMap:
     return feature_map
 
 
-def _load_head(model: "Classifier", tuned: TunedHead) -> None:
-    """Copy values in, since the optimiser and DDP already hold the parameters."""
-    assert isinstance(model.head, Head)
+def _with_map(tuned: TunedHead) -> Head:
+    """Join the two again, into a head that takes the network's features."""
     tuned.head.neck = nn.Sequential(tuned.feature_map, tuned.head.neck)
-    model.head.load_state_dict(tuned.head.state_dict())
+    return tuned.head
 
 
 def _score_and_decide(model: "Classifier", out_of_fold: OutOfFold) -> dict[str, float]:

@@ -14,6 +14,7 @@ from lpl_lightning.perturbations import Compose, LogitAdjustment
 
 # By their stored names, since importing the data package would import Lightning.
 _SHUFFLING = "lpl_lightning.data.Sampling"
+_SAMPLING_BY_ROOT = "lpl_lightning.data.SquareRootSampling"
 _SAMPLING_BY_CLASS = ("lpl_lightning.data.ClassBalancedSampling", "lpl_lightning.data.ClassAwareSampling")
 
 
@@ -50,6 +51,8 @@ def stated_prior(method: dict[str, Any], class_counts: Sequence[int]) -> StatedP
         settings = part.get("init_args", {})
         if kind == class_path(LogitAdjustment):
             shares = shares / training ** settings["strength"]
+        elif kind == _SAMPLING_BY_ROOT:
+            shares = shares / training.sqrt()
         elif kind in _SAMPLING_BY_CLASS:
             shares = shares / training
         elif kind in (class_path(CrossEntropy), class_path(Focal)):

@@ -17,10 +17,18 @@ class HeadTuning(Part):
         max_images: From more training images than this, a sample chooses. The final head trains on all.
         steps: Length of each head's training, in batches of 256. None suits it to the data.
         cache: The folder for features. None is ``lpl_lightning/features`` under ``$XDG_CACHE_HOME`` or ``~/.cache``.
+        emphasise_rare: While adapters train on single-label data with the chosen method, draw rare classes more often,
+            and take from each image's logit what the head owes to having seen it.
     """
 
     def __init__(
-        self, *, folds: int = 5, max_images: int = 20_000, steps: int | None = None, cache: str | Path | None = None
+        self,
+        *,
+        folds: int = 5,
+        max_images: int = 20_000,
+        steps: int | None = None,
+        cache: str | Path | None = None,
+        emphasise_rare: bool = False,
     ) -> None:
         check_range("folds", folds, 2)
         check_range("max_images", max_images, 1)
@@ -30,3 +38,4 @@ class HeadTuning(Part):
         self.max_images = max_images
         self.steps = steps
         self.cache = cache
+        self.emphasise_rare = emphasise_rare

@@ -1,14 +1,16 @@
 import numpy as np
 import pytest
 
-from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling
+from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.sampling import ShardedBatches
 
 LABELS = Labels.single(np.repeat([2, 0, 1], [40, 7, 1]), 4)
 
 
-@pytest.mark.parametrize("sampling", [None, Sampling(), ClassBalancedSampling(), ClassAwareSampling()])
+@pytest.mark.parametrize(
+    "sampling", [None, Sampling(), SquareRootSampling(), ClassBalancedSampling(), ClassAwareSampling()]
+)
 @pytest.mark.parametrize("processes", [2, 3, 5])
 def test_shards_join_into_the_batches_of_one_process(sampling, processes):
     def batches(**place):
@@ -27,6 +29,23 @@ def test_a_shuffle_has_each_image_once_and_differs_by_seed_and_epoch():
 
 def test_class_balanced_sampling_draws_classes_alike():
     assert LABELS.take(ClassBalancedSampling().order(LABELS, 0, 0)).counts.tolist() == [16, 16, 16, 0]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**63 - 1])
+def test_square_root_sampling_rounds_each_images_share_without_bias(seed):
+    weights = np.repeat([40, 7, 1], [40, 7, 1]) ** -0.5
+    due = 48 * weights / weights.sum()
+    draws = np.array([np.bincount(SquareRootSampling().order(LABELS, seed, epoch)) for epoch in range(400)])
+    assert (draws.sum(1) == 48).all()
+    assert (abs(draws - due) < 1).all()
+    np.testing.assert_allclose(draws.mean(0), due, atol=0.1)
+
+
+def test_square_root_sampling_goes_by_the_rarest_label_and_keeps_images_without_one():
+    labels = Labels.multi_hot(np.array([[1, 0]] * 15 + [[1, 1]] + [[0, 0]] * 4))
+    weights = np.repeat([1 / 4, 1, 1 / 2], [15, 1, 4])
+    draws = np.bincount(SquareRootSampling().order(labels, 0, 0))
+    assert (abs(draws - 20 * weights / weights.sum()) < 1).all()
 
 
 def test_class_aware_cycles_carry_on_across_epochs():

@@ -1,6 +1,6 @@
 import pytest
 
-from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling
+from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
 from lpl_lightning.parts import describe
 from lpl_lightning.tuning.priors import stated_prior
 from tests.support.training import ROOT
@@ -14,9 +14,14 @@ def test_tuning_imports_neither_lightning_nor_the_data_package():
 
 @pytest.mark.parametrize(
     ("sampling", "shares"),
-    [(Sampling, [0.75, 0.25]), (ClassBalancedSampling, [0.5, 0.5]), (ClassAwareSampling, [0.5, 0.5])],
+    [
+        (Sampling, [0.9, 0.1]),
+        (SquareRootSampling, [0.75, 0.25]),
+        (ClassBalancedSampling, [0.5, 0.5]),
+        (ClassAwareSampling, [0.5, 0.5]),
+    ],
 )
 def test_samplings_are_known_by_their_stored_names(sampling, shares):
-    stated = stated_prior({"sampling": describe(sampling())}, [3, 1])
+    stated = stated_prior({"sampling": describe(sampling())}, [9, 1])
     assert stated.shares.tolist() == pytest.approx(shares)
     assert not stated.left_out
