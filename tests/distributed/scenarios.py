@@ -116,9 +116,10 @@ def tuned(multilabel, adapts, make_trainer):
     kind = MultiLabelLongTailDataModule if multilabel else LongTailDataModule
     test = vectors([3, 3, 2, 2], multilabel=multilabel, seed=1)
     data = kind(train_dataset=vectors(multilabel=multilabel), val_dataset=test, batch_size=9, drop_last=False)
+    cache = f"features_{multilabel}_{adapts}_{os.getpid()}"
     model = (MultiLabelClassifier if multilabel else SingleLabelClassifier)(
         Features(),
-        tuning=HeadTuning(folds=2, steps=3, cache=f"features_{multilabel}_{adapts}_{os.getpid()}"),
+        tuning=HeadTuning(folds=2, steps=3, cache=cache, emphasise_rare=True),
         adapters=Adapters(width=2) if adapts else None,
         decisions=Decisions(),
         optimizer=SGD,
