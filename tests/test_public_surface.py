@@ -7,7 +7,12 @@ import pytest
 
 from tests.support import public_surface as surface
 
-RELEASED = json.loads(Path(__file__).with_name("fixtures").joinpath("releases", "0.1.0.json").read_text())
+RECORDS = sorted(Path(__file__).with_name("fixtures").joinpath("releases").glob("*.json"))
+
+
+@pytest.fixture(params=RECORDS, ids=lambda path: path.stem)
+def release(request):
+    return json.loads(request.param.read_text())
 
 
 def split(words):
@@ -45,13 +50,13 @@ def test_the_rule_allows_only_optional_keywords(current, fits):
     assert still_fits(["a", "b=1", "*", "c=2"], current.split()) == fits
 
 
-def test_names_are_still_exported():
-    assert RELEASED["exported"].keys() - set(surface.exported_names()) == set()
+def test_names_are_still_exported(release):
+    assert release["exported"].keys() - set(surface.exported_names()) == set()
 
 
-def test_signatures_are_kept():
+def test_signatures_are_kept(release):
     broken = []
-    for name, released in RELEASED["signatures"].items():
+    for name, released in release["signatures"].items():
         try:
             current = surface.parameters(surface.look_up(name))
         except AttributeError:
@@ -62,16 +67,19 @@ def test_signatures_are_kept():
     assert not broken, "\n".join(broken)
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags_are_kept(command):
-    assert set(RELEASED["flags"][command]) <= set(surface.flags(command))
+def test_classes_are_stored_under_the_same_names(release):
+    assert release.get("stored_names", {}).items() <= surface.stored_names().items()
 
 
-def test_configs_keep_their_meaning():
-    assert {name: surface.meaning(name) for name in RELEASED["configs"]} == RELEASED["configs"]
+def test_flags_are_kept(release):
+    for command, flags in release["flags"].items():
+        assert set(flags) <= set(surface.flags(command)), command
 
 
-@pytest.mark.parametrize("recipe", RELEASED["overlays"])
-def test_overlays_keep_their_meaning(recipe):
-    released = RELEASED["overlays"][recipe]
-    assert {overlay: surface.digest(surface.meaning(recipe, overlay)) for overlay in released} == released
+def test_configs_keep_their_meaning(release):
+    assert {name: surface.meaning(name) for name in release["configs"]} == release["configs"]
+
+
+def test_overlays_keep_their_meaning(release):
+    for recipe, released in release["overlays"].items():
+        assert {overlay: surface.digest(surface.meaning(recipe, overlay)) for overlay in released} == released, recipe

@@ -11,14 +11,16 @@ import inspect
 import io
 import json
 import re
+from functools import cache
 
 from lpl_lightning.cli import main
 from lpl_lightning.cli.configs import apply_config, shipped_names
+from lpl_lightning.parts import class_path
 
 PACKAGES = ["callbacks", "cli", "data", "data.readers", "functional", "losses", "metrics", "modules", "networks"]
-PACKAGES += ["perturbations", "report", "theory"]
+PACKAGES += ["perturbations", "report", "theory", "tuning", "export", "checkpoints"]
 ONLY_IN_THE_DOCS = ["lpl_lightning.distributed:global_batch", "lpl_lightning.distributed:global_sum"]
-COMMANDS = ["fit", "validate", "test", "predict", "inspect", "compare", "report"]
+COMMANDS = ["fit", "validate", "test", "predict", "inspect", "compare", "report", "export"]
 OVERRIDES_THAT_USERS_CALL = {"forward", "update", "compute", "load_from_checkpoint"}
 MULTI_LABEL_WORDS = {"bce", "rs", "rw", "asl", "ntr", "lc", "multilabel"}
 
@@ -71,6 +73,13 @@ def signatures():
     return found
 
 
+def stored_names():
+    """The name under which a checkpoint or a config holds each exported class."""
+    classes = {name: look_up(name) for name in exported_names()}
+    return {name: class_path(cls) for name, cls in classes.items() if inspect.isclass(cls)}
+
+
+@cache
 def flags(command):
     """The flags that ``--help`` lists, but for the Trainer's, which are Lightning's to keep."""
     output = io.StringIO()
@@ -118,6 +127,7 @@ def record():
     return {
         "exported": dict.fromkeys(exported_names()),
         "signatures": signatures(),
+        "stored_names": stored_names(),
         "flags": {command: flags(command) for command in COMMANDS},
         "configs": {name: meaning(name) for name in names if not name.startswith("method/")},
         "overlays": {recipe: overlay_digests(recipe) for recipe in names if "/" not in recipe},
