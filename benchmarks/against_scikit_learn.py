@@ -19,7 +19,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.multiclass import OneVsRestClassifier
 
 from benchmarks.features import features_and_targets, tune_as_photos_does
-from lpl_lightning.tuning.folds import sample_rows
+from lpl_lightning.functional.folds import sample_rows
 
 INVERSE_STRENGTHS = (0.1, 1, 10, 100)
 

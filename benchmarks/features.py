@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.data.download import cache_dir
-from lpl_lightning.data.features.embedding import Embedder
 from lpl_lightning.data.readers import read_data
+from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.hardware import cpu_has_bf16
 from lpl_lightning.networks import Backbone, CosineHead, LinearHead, TransformersBackbone
 from lpl_lightning.networks.feature_maps import feature_map_for

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lpl_lightning import LongTailDataModule
 from lpl_lightning.cli.precision import fastest_precision
+from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.modules import Classifier
-from lpl_lightning.tuning.priors import training_prior
 
 
 class KeepLogits(Callback):

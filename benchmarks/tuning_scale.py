@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from benchmarks.features import tune_as_photos_does
-from lpl_lightning.data.features.cache import FeatureCache
+from lpl_lightning.features.cache import FeatureCache
 
 CLASSES = 1000
 WIDTH = 256

@@ -1,8 +1,10 @@
 """Class-level logit perturbation (LPL) for long-tail and multi-label classification, on PyTorch Lightning."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from lpl_lightning._moved import MovedFiles
 from lpl_lightning.errors import LPLError
 from lpl_lightning.version import __version__
 
@@ -22,6 +24,8 @@ __all__ = [
     "__version__",
 ]
 
+sys.meta_path.insert(0, MovedFiles())
+
 # Lightning takes seconds to import, so these are imported when they are first used.
 _PACKAGE_OF = {
     "BalancedDataModule": "data",
@@ -35,6 +39,7 @@ _PACKAGES = (
     "callbacks",
     "data",
     "distributed",
+    "estimators",
     "export",
     "functional",
     "losses",

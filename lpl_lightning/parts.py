@@ -38,8 +38,19 @@ class NotDescribableError(LPLError):
     """The value is neither plain data nor a :class:`Part` built from such."""
 
 
+def name_after_package(package: str) -> None:
+    """Give the classes that a package exports from other packages its name.
+
+    Checkpoints, saved configs and pickles then hold a class's public path, wherever its file is.
+    """
+    namespace = vars(sys.modules[package])
+    for name in namespace["__all__"]:
+        if not namespace[name].__module__.startswith(package):
+            namespace[name].__module__ = package
+
+
 def class_path(cls: type) -> str:
-    """Name a class. Ours go by their sub-package, so stored names outlive a move between files."""
+    """Name a class. Ours go by the package that exports them."""
     package = ".".join(cls.__module__.split(".")[:2])
     is_ours = package.startswith("lpl_lightning.")
     if is_ours and getattr(sys.modules.get(package), cls.__name__, None) is cls:

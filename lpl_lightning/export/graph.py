@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lpl_lightning.data import DataInfo
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, Transform
 from lpl_lightning.modules import Classifier
-from lpl_lightning.modules.logits import logits_of
+from lpl_lightning.networks.logits import logits_of
 from lpl_lightning.version import __version__
 
 _RESIZING: dict[Any, dict[str, Any]] = {

@@ -28,30 +28,31 @@ from lpl_lightning.class_aware import ClassAware, Task, as_counts, task_name, wa
 from lpl_lightning.data.batches import Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.decisions.rule import DecisionRule, Prior
 from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.modules import binding, clean_batches, decision_fitting, optimizers
-from lpl_lightning.modules.averaging import MovingAverage
+from lpl_lightning.modules import binding, decision_fitting
 from lpl_lightning.modules.combinations import check_instance, check_parts
-from lpl_lightning.modules.decision_rule import DecisionRule, Prior
-from lpl_lightning.modules.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
-from lpl_lightning.modules.global_loss import share_of_global_loss
-from lpl_lightning.modules.hyperparameters import log_hyperparameters
-from lpl_lightning.modules.logits import (
+from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
+from lpl_lightning.networks import Adapters, Head
+from lpl_lightning.networks.frozen import AttentionByImage
+from lpl_lightning.networks.logits import (
     InferenceNetwork,
     at_least_float32,
     has_transformers_model,
     logits_of,
     run_and_watch_last_linear,
 )
-from lpl_lightning.modules.mixing import Mixing
-from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
-from lpl_lightning.modules.rare_emphasis import RareEmphasis
-from lpl_lightning.modules.schedules import Schedule, TorchScheduler
-from lpl_lightning.modules.second_stage import SecondStage
-from lpl_lightning.networks import Adapters, Head
-from lpl_lightning.networks.frozen import AttentionByImage
 from lpl_lightning.parts import Part, rebuild
 from lpl_lightning.perturbations import Compose, Perturbation
+from lpl_lightning.training import clean_batches, optimizers
+from lpl_lightning.training.averaging import MovingAverage
+from lpl_lightning.training.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
+from lpl_lightning.training.global_loss import share_of_global_loss
+from lpl_lightning.training.hyperparameters import log_hyperparameters
+from lpl_lightning.training.mixing import Mixing
+from lpl_lightning.training.rare_emphasis import RareEmphasis
+from lpl_lightning.training.schedules import Schedule, TorchScheduler
+from lpl_lightning.training.second_stage import SecondStage
 from lpl_lightning.tuning import Decisions, HeadTuning
 from lpl_lightning.tuning.search import OutOfFold
 

@@ -11,11 +11,11 @@ from lpl_lightning import _compat
 from lpl_lightning.callbacks.logit_perturbation import running_perturbations
 from lpl_lightning.checkpoints.amending import add_decisions_to_final_checkpoints
 from lpl_lightning.data import ImageDataModule
+from lpl_lightning.decisions.fitting import cross_fitting_folds
+from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.metrics.f1 import threshold_logits
-from lpl_lightning.modules.held_out import has_validation_data, score_logits, validation_logits
 from lpl_lightning.parts import NotDescribableError, describe
-from lpl_lightning.tuning.decisions import cross_fitting_folds
-from lpl_lightning.tuning.priors import stated_prior
+from lpl_lightning.training.held_out import has_validation_data, score_logits, validation_logits
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

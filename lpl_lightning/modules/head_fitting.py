@@ -14,13 +14,14 @@ from torch import Tensor, nn
 from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule, SquareRootSampling
 from lpl_lightning.data.download import cache_dir
-from lpl_lightning.data.features.embedding import Embedder
 from lpl_lightning.errors import LPLError
+from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.hardware import cpu_has_bf16
-from lpl_lightning.modules import decision_fitting, rare_emphasis
+from lpl_lightning.modules import decision_fitting
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.parts import describe
+from lpl_lightning.training import rare_emphasis
 from lpl_lightning.tuning.cross_validation import shuffled
 from lpl_lightning.tuning.margins import memory_margins
 from lpl_lightning.tuning.methods import given_method

@@ -13,8 +13,8 @@ from lpl_lightning.callbacks.logit_perturbation import (
 )
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import binding, decision_fitting
-from lpl_lightning.modules.averaging import OwnedAveraging
 from lpl_lightning.modules.head_fitting import HeadFitting
+from lpl_lightning.training.averaging import OwnedAveraging
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

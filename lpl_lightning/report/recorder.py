@@ -17,11 +17,11 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.modules import Classifier
-from lpl_lightning.modules.evaluation import loader_at
 from lpl_lightning.report.outcomes import Outcomes, PassCollector
 from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
 from lpl_lightning.report.review_file import write_review
 from lpl_lightning.report.scoring import record_split
+from lpl_lightning.training.evaluation import loader_at
 
 
 class RunRecorder(Callback):

@@ -12,7 +12,7 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.report.examples import MOST_EXAMPLES
 from lpl_lightning.report.mistakes import NO_CLASS, Finding
 from lpl_lightning.report.results import REVIEW
-from lpl_lightning.tuning.review import review_labels
+from lpl_lightning.selection.review import review_labels
 from lpl_lightning.tuning.search import OutOfFold
 
 _HEADER = ("rank", "path", "label", "label_probability", "suggested", "suggested_probability", "doubt")

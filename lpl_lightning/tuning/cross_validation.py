@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lpl_lightning.functional.folds import assign_folds
 from lpl_lightning.functional.targets import IGNORE_INDEX
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
 from lpl_lightning.tuning.attenuation import attenuation
-from lpl_lightning.tuning.folds import assign_folds
 from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
 from lpl_lightning.tuning.methods import Method
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from lpl_lightning.class_aware import ClassAware, Task
+from lpl_lightning.functional.folds import counts_of
 from lpl_lightning.losses import BCE, AsymmetricLoss, CrossEntropy, FocalBCE
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment, MultiLabelLPL, Perturbation
-from lpl_lightning.tuning.folds import counts_of
 
 
 @dataclass(frozen=True)

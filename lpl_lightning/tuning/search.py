@@ -8,13 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.functional.folds import copies_as_groups, counts_of, sample_rows
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap
 from lpl_lightning.progress import Progress, progress
 from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.cross_validation import CrossValidation, Draws, Examples, HeadTrainer, shuffled
-from lpl_lightning.tuning.folds import copies_as_groups, counts_of, sample_rows
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.tuning.settings import HeadTuning

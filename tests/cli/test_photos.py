@@ -9,8 +9,8 @@ import torch
 
 from lpl_lightning import MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.data import open_image
+from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.networks.frozen import FrozenNetwork
-from lpl_lightning.tuning.priors import stated_prior
 from tests.support import photos
 from tests.support.commands import read, rows
 

@@ -12,9 +12,9 @@ from torch.utils.data import TensorDataset
 from lpl_lightning import LPLError
 from lpl_lightning.data import ScaledPhotos, open_image
 from lpl_lightning.data.datasets import catalog_of
-from lpl_lightning.data.features import embedding
-from lpl_lightning.data.features.embedding import Embedder
 from lpl_lightning.data.readers import read_data
+from lpl_lightning.features import embedding
+from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.networks import SmallConvNet
 
 

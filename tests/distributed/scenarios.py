@@ -19,7 +19,7 @@ from lpl_lightning import (
     SingleLabelClassifier,
 )
 from lpl_lightning.callbacks import LossVariation
-from lpl_lightning.data.features import embedding
+from lpl_lightning.features import embedding
 from lpl_lightning.losses import CenterLoss, CrossEntropy, MetaWeight, RebalancedBCE
 from lpl_lightning.modules import MovingAverage, SecondStage
 from lpl_lightning.networks import Adapters, MLGCNHead, OLTRHead

@@ -10,12 +10,12 @@ from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.data import ClassBalancedSampling
+from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.losses import CenterLoss, MetaWeight
 from lpl_lightning.modules import Cosine, Mixup, MovingAverage, SecondStage
 from lpl_lightning.networks import OLTRHead
 from lpl_lightning.perturbations import LPL
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.priors import stated_prior
 from tests.support.training import COUNTS, SGD, Features, Net, assert_same_state, loader, trainer, vectors
 
 

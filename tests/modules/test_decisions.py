@@ -8,12 +8,12 @@ from torch.utils.data import DataLoader
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.data import ClassBalancedSampling
+from lpl_lightning.data.prior_table import read_prior_table
+from lpl_lightning.decisions.calibration import fit_temperature
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.modules.decision_fitting import cross_fitted_results
-from lpl_lightning.modules.prior_table import read_prior_table
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
 from lpl_lightning.tuning import Decisions
-from lpl_lightning.tuning.calibration import fit_temperature
 from tests.support.training import SGD, Features, loader, trainer, vectors
 
 NAMES = ["cat", "red fox", "é"]

@@ -7,9 +7,9 @@ from lightning.pytorch import Callback
 
 from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.data import Sampling
-from lpl_lightning.modules.rare_emphasis import RareEmphasis
 from lpl_lightning.networks import Adapters, CosineHead, SmallConvNet
 from lpl_lightning.perturbations import LogitAdjustment
+from lpl_lightning.training.rare_emphasis import RareEmphasis
 from lpl_lightning.tuning import HeadTuning
 from lpl_lightning.tuning.margins import memory_margins
 from lpl_lightning.tuning.search import OutOfFold

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from lpl_lightning.tuning.folds import assign_folds, copies_as_groups, sample_rows
+from lpl_lightning.functional.folds import assign_folds, copies_as_groups, sample_rows
 
 
 @pytest.mark.parametrize("seed", range(5))

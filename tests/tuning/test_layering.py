@@ -1,8 +1,8 @@
 import pytest
 
 from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
+from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.parts import describe
-from lpl_lightning.tuning.priors import stated_prior
 from tests.support.training import ROOT
 
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from lpl_lightning.tuning.review import review_labels
+from lpl_lightning.selection.review import review_labels
 
 
 def long_tail(seed):

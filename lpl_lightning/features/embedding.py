@@ -16,10 +16,10 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 from lpl_lightning import distributed
 from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
-from lpl_lightning.data.features.cache import FeatureCache
-from lpl_lightning.data.features.keys import image_key, image_keys, pipeline_key
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
+from lpl_lightning.features.cache import FeatureCache
+from lpl_lightning.features.keys import image_key, image_keys, pipeline_key
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.progress import Progress, progress
 

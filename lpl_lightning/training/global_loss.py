@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lpl_lightning import distributed
 from lpl_lightning.functional.targets import counted
-from lpl_lightning.modules.logits import at_least_float32
+from lpl_lightning.networks.logits import at_least_float32
 
 
 def share_of_global_loss(loss: Tensor, target: Tensor, *, soft: bool = False) -> tuple[Tensor, Tensor]:

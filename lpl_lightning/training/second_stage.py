@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lpl_lightning import _compat
+from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.losses import CrossEntropy
-from lpl_lightning.modules.logits import at_least_float32
+from lpl_lightning.networks.logits import at_least_float32
 from lpl_lightning.parts import Part, describe
 from lpl_lightning.perturbations import LogitAdjustment
-from lpl_lightning.tuning.priors import stated_prior
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.data import ImageDataModule, Sampling
+from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.functional.soft_targets import one_hot
-from lpl_lightning.tuning.priors import training_prior
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule
-from lpl_lightning.modules.evaluation import Evaluation, loader_at, own_samples
-from lpl_lightning.modules.logits import at_least_float32
+from lpl_lightning.networks.logits import at_least_float32
+from lpl_lightning.training.evaluation import Evaluation, loader_at, own_samples
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

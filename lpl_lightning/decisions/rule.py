@@ -9,9 +9,9 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.prior_table import in_class_order, read_prior_table
+from lpl_lightning.decisions.priors import stated_prior, training_prior
 from lpl_lightning.errors import LPLError, listing
-from lpl_lightning.modules.prior_table import in_class_order, read_prior_table
-from lpl_lightning.tuning.priors import stated_prior, training_prior
 
 Prior = str | os.PathLike[str] | Mapping[str, float]
 

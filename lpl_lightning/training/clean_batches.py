@@ -13,7 +13,7 @@ from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.sampling import Draw
 from lpl_lightning.errors import LPLError
 from lpl_lightning.losses.base import CleanBatch
-from lpl_lightning.modules.held_out import validating
+from lpl_lightning.training.held_out import validating
 
 if TYPE_CHECKING:
     from lpl_lightning.modules.classifier import Classifier

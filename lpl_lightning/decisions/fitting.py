@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lpl_lightning.decisions.calibration import estimate_prior, fit_temperature
+from lpl_lightning.decisions.priors import StatedPrior, training_prior
+from lpl_lightning.decisions.thresholds import fit_thresholds
 from lpl_lightning.errors import check_range
+from lpl_lightning.functional.folds import assign_folds, sample_rows
 from lpl_lightning.parts import Part
-from lpl_lightning.tuning.calibration import estimate_prior, fit_temperature
-from lpl_lightning.tuning.folds import assign_folds, sample_rows
-from lpl_lightning.tuning.priors import StatedPrior, training_prior
-from lpl_lightning.tuning.thresholds import fit_thresholds
 
 _FOLDS = 5
 _MOST_CELLS = 2**22  # a temperature is one number, which a sample settles

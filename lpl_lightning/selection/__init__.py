@@ -1,0 +1,1 @@
+"""Features and labels in, the images to label or to check out."""
