@@ -15,7 +15,7 @@ from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers import Reader, read_data
-from lpl_lightning.data.readers.reuse import read_with_fitting_options
+from lpl_lightning.data.readers.detection.reuse import read_with_fitting_options
 from lpl_lightning.data.readers.unlabelled import read_unlabelled
 from lpl_lightning.data.sources import Source
 from lpl_lightning.errors import LPLError

@@ -1,18 +1,18 @@
 """One reader per format, and the detection that weighs them."""
 
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.cifar import CIFARBatches
-from lpl_lightning.data.readers.coco import COCO
-from lpl_lightning.data.readers.cub import CUB
-from lpl_lightning.data.readers.detect import read_data
-from lpl_lightning.data.readers.folders import ImageFolders
-from lpl_lightning.data.readers.idx import IDXFiles
-from lpl_lightning.data.readers.inaturalist import INaturalist
-from lpl_lightning.data.readers.lists import PathLists
-from lpl_lightning.data.readers.table import LabelTable
-from lpl_lightning.data.readers.voc import VOC
-from lpl_lightning.data.readers.voc_files import VOCFiles
-from lpl_lightning.data.readers.yolo import YOLO
+from lpl_lightning.data.readers.detection.detect import read_data
+from lpl_lightning.data.readers.formats.cifar import CIFARBatches
+from lpl_lightning.data.readers.formats.coco import COCO
+from lpl_lightning.data.readers.formats.cub import CUB
+from lpl_lightning.data.readers.formats.folders import ImageFolders
+from lpl_lightning.data.readers.formats.idx import IDXFiles
+from lpl_lightning.data.readers.formats.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.voc import VOC
+from lpl_lightning.data.readers.formats.voc_files import VOCFiles
+from lpl_lightning.data.readers.formats.yolo import YOLO
+from lpl_lightning.data.readers.tables.label_table import LabelTable
 
 __all__ = [
     "COCO",

@@ -8,7 +8,7 @@ from pathlib import Path
 from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.folder_names import split_of_folders, words_in
-from lpl_lightning.data.readers.folders import class_folder_names
+from lpl_lightning.data.readers.formats.folders import class_folder_names
 from lpl_lightning.data.readers.survey import Survey, folded, stem_of
 from lpl_lightning.data.readers.text import filled_lines, peek_text
 

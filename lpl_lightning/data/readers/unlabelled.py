@@ -9,10 +9,10 @@ from lpl_lightning.data.catalog import Catalog, FilePaths, Split
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.lists import PathLists
+from lpl_lightning.data.readers.formats.lists import PathLists
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.data.readers.table import LabelTable
+from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.data.readers.tables.opening import TABLE_SUFFIXES, open_tables
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text

@@ -6,7 +6,7 @@ from pathlib import Path
 from lpl_lightning.data.readers.base import option_flags
 from lpl_lightning.data.readers.evidence import could_hold_labels
 from lpl_lightning.data.readers.folder_names import words_in
-from lpl_lightning.data.readers.folders import class_folder_names, has_class_folders
+from lpl_lightning.data.readers.formats.folders import class_folder_names, has_class_folders
 from lpl_lightning.data.readers.locate import locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names

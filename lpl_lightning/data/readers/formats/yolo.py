@@ -12,7 +12,7 @@ from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order, split_named
 from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.readers.base import LabelFileReader
-from lpl_lightning.data.readers.sidecars import listed_images, pairing_of, splits_from_lists
+from lpl_lightning.data.readers.formats.sidecars import listed_images, pairing_of, splits_from_lists
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text, read_text
 from lpl_lightning.errors import LPLError, first_line, listing

@@ -7,8 +7,8 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog, natural_order
 from lpl_lightning.data.images import EXTENSIONS
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.id_lists import fetch_ids, read_ids
-from lpl_lightning.data.readers.voc_files import UnreadableAnnotationError, read_annotation
+from lpl_lightning.data.readers.formats.id_lists import fetch_ids, read_ids
+from lpl_lightning.data.readers.formats.voc_files import UnreadableAnnotationError, read_annotation
 from lpl_lightning.errors import LPLError
 
 

@@ -11,7 +11,7 @@ from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import LabelFileReader, option_flags
 from lpl_lightning.data.readers.evidence import names_images
 from lpl_lightning.data.readers.folder_names import split_of_file, with_siblings
-from lpl_lightning.data.readers.folders import has_class_folders, has_images_in_folders
+from lpl_lightning.data.readers.formats.folders import has_class_folders, has_images_in_folders
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.choosing import assign_splits, candidate_tables

@@ -7,11 +7,16 @@ from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
-from lpl_lightning.data.readers.annotations import Annotated, AnnotatedImage, begins_like_annotations, read_annotations
 from lpl_lightning.data.readers.base import LabelFileReader
 from lpl_lightning.data.readers.folder_names import by_split, split_of_file, with_siblings
-from lpl_lightning.data.readers.id_lists import fetch_ids, read_ids
-from lpl_lightning.data.readers.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.annotations import (
+    Annotated,
+    AnnotatedImage,
+    begins_like_annotations,
+    read_annotations,
+)
+from lpl_lightning.data.readers.formats.id_lists import fetch_ids, read_ids
+from lpl_lightning.data.readers.formats.inaturalist import INaturalist
 from lpl_lightning.data.readers.locate import Locator, locate_all, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.errors import LPLError, listing

@@ -10,9 +10,6 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, split_named
 from lpl_lightning.data.class_names import case_twins
 from lpl_lightning.data.readers.base import LabelFileReader, Reader
-from lpl_lightning.data.readers.cifar import CIFARBatches
-from lpl_lightning.data.readers.coco import COCO
-from lpl_lightning.data.readers.cub import CUB
 from lpl_lightning.data.readers.evidence import (
     UNREADABLE_TABLES,
     images_labelled,
@@ -22,20 +19,23 @@ from lpl_lightning.data.readers.evidence import (
     splits_by_folder,
 )
 from lpl_lightning.data.readers.folder_names import is_packaging, words_in
-from lpl_lightning.data.readers.folders import (
+from lpl_lightning.data.readers.formats.cifar import CIFARBatches
+from lpl_lightning.data.readers.formats.coco import COCO
+from lpl_lightning.data.readers.formats.cub import CUB
+from lpl_lightning.data.readers.formats.folders import (
     class_folder_names,
     has_class_folders,
     has_images_in_folders,
     read_class_folders,
 )
-from lpl_lightning.data.readers.idx import IDXFiles
-from lpl_lightning.data.readers.inaturalist import INaturalist
-from lpl_lightning.data.readers.lists import PathLists
+from lpl_lightning.data.readers.formats.idx import IDXFiles
+from lpl_lightning.data.readers.formats.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.voc import VOC
+from lpl_lightning.data.readers.formats.voc_files import VOCFiles
+from lpl_lightning.data.readers.formats.yolo import YOLO
 from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.data.readers.table import LabelTable
-from lpl_lightning.data.readers.voc import VOC
-from lpl_lightning.data.readers.voc_files import VOCFiles
-from lpl_lightning.data.readers.yolo import YOLO
+from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.errors import LPLError, listing
 
 # These are known by a fixed set of file names, which nothing else has.

@@ -10,7 +10,7 @@ import numpy as np
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.idx import checked_labels
+from lpl_lightning.data.readers.formats.idx import checked_labels
 from lpl_lightning.data.readers.text import read_bytes
 from lpl_lightning.errors import LPLError, first_line
 

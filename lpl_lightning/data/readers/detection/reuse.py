@@ -7,16 +7,16 @@ from pathlib import Path
 from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import Reader
-from lpl_lightning.data.readers.coco import COCO
-from lpl_lightning.data.readers.inaturalist import INaturalist
-from lpl_lightning.data.readers.lists import PathLists
+from lpl_lightning.data.readers.formats.coco import COCO
+from lpl_lightning.data.readers.formats.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.voc import VOC
 from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.data.readers.table import LabelTable
 from lpl_lightning.data.readers.tables.grid import Grid
+from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.data.readers.tables.opening import DELIMITED_SUFFIXES, TABLE_SUFFIXES, open_tables
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import is_unicode, read_bytes
-from lpl_lightning.data.readers.voc import VOC
 from lpl_lightning.errors import LPLError, listing
 
 Read = Callable[[Reader | None], Catalog]

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
-from lpl_lightning.data.readers.annotations import begins_like_annotations, read_annotations
 from lpl_lightning.data.readers.base import LabelFileReader
 from lpl_lightning.data.readers.folder_names import by_split, split_in, with_siblings
+from lpl_lightning.data.readers.formats.annotations import begins_like_annotations, read_annotations
 from lpl_lightning.data.readers.locate import locate_all, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.errors import LPLError

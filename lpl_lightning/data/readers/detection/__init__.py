@@ -1,0 +1,1 @@
+"""Choosing the reader, and its options, for the files at hand."""
