@@ -55,7 +55,9 @@ def warn_of_degenerate_classes(counts: Tensor, num_samples: int | None, names: S
 class ClassAware(Part, nn.Module):
     """A module that depends on the training set's class counts.
 
-    The counts come from the constructor, from :meth:`bind` (which a Trainer calls) or from a loaded state dict.
+    The counts come from the constructor, from :meth:`bind` (which a Trainer calls) or from a loaded state dict. A
+    single-label method whose effect on the learnt prior has a formula states it in a static method, ``prior_factor``,
+    as :class:`~lpl_lightning.perturbations.LogitAdjustment` does. A subclass has to state it again.
 
     Attributes:
         task: The only task that the module suits, or None for both.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from lpl_lightning.data.labels import Indices, Labels
@@ -33,6 +34,10 @@ def _cycled(size: int, positions: Indices, *keys: int) -> Indices:
 class Sampling(Part):
     """Decides which training images an epoch has, and in what order. This base shuffles them all."""
 
+    @staticmethod
+    def prior_factor(counts: Tensor, **_: object) -> Tensor | float:
+        return 1.0
+
     def epoch_size(self, labels: Labels) -> int:
         return len(labels)
 
@@ -46,6 +51,10 @@ class SquareRootSampling(Sampling):
     Each image comes as often as its share says, rounded up or down at random. One with several labels goes by the
     rarest, and those without any count as a class.
     """
+
+    @staticmethod
+    def prior_factor(counts: Tensor, **_: object) -> Tensor:
+        return counts**-0.5
 
     def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
         shuffled = super().order(labels, seed, epoch)
@@ -71,6 +80,10 @@ class ClassBalancedSampling(Sampling):
     """
 
     per_visit = 1
+
+    @staticmethod
+    def prior_factor(counts: Tensor, **_: object) -> Tensor:
+        return 1 / counts
 
     def order(self, labels: Labels, seed: int, epoch: int) -> Indices:
         size = self.epoch_size(labels)
@@ -116,6 +129,10 @@ class ClassAwareSampling(ClassBalancedSampling):
         check_range("reduction", reduction, open_low=True)
         self.per_visit = per_visit
         self.reduction = reduction
+
+    @staticmethod
+    def prior_factor(counts: Tensor, **_: object) -> Tensor:
+        return 1 / counts
 
     def epoch_size(self, labels: Labels) -> int:
         return max(1, int(labels.counts.max() * labels.num_classes / self.reduction))

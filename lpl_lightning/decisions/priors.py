@@ -1,21 +1,13 @@
 """The class shares that a training method teaches a model's logits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lpl_lightning.losses import CrossEntropy, Focal
-from lpl_lightning.losses.base import class_balanced_weights
-from lpl_lightning.parts import Spec, class_path
-from lpl_lightning.perturbations import Compose, LogitAdjustment
-
-# By their stored names, since importing the data package would import Lightning.
-_SHUFFLING = "lpl_lightning.data.Sampling"
-_SAMPLING_BY_ROOT = "lpl_lightning.data.SquareRootSampling"
-_SAMPLING_BY_CLASS = ("lpl_lightning.data.ClassBalancedSampling", "lpl_lightning.data.ClassAwareSampling")
+from lpl_lightning.parts import NotDescribableError, Part, find_class
 
 
 @dataclass(frozen=True)
@@ -42,35 +34,35 @@ def stated_prior(method: dict[str, Any], class_counts: Sequence[int]) -> StatedP
 
     ``method`` describes ``perturbation``, ``loss`` and ``sampling`` as a checkpoint does, so the answer does not depend
     on the parts that a loaded model happens to have. None is the default of each.
+
+    A part states its effect in a static method, ``prior_factor(counts, **its constructor's arguments)``: the factor on
+    each class's share of the training images, up to a constant. Parts that it was given in a list state their own.
     """
-    training = training_prior(class_counts)
-    shares = training
+    counts = _filled_counts(class_counts)
+    shares = counts
     left_out = []
-    for part in _parts_of(method):
-        kind = part["class_path"]
-        settings = part.get("init_args", {})
-        if kind == class_path(LogitAdjustment):
-            shares = shares / training ** settings["strength"]
-        elif kind == _SAMPLING_BY_ROOT:
-            shares = shares / training.sqrt()
-        elif kind in _SAMPLING_BY_CLASS:
-            shares = shares / training
-        elif kind in (class_path(CrossEntropy), class_path(Focal)):
-            if settings.get("beta") is not None and settings.get("start", 0) < 1:
-                shares = shares * class_balanced_weights(_filled_counts(class_counts), settings["beta"])
-        elif kind != _SHUFFLING:
-            left_out.append(kind.rpartition(".")[2])
-    return StatedPrior(shares / shares.sum(), left_out)
-
-
-def _parts_of(method: dict[str, Any]) -> Iterator[Spec]:
     pending = [part for part in method.values() if part is not None]
     while pending:
         part = pending.pop(0)
-        if part["class_path"] == class_path(Compose):
-            pending += part["init_args"]["perturbations"]
-        else:
-            yield part
+        formula = _formula_of(part["class_path"])
+        if formula is None:
+            left_out.append(part["class_path"].rpartition(".")[2])
+            continue
+        arguments = part.get("init_args", {})
+        shares = shares * formula(counts, **arguments)
+        for members in arguments.values():
+            if isinstance(members, list):
+                pending += [member for member in members if isinstance(member, dict) and "class_path" in member]
+    return StatedPrior(shares / shares.sum(), left_out)
+
+
+def _formula_of(class_path: str) -> Callable[..., Tensor | float] | None:
+    """Return the class's own ``prior_factor``. It is not inherited, since a subclass may train in another way."""
+    try:
+        part_class = find_class(class_path, Part)
+    except NotDescribableError:
+        return None
+    return vars(part_class).get("prior_factor")
 
 
 def _filled_counts(class_counts: Sequence[int]) -> Tensor:

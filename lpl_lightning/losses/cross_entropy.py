@@ -47,6 +47,10 @@ class CrossEntropy(Loss):
         self.label_smoothing = label_smoothing
         self.needs_counts = beta is not None
 
+    @staticmethod
+    def prior_factor(counts: Tensor, *, beta: float | None = None, start: float = 0.0, **_: object) -> Tensor | float:
+        return 1.0 if beta is None or start >= 1 else class_balanced_weights(counts, beta)
+
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         if self.is_soft(target):
             return self._soft_terms(logits, target)

@@ -28,6 +28,10 @@ class Focal(Loss):
         self.beta = beta
         self.needs_counts = beta is not None
 
+    @staticmethod
+    def prior_factor(counts: Tensor, *, beta: float | None = None, **_: object) -> Tensor | float:
+        return 1.0 if beta is None else class_balanced_weights(counts, beta)
+
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
         if self.is_soft(target):
             losses = losses_by_class(logits, target)

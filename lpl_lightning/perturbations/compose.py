@@ -48,6 +48,10 @@ class Compose(Perturbation):
         if class_counts is not None:
             self.bind(class_counts, num_samples)
 
+    @staticmethod
+    def prior_factor(counts: Tensor, **_: object) -> float:
+        return 1.0  # the members state theirs
+
     def __iter__(self) -> Iterator[Perturbation]:
         # Unlike children(), this repeats a member that was given twice.
         return iter([getattr(self, str(index)) for index in range(self._num_members)])

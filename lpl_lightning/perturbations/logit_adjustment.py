@@ -28,6 +28,10 @@ class LogitAdjustment(Perturbation):
         check_range("strength", strength)
         self.strength = strength
 
+    @staticmethod
+    def prior_factor(counts: Tensor, *, strength: float = 1.0, **_: object) -> Tensor:
+        return counts**-strength
+
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
         counts = self.counts(logits)
         prior = counts / counts.sum()
