@@ -4,7 +4,7 @@ import re
 from array import array
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from lpl_lightning.data.groups import group_ids
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.limits import check_classes
 from lpl_lightning.errors import LPLError, listing
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SPLITS = ("train", "val", "test")
 _SPLIT_NAMES = {
@@ -51,6 +54,7 @@ class Split:
         rows: For each entry of ``store``, its row in that file.
         groups: For each selected image, the id of its patient, track or other group. Ids are not consecutive, and
             mean the same in all splits. None if the data has no groups.
+        columns: For each entry of ``store``, its row of the table that lists the images to predict on, if there is one.
     """
 
     store: Any
@@ -59,6 +63,7 @@ class Split:
     origin: str = ""
     rows: Sequence[int] = ()
     groups: Indices | None = None
+    columns: "DataFrame | None" = None
 
     @classmethod
     def whole(cls, store: Any, labels: Labels, origin: str = "", rows: Sequence[int] = ()) -> "Split":
@@ -75,6 +80,11 @@ class Split:
     def has_dataset(self) -> bool:
         """Whether the images come from a Dataset that someone else wrote."""
         return not isinstance(self.store, FilePaths | np.ndarray)
+
+    @property
+    def table(self) -> "DataFrame | None":
+        """The selected images' rows of ``columns``."""
+        return None if self.columns is None else self.columns.iloc[self.index]
 
     def take(self, images: Indices) -> "Split":
         groups = None if self.groups is None else self.groups[images]

@@ -1,5 +1,7 @@
 """From a DataModule's paths, Datasets or source to catalogs that fit its task."""
 
+import copy
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from lightning.pytorch.utilities import rank_zero_info
+from pandas import DataFrame
 from torch.utils.data import Dataset
 
 from lpl_lightning.class_aware import Task
@@ -14,9 +17,14 @@ from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.readers import Reader, read_data
-from lpl_lightning.data.readers.detection.reuse import read_with_fitting_options
-from lpl_lightning.data.readers.unlabelled import read_unlabelled
+from lpl_lightning.data.readers import LabelTable, Reader, read_data
+from lpl_lightning.data.readers.detection.reuse import (
+    from_the_nearest_images,
+    options_for_frame,
+    read_with_fitting_options,
+)
+from lpl_lightning.data.readers.tables.frames import FrameSurvey
+from lpl_lightning.data.readers.unlabelled import read_held, read_listed, read_unlabelled
 from lpl_lightning.data.sources import Source
 from lpl_lightning.errors import LPLError
 
@@ -27,7 +35,10 @@ _USE_A_MULTI_LABEL_RECIPE = (
 
 
 def prepare(
-    root: str | Path | None, reader: Reader | None, datasets: Mapping[str, Dataset], source: Source | None
+    root: str | Path | DataFrame | None,
+    reader: Reader | None,
+    datasets: Mapping[str, Dataset | DataFrame],
+    source: Source | None,
 ) -> None:
     """Download what :func:`read_training_data` will need."""
     if root is not None:
@@ -38,9 +49,9 @@ def prepare(
 
 
 def read_training_data(
-    root: str | Path | None,
+    root: str | Path | DataFrame | None,
     reader: Reader | None,
-    datasets: Mapping[str, Dataset],
+    datasets: Mapping[str, Dataset | DataFrame],
     source: Source | None,
     task: Task,
     *,
@@ -55,7 +66,15 @@ def read_training_data(
         class_names = None
         if trained is not None and "train" not in datasets:
             class_names = trained.class_names
-        catalog = catalog_of(datasets, class_names, task=task, unknown=unknown_targets)
+        frames = {name: frame for name, frame in datasets.items() if isinstance(frame, DataFrame)}
+        if not frames:
+            catalog = catalog_of(datasets, class_names, task=task, unknown=unknown_targets)
+        elif len(frames) == len(datasets):
+            catalog = _read_frames(frames, reader, task, class_names)
+        else:
+            raise LPLError("Give all splits as DataFrames, or all as Datasets.")
+    elif isinstance(root, DataFrame):
+        catalog = _table_reader(reader).read_surveyed(FrameSurvey(root), task)
     elif root is not None:
         catalog = read_data(root, reader, task)
     elif source is not None:
@@ -70,20 +89,57 @@ def read_training_data(
     return catalog
 
 
-def read_test_data(test_root: str | Path, reader: Reader | None, task: Task) -> Catalog:
+def read_test_data(test_root: str | Path | DataFrame, reader: Reader | None, task: Task) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
-    catalog = read_with_fitting_options(test_root, reader, partial(read_data, test_root, task=task))
+    if isinstance(test_root, DataFrame):
+        survey = FrameSurvey(test_root, "test_root")
+        options = options_for_frame(reader, survey)
+        catalog = from_the_nearest_images(options, lambda _: options.read_surveyed(survey, task))
+    else:
+        catalog = read_with_fitting_options(test_root, reader, partial(read_data, test_root, task=task))
     if task == "single_label":
         _check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
     _show_notes(catalog)
     return catalog
 
 
-def read_prediction_data(predict_root: str | Path, reader: Reader | None) -> Catalog:
-    """List images that need no labels, as the split ``predict``."""
-    catalog = read_with_fitting_options(predict_root, reader, partial(read_unlabelled, predict_root))
+def read_prediction_data(images: object, reader: Reader | None = None) -> Catalog:
+    """List images that need no labels, as the split ``predict``.
+
+    ``images`` is a folder, an image file, a list or table file, a DataFrame, or paths, PIL images or arrays: one, a
+    list or a batch. Their order is kept, and a folder is sorted. The split's ``table`` has the columns of a table.
+    """
+    if isinstance(images, str | os.PathLike):
+        catalog = read_with_fitting_options(Path(images), reader, partial(read_unlabelled, Path(images)))
+    elif isinstance(images, DataFrame):
+        survey = FrameSurvey(images)
+        catalog = from_the_nearest_images(options_for_frame(reader, survey), partial(read_listed, survey))
+    else:
+        catalog = read_held(images)
     _show_notes(catalog)
     return catalog
+
+
+def _table_reader(reader: Reader | None) -> LabelTable:
+    if not isinstance(reader, LabelTable | None):
+        raise LPLError(f"A DataFrame is read by LabelTable, not by {type(reader).__name__}. Leave reader= out.")
+    return reader or LabelTable()
+
+
+def _read_frames(
+    frames: Mapping[str, DataFrame], reader: Reader | None, task: Task, class_names: list[str] | None
+) -> Catalog:
+    """Read a DataFrame for each split. The first gives the classes unless they are known."""
+    options = copy.copy(_table_reader(reader))
+    options.split_column = "none"
+    whole = Catalog("label table", task, class_names or [], {})
+    for name, frame in frames.items():
+        part = options.read_surveyed(FrameSurvey(frame, f"{name}_dataset"), task)
+        whole.class_names = whole.class_names or part.class_names
+        whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
+        whole.problems += part.problems
+        whole.notes += [note for note in part.notes if note not in whole.notes]
+    return whole
 
 
 def _check_single_label(catalog: Catalog, cure: str) -> None:

@@ -1,22 +1,31 @@
-"""Images to predict on: a folder, a list, a table's image column, or one file."""
+"""Images to predict on: a folder, one file, a list, a table's image column, or images in memory."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lpl_lightning.data.catalog import Catalog, FilePaths, Split
+from lpl_lightning.data.held_images import as_image, as_list
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.readers.base import Reader
 from lpl_lightning.data.readers.formats.lists import PathLists
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.tables.frames import FrameSurvey
+from lpl_lightning.data.readers.tables.grid import Row
 from lpl_lightning.data.readers.tables.label_table import LabelTable
-from lpl_lightning.data.readers.tables.opening import TABLE_SUFFIXES, open_tables
+from lpl_lightning.data.readers.tables.opening import TABLE_SUFFIXES, Table, open_tables
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.errors import LPLError, listing
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
@@ -28,23 +37,70 @@ def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
     if not path.exists():
         raise LPLError(f"{path} does not exist. Give an image, a folder of images, or a list of them.")
     survey = Survey(path)
-    catalog = Catalog("unlabelled images", "multi_label", [], {})
-    rows: list[int] = []
-    if path.is_dir():
-        files = list(survey.walk(path, strict=True))
-        images = FilePaths(filter(is_image_name, files))
-        others = [file for file in files if not is_image_name(file)]
-        if others:
-            catalog.notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
-    elif is_image_name(path.name):
-        images = FilePaths([str(path)])
+    if survey.is_file and not is_image_name(path.name):
+        return read_listed(survey, reader)
+    files = list(survey.walk(path, strict=True)) if path.is_dir() else [str(path)]
+    others = [file for file in files if not is_image_name(file)]
+    notes = [f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}."] if others else []
+    return _catalog(FilePaths(filter(is_image_name, files)), str(path), notes=notes)
+
+
+def read_held(images: object) -> Catalog:
+    """Take paths, PIL images or arrays, in their order."""
+    entries = as_list(images)
+    if all(isinstance(entry, str | os.PathLike) for entry in entries):
+        return _catalog(FilePaths(map(os.path.expanduser, entries)), "the list")
+    return _catalog([as_image(entry, position) for position, entry in enumerate(entries)], "the list")
+
+
+def read_listed(survey: Survey, reader: Reader | None) -> Catalog:
+    """Take the images of a list or table in the order of its rows, and keep the table's columns with them."""
+    options = _table_options(reader)
+    notes: list[str] = []
+    table = _table(survey, options, notes)
+    if table is None:
+        text = read_label_text(survey.root, notes, options.encoding, "LabelTable")
+        rows = [(row, [line.strip('"')]) for row, line in filled_lines(text)]
     else:
-        images, rows = _listed_images(survey, _table_options(reader), catalog)
-    if not images:
-        raise LPLError(f"Found no images in {path}. {listing(catalog.problems, 3, '; ')}".strip())
-    labels = Labels(np.zeros(0, dtype=np.int64), np.zeros(len(images) + 1, dtype=np.int64), 0)
-    catalog.splits["predict"] = Split.whole(images, labels, str(path), rows)
+        rows = list(table.grid.rows())
+    entries = [cells[table.image if table else 0] for _, cells in rows]
+    locator = locator_for(survey, survey.root, entries, "test", options.image_dir)
+    images = FilePaths()
+    kept = []
+    problems = []
+    for (row, cells), entry in zip(rows, entries, strict=True):
+        if not entry:
+            problems.append(f"{survey.root} row {row}: no image is named")
+            continue
+        try:
+            images.append(_find(locator, entry))
+        except AmbiguousNameError as error:
+            problems.append(f"{survey.root} row {row}: {error}")
+            continue
+        kept.append((row, cells))
+    catalog = _catalog(images, str(survey.root), [row for row, _ in kept], problems, notes)
+    if table is not None:
+        catalog.splits["predict"] = replace(catalog.splits["predict"], columns=_columns(survey, table, kept))
     return catalog
+
+
+def _catalog(
+    images: list[Any], origin: str, rows: Sequence[int] = (), problems: Sequence[str] = (), notes: Sequence[str] = ()
+) -> Catalog:
+    if not images:
+        raise LPLError(f"Found no images in {origin}. {listing(problems, 3, '; ')}".strip())
+    labels = Labels(np.zeros(0, dtype=np.int64), np.zeros(len(images) + 1, dtype=np.int64), 0)
+    splits = {"predict": Split.whole(images, labels, origin, rows)}
+    return Catalog("unlabelled images", "multi_label", [], splits, list(problems), list(notes))
+
+
+def _columns(survey: Survey, table: Table, rows: list[Row]) -> "DataFrame":
+    """A DataFrame keeps its types and its index. A file's cells stay text."""
+    from pandas import DataFrame
+
+    if isinstance(survey, FrameSurvey):
+        return survey.frame.iloc[[number - 1 for number, _ in rows]]
+    return DataFrame([cells for _, cells in rows], columns=table.grid.names)
 
 
 def _table_options(reader: Reader | None) -> LabelTable:
@@ -53,21 +109,6 @@ def _table_options(reader: Reader | None) -> LabelTable:
     if isinstance(reader, PathLists):
         return LabelTable(image_dir=reader.image_dir, encoding=reader.encoding)
     return LabelTable()
-
-
-def _listed_images(survey: Survey, options: LabelTable, catalog: Catalog) -> tuple[FilePaths, list[int]]:
-    entries = _entries(survey, options, catalog.notes)
-    locator = locator_for(survey, survey.root, [entry for _, entry in entries], "test", options.image_dir)
-    images = FilePaths()
-    rows = []
-    for row, entry in entries:
-        try:
-            images.append(_find(locator, entry))
-        except AmbiguousNameError as error:
-            catalog.problems.append(f"{survey.root} row {row}: {error}")
-            continue
-        rows.append(row)
-    return images, rows
 
 
 def _find(locator: Locator, entry: str) -> str:
@@ -79,21 +120,23 @@ def _find(locator: Locator, entry: str) -> str:
     return locator.find(entry)[0]
 
 
-def _entries(survey: Survey, options: LabelTable, notes: list[str]) -> list[tuple[int, str]]:
+def _table(survey: Survey, options: LabelTable, notes: list[str]) -> Table | None:
+    """Return None for a plain list."""
     path = survey.root
-    if not _is_plain_list(path, options.encoding):
-        table_notes: list[str] = []
-        tables = open_tables(survey, path, options, table_notes)
-        if tables:
-            table = max(tables, key=lambda table: (table.found > 0, table.split == "test"))
-            notes += table_notes
-            if len(tables) > 1:
-                notes.append(f"Took the images of {table.grid}.")
-            return [(row, cells[table.image]) for row, cells in table.grid.rows()]
-        if path.suffix.lower() in WORKBOOK_SUFFIXES:
-            return []
-    text = read_label_text(path, notes, options.encoding, "LabelTable")
-    return [(row, line.strip('"')) for row, line in filled_lines(text)]
+    is_text = not isinstance(survey, FrameSurvey) and path.suffix.lower() not in WORKBOOK_SUFFIXES
+    if is_text and _is_plain_list(path, options.encoding):
+        return None
+    table_notes: list[str] = []
+    tables = open_tables(survey, path, options, table_notes)
+    if not tables:
+        if is_text:
+            return None
+        raise options.no_image_column(survey, path)
+    table = max(tables, key=lambda table: (table.found > 0, table.split == "test"))
+    notes += table_notes
+    if len(tables) > 1:
+        notes.append(f"Took the images of {table.grid}.")
+    return table
 
 
 def _is_plain_list(path: Path, encoding: str | None) -> bool:

@@ -12,6 +12,7 @@ from lpl_lightning.data.readers.formats.inaturalist import INaturalist
 from lpl_lightning.data.readers.formats.lists import PathLists
 from lpl_lightning.data.readers.formats.voc import VOC
 from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Grid
 from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.data.readers.tables.opening import DELIMITED_SUFFIXES, TABLE_SUFFIXES, open_tables
@@ -37,13 +38,22 @@ def read_with_fitting_options(root: str | Path, reader: Reader | None, read: Rea
         fitted = _fitted(reader, Survey(path))
         if fitted is None:
             return read(None)
-        catalog = _from_the_nearest_images(fitted, read)
+        catalog = from_the_nearest_images(fitted, read)
     except OSError as error:
         raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
     unused = [name for name, value in vars(reader).items() if value is not None and vars(fitted)[name] is None]
     if unused:
         catalog.notes.append(f"Read {path} without the reader's {listing(unused)}, which it does not need or fit.")
     return catalog
+
+
+def options_for_frame(reader: Reader | None, survey: FrameSurvey) -> LabelTable:
+    """Return a table reader with those of the reader's options that fit a DataFrame."""
+    if not isinstance(reader, LabelTable):
+        return LabelTable(image_dir=getattr(reader, "image_dir", None))
+    reader = copy.copy(reader)
+    _fit_columns(reader, _fit_header(reader, survey, [survey.root]))
+    return reader
 
 
 def _fitted(reader: Reader, survey: Survey) -> Reader | None:
@@ -86,8 +96,11 @@ def _fitted_table_reader(reader: LabelTable, survey: Survey) -> Reader | None:
     workbooks = [path for path in files if path.suffix.lower() in WORKBOOK_SUFFIXES]
     if reader.sheet and not any(reader.sheet in survey.remember(sheets_as_csv, path) for path in workbooks):
         reader.sheet = None
-    grids = _fit_header(reader, survey, files)
+    _fit_columns(reader, _fit_header(reader, survey, files))
+    return reader if survey.is_file or reader.label_files(survey) else None
 
+
+def _fit_columns(reader: LabelTable, grids: list[Grid]) -> None:
     def is_present(column: str) -> bool:
         return any(grid.has(column) for grid in grids)
 
@@ -99,7 +112,6 @@ def _fitted_table_reader(reader: LabelTable, survey: Survey) -> Reader | None:
         reader.split_column = None
     if reader.group_column not in (None, "none") and not is_present(reader.group_column or ""):
         reader.group_column = None
-    return reader if survey.is_file or reader.label_files(survey) else None
 
 
 def _fit_header(reader: LabelTable, survey: Survey, files: list[Path]) -> list[Grid]:
@@ -123,7 +135,7 @@ def _grids(reader: LabelTable, survey: Survey, path: Path) -> list[Grid]:
         return []  # if the file matters, reading reports it
 
 
-def _from_the_nearest_images(reader: Reader, read: Read) -> Catalog:
+def from_the_nearest_images(reader: Reader, read: Read) -> Catalog:
     """Images beside the labels win over ``image_dir``, whose training images may have the same names."""
     if not isinstance(reader, LabelTable | PathLists | INaturalist | COCO) or reader.image_dir is None:
         return read(reader)

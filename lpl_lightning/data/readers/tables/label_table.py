@@ -22,6 +22,7 @@ from lpl_lightning.data.readers.tables.columns import (
     columns_like,
     training_columns,
 )
+from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import column_key
 from lpl_lightning.data.readers.tables.mark_cells import Answer, answers_of
 from lpl_lightning.data.readers.tables.name_cells import names_in_cells
@@ -144,14 +145,14 @@ class LabelTable(LabelFileReader):
         for path in paths:
             opened = open_tables(survey, path, self, notes)
             if not opened and split_of_file(path, survey.folder) == "train":
-                raise self._no_image_column(path)
+                raise self.no_image_column(survey, path)
             if not opened:
                 notes.append(f"Passed over {path}, which has no column of images.")
             tables += opened
         if any(table.found for table in tables):  # other sheets hold instructions or lists of classes
             tables = [table for table in tables if table.found or table.split or table.grid.sheet is None]
         if not tables:
-            raise self._no_image_column(paths[0])
+            raise self.no_image_column(survey, paths[0])
         chosen = assign_splits(survey, tables)
         taken = [table for _, table in chosen]
         unused = [table.grid for table in tables if table not in taken]
@@ -159,11 +160,13 @@ class LabelTable(LabelFileReader):
             notes.append(f"Passed over the table(s) {listing(unused)}.")
         return chosen
 
-    def _no_image_column(self, path: Path) -> LPLError:
+    def no_image_column(self, survey: Survey, path: Path) -> LPLError:
         found = f"{path} has no column that names image files"
         if self.image_column is not None:
             found = f"{path} has no column {self.image_column!r}"
-        if path.suffix.lower() not in WORKBOOK_SUFFIXES:
+        if isinstance(survey, FrameSurvey):
+            found += f" among {listing(map(repr, survey.grid.names))}"
+        elif path.suffix.lower() not in WORKBOOK_SUFFIXES:
             found += f"; it begins {peek_text(path, self.encoding).strip()[:60]!r}"
         return LPLError(
             f"{found}.\nName the column: {option_flags('LabelTable', 'image_column', 'NAME')}, "

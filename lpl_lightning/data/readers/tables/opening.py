@@ -12,6 +12,7 @@ from lpl_lightning.data.readers.locate import AmbiguousNameError, locator_for, s
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.delimited import grid_by_files, grid_by_header
+from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Grid, column_key
 from lpl_lightning.data.readers.tables.json_lines import JSON_LINES_SUFFIXES, json_lines_grid
 from lpl_lightning.data.readers.tables.json_records import begins_like_json_table, json_grid
@@ -74,6 +75,8 @@ def open_tables(survey: Survey, path: Path, options: FileOptions, notes: list[st
 
 
 def _pages(survey: Survey, path: Path, options: FileOptions, notes: list[str] | None) -> list[_Page]:
+    if isinstance(survey, FrameSurvey):
+        return [_Page(None, iter([survey.grid]))]
     suffix = path.suffix.lower()
     names_a_file = partial(_names_a_file, survey, path, options)
     if suffix in WORKBOOK_SUFFIXES:
