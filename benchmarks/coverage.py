@@ -27,6 +27,8 @@ class Setting:
     skill: float = 2.5  # how far the commonest class's logit stands out; the rarest one's stands out 60% as far
     group_size: int = 1  # the mean; a group's images share their labels and half of their noise's variance
     sites: int = 0  # groups of another kind: each has images of all classes, and a difficulty of its own
+    failing: float = 0.0  # the share of sites at which the models can only guess
+    second_fails: bool = True  # at those sites too
     seeds: int = 1
     luck: float = 0.0  # the spread of the skill between seeds
     tell_groups: bool = True
@@ -39,6 +41,7 @@ class Result(NamedTuple):
 
 SINGLE = Setting()
 MULTI = Setting(multilabel=True)
+FAILING = Setting(classes=5, most=200, fewest=40, skill=5, sites=6, failing=0.15)
 SETTINGS = {
     "single-label, 100 to 2 images a class": SINGLE,
     "single-label, 3 images a class": replace(SINGLE, most=3, fewest=3),
@@ -47,10 +50,17 @@ SETTINGS = {
     "single-label, groups of 5": replace(SINGLE, most=200, fewest=5, group_size=5),
     "single-label, groups of 5 not told": replace(SINGLE, most=200, fewest=5, group_size=5, tell_groups=False),
     "single-label, 8 sites": replace(SINGLE, sites=8),
+    "single-label, 3 sites, 15% fail": replace(FAILING, sites=3),
+    "single-label, 6 sites, 15% fail": FAILING,
+    "single-label, 12 sites, 15% fail": replace(FAILING, sites=12),
+    "single-label, 30 sites, 5% fail": replace(FAILING, sites=30, failing=0.05),
+    "single-label, 6 sites, 15% fail one method": replace(FAILING, second_fails=False),
+    "single-label, 12 sites, 15% fail one method": replace(FAILING, sites=12, second_fails=False),
     "single-label, 3 seeds": replace(SINGLE, classes=10, seeds=3, luck=0.3),
     "multi-label, 100 to 2 positives": MULTI,
     "multi-label, groups of 5": replace(MULTI, most=200, fewest=5, group_size=5),
     "multi-label, 8 sites": replace(MULTI, sites=8),
+    "multi-label, 6 sites, 15% fail": replace(FAILING, multilabel=True),
     "multi-label, 3 seeds": replace(MULTI, classes=10, seeds=3, luck=0.3),
 }
 
@@ -86,9 +96,14 @@ def draw_methods(setting: Setting, rng: np.random.Generator) -> list[list[Scores
     common_noise = 0.8 * noise()
     difficulty = site_effect(0.5)
     training_counts = np.geomspace(500, 5, setting.classes).astype(int)
+    fails = np.zeros(len(labels), dtype=bool)
+    if setting.failing:
+        fails = (rng.random(setting.sites) < setting.failing)[sites]
     methods = []
-    for advantage in (0.2, 0.0):
+    for advantage, can_fail in ((0.2, True), (0.0, setting.second_fails)):
         margin = setting.skill * np.linspace(1, 0.6, setting.classes) + advantage - difficulty + site_effect(0.2)
+        if can_fail:
+            margin[fails] = 0
         runs = []
         for _ in range(setting.seeds):
             logits = labels * (margin + rng.normal(0, setting.luck)) + common_noise + 0.6 * noise() - 2

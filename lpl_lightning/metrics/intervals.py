@@ -77,7 +77,18 @@ def proportion_interval(hits: np.ndarray, trials: np.ndarray) -> Interval:
     independent = value * (1 - value) / total
     size = value * (1 - value) / max(variance, independent)
     size *= (_Z / _student(least - 1)) ** 2
-    return wilson(value, max(size, least))
+    return _open_to_unseen_groups(wilson(value, max(size, least)), least)
+
+
+def _open_to_unseen_groups(interval: Interval, groups: float) -> Interval:
+    """Widen an interval, since a few groups that agree do not show that all groups do.
+
+    Six sites that work leave room for 39% of sites that fail: that is Wilson's interval for none of six. So each end
+    reaches at least to where that share of the groups is all wrong, or all right.
+    """
+    value, low, high = interval
+    unseen = _Z**2 / (groups + _Z**2)
+    return Interval(value, float(min(low, value * (1 - unseen))), float(max(high, value + (1 - value) * unseen)))
 
 
 def f1_interval(hits: np.ndarray, union: np.ndarray) -> Interval:
@@ -94,7 +105,7 @@ def mean_interval(estimate: Estimate, *, grouped: bool) -> Interval:
     size = inside * (1 - inside) / variance
     if grouped:
         size *= (_Z / _student(_freedom(estimate))) ** 2
-    return wilson(estimate.value, max(size, 1))
+    return _open_to_unseen_groups(wilson(estimate.value, max(size, 1)), _effective_groups(estimate))
 
 
 def difference_interval(first: Sequence[Estimate], second: Sequence[Estimate], *, grouped: bool) -> Difference:
@@ -119,7 +130,8 @@ def difference_interval(first: Sequence[Estimate], second: Sequence[Estimate], *
     quantile = _Z
     if doubt:
         quantile = _student(variance**2 / doubt)
-    reach = quantile * math.sqrt(variance)
+    # A gain that one more group could undo is a tie.
+    reach = max(quantile * math.sqrt(variance), 1 / _effective_groups(first[0]))
     low = max(value - reach, -1.0)
     high = min(value + reach, 1.0)
     return Difference(value, low, high, tie=low <= 0 <= high)
@@ -136,9 +148,13 @@ def _seed_variances(runs: Sequence[Estimate]) -> tuple[float, float]:
     return float(between), float(explained)
 
 
+def _effective_groups(estimate: Estimate) -> float:
+    """Return how many groups of equal weight would tell as much."""
+    return float(1 / np.square(estimate.shares).sum())
+
+
 def _freedom(estimate: Estimate) -> float:
-    effective_groups = 1 / np.square(estimate.shares).sum()
-    return max(effective_groups - 1, 1.0)
+    return max(_effective_groups(estimate) - 1, 1.0)
 
 
 def _student(freedom: float) -> float:

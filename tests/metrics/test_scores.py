@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -192,3 +193,16 @@ def test_intervals_cover_on_long_tail_data_and_are_not_needlessly_wide(multilabe
     assert min(result.coverage for result in results) >= 0.89  # three standard errors under 95%
     assert np.mean([result.coverage for result in results]) >= 0.94
     assert np.mean([result.width for result in results]) < 1.35
+
+
+def test_six_patients_who_are_all_right_leave_every_score_as_open_as_six_images():
+    target = np.arange(300) % 5
+    scores = Scores(target, target, groups=np.arange(300) // 50, class_counts=[5] * 5)
+    six_of_six = stats.binomtest(6, 6).proportion_ci(method="wilson").low
+    assert [interval.low for interval in scores.headline.values()] == pytest.approx([six_of_six] * 5)
+
+
+@pytest.mark.parametrize("change", [{}, {"second_fails": False}, {"multilabel": True}])
+def test_intervals_cover_where_a_few_of_six_sites_fail(change):
+    results = coverage.simulate(replace(coverage.FAILING, classes=3, **change), repeats=100)
+    assert min(result.coverage for result in results.values()) >= 0.9
