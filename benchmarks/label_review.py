@@ -14,8 +14,8 @@ from torch import Tensor
 
 from benchmarks.features import features_and_targets, tune_as_photos_does
 from lpl_lightning.functional import frequency_groups
-from lpl_lightning.report.tables import aligned
 from lpl_lightning.selection.review import review_labels
+from lpl_lightning.terminal import aligned
 from lpl_lightning.tuning.methods import first_candidates
 from lpl_lightning.tuning.search import OutOfFold
 

@@ -2,12 +2,11 @@
 
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 
 _IDLE_LINES = re.compile(
     r"Tip:|[GT]PU available|Seed set to|Automatic Mixed Precision|Loading `train_dataloader`|`Trainer\.fit` stopped"
@@ -35,7 +34,10 @@ def without_chatter() -> Iterator[None]:
     warnings.formatwarning = _format_warning  # type: ignore[assignment]
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            if "lightning" in sys.modules:  # a command that does without it must not wait for it
+                from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+                warnings.filterwarnings("ignore", category=PossibleUserWarning)
             warnings.filterwarnings("ignore", category=DeprecationWarning)
             for pattern in _IDLE_WARNINGS:
                 warnings.filterwarnings("ignore", pattern)

@@ -29,7 +29,7 @@ from lpl_lightning.cli.suggestions import did_you_mean
 from lpl_lightning.errors import first_line, listing
 
 _NOT_GIVEN: Any = object()
-_MODULES_OF_PLAIN_TYPES = ("builtins", "collections", "datetime", "numpy", "os", "pathlib", "types", "typing")
+_MODULES_OF_PLAIN_TYPES = ("builtins", "collections", "datetime", "numpy", "os", "pandas", "pathlib", "types", "typing")
 _SEE_OPTIONS = "--print_config without it shows the options and their values."
 
 

@@ -7,10 +7,10 @@ from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import UnreadableImageError, open_image
+from lpl_lightning.data.notices import inform, warn
 from lpl_lightning.data.readable_files import ReadableFiles, fingerprint
 from lpl_lightning.distributed import gather_objects, rank, world_size
 from lpl_lightning.errors import LPLError, listing
@@ -37,7 +37,7 @@ def check_files(split: Split) -> Checked:
     if not split.has_files:
         return Checked(split, [])
     if len(split) > _MANY_FILES:
-        rank_zero_info(f"Checking {len(split):,} image files; --data.bad_files unchecked skips this.")
+        inform(f"Checking {len(split):,} image files; --data.bad_files unchecked skips this.")
     readable_files = ReadableFiles(split.store)
     starts = range(0, len(split), _FILES_PER_TASK)
     with ThreadPoolExecutor() as pool:
@@ -114,4 +114,4 @@ def _report(problems: list[str], bad_files: BadFiles) -> None:
             f"{len(problems)} image(s) cannot be used: {listing(problems, 20, '; ')}.\n"
             "Repair them, or go on without them: --data.bad_files skip. `lpl inspect` lists them all."
         )
-    rank_zero_warn(f"Skipping {len(problems)} image(s): {listing(problems, 20, '; ')}.")
+    warn(f"Skipping {len(problems)} image(s): {listing(problems, 20, '; ')}.")

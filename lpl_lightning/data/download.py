@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from lightning.pytorch.utilities import rank_zero_info
-
+from lpl_lightning.data.notices import inform
 from lpl_lightning.errors import LPLError, first_line
 from lpl_lightning.files import atomic_write
 
@@ -29,7 +28,7 @@ def download(urls: Sequence[str], target: Path, checksum: str) -> Path:
         return target
     reason = ""
     for url in urls:
-        rank_zero_info(f"Downloading {url}")
+        inform(f"Downloading {url}")
         try:
             with urllib.request.urlopen(url, timeout=60) as response, atomic_write(target) as file:
                 digest = hashlib.new(algorithm)

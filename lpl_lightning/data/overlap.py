@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
-from lightning.pytorch.utilities import rank_zero_warn
 
 from lpl_lightning.data.catalog import SPLITS, Split
+from lpl_lightning.data.notices import warn
 from lpl_lightning.distributed import rank
 
 _SAMPLE_BYTES = 4096
@@ -21,7 +21,7 @@ _Files = list[tuple[str, str]]
 def warn_of_overlap(splits: Mapping[str, Split], *, compare_files: bool = True) -> None:
     if rank() == 0:
         for message in overlap_messages(splits, compare_files=compare_files):
-            rank_zero_warn(message)
+            warn(message)
 
 
 def overlap_messages(splits: Mapping[str, Split], *, compare_files: bool = True) -> list[str]:

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning.files import as_text_cell
+from lpl_lightning.terminal import Rows, aligned, column_widths
 
-Rows = list[list[str]]
 TESTS_ON_VAL = "The data has no test split, so the validation split stands in for it."
 TESTS_OUT_OF_FOLD = (
     "There is no test split, so these scores are out-of-fold: each training image is scored by a head that never saw\n"
@@ -39,17 +39,6 @@ LONG_TITLES = _TITLES | {
     "top1_few": "top-1 of rare classes",
     "map_tail": "mAP of rare labels",
 }
-
-
-def aligned(rows: Rows) -> str:
-    """Lay out a table for the terminal, with control characters spelt out."""
-    rows = [list(map(_printable, row)) for row in rows]
-    widths = _column_widths(rows)
-    lines = []
-    for first, *others in rows:
-        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
-        lines.append("  ".join(cells).rstrip())
-    return "\n".join(lines)
 
 
 def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Rows:
@@ -154,7 +143,7 @@ def _difference_cells(difference: Mapping[str, Any] | None) -> list[str]:
 
 def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "test") -> str:
     rows = [list(map(_as_markdown_text, row)) for row in comparison_rows(methods)]
-    widths = [max(3, width) for width in _column_widths(rows)]
+    widths = [max(3, width) for width in column_widths(rows)]
     rows.insert(1, ["-" * width for width in widths])
     table = ""
     for row in rows:
@@ -185,17 +174,9 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
     return text.getvalue()
 
 
-def _printable(cell: str) -> str:
-    return cell if cell.isprintable() else repr(cell)
-
-
 def _as_markdown_text(cell: str) -> str:
     one_line = " ".join(cell.split())
     return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", one_line)
-
-
-def _column_widths(rows: Rows) -> list[int]:
-    return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
 def _titles(names: list[str]) -> list[str]:

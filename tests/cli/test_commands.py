@@ -170,7 +170,10 @@ def test_inspect(lpl):
     found = json.loads(lpl("inspect", "d", "--json"))
     assert found["task"] == "single_label" and found["imbalance_ratio"] == 4
     assert found["splits"]["train"] == {"images": 14, "counts": {"cat": 8, "dog": 4, "owl": 2}}
-    assert all(part in lpl("inspect", "d") for part in ("image folders", "14 train, 6 test", "3 few", "owl/1.png"))
+    assert all(
+        part in lpl("inspect", "d")
+        for part in ("image folders", "14 train, 6 test", "(under 20 images): 3 of 3", "owl/1.png")
+    )
 
 
 def test_inspect_takes_the_readers_options(lpl):
