@@ -7,16 +7,23 @@ from lpl_lightning.data.labels import Indices, Labels
 _MOST_OVERFILL = 1.5
 
 
-def hold_out_groups(labels: Labels, groups: Indices, fraction: float, seed: int) -> tuple[Indices, Indices]:
+def hold_out_groups(
+    labels: Labels, groups: Indices, fraction: float, seed: int, *, start: Indices | None = None
+) -> tuple[Indices, Indices]:
     """Return the images kept and held out: about ``fraction`` of each class, in whole groups, never its last image.
 
     The classes take turns, the rarest first. Each goes through its groups in random order, and holds out those that
     move no class away from its wanted count. A class that gets none in this way has its least harmful group held out,
     unless that would take far too much of another class. Last, classes that are still short accept a trade-off.
+
+    ``start`` is an earlier choice of images to mend: the groups that lie wholly inside it are taken first.
     """
     random = np.random.RandomState(seed)
     _, group_of_image = np.unique(groups, return_inverse=True)
     choice = _GroupChoice(labels, group_of_image, fraction)
+    if start is not None:
+        for group in np.setdiff1d(group_of_image[start], np.delete(group_of_image, start)).tolist():
+            choice.take(group)
     turns = np.argsort(labels.counts, kind="stable").tolist()
     members = [*labels.members, np.flatnonzero(labels.sizes == 0)]
     candidates = [random.permutation(np.unique(group_of_image[images])).tolist() for images in members]
@@ -63,7 +70,7 @@ class _GroupChoice:
                 continue
             harms = self._harms(group)
             if harms.sum() < 0 and (trade_off or harms.max() <= 0):
-                self._take(group)
+                self.take(group)
 
     def take_one(self, candidates: list[int], may_overfill: Indices) -> None:
         """Take the least harmful candidate that leaves no other class with far more than it wants."""
@@ -71,7 +78,12 @@ class _GroupChoice:
         limits[may_overfill] = np.inf
         allowed = [group for group in candidates if self._can_take(group) and self._stays_within(group, limits)]
         if allowed:
-            self._take(min(allowed, key=lambda group: self._harms(group).sum()))
+            self.take(min(allowed, key=lambda group: self._harms(group).sum()))
+
+    def take(self, group: int) -> None:
+        classes, counts = self._content(group)
+        self.held[classes] += counts
+        self.taken[group] = True
 
     def _content(self, group: int) -> tuple[Indices, Indices]:
         """Return the group's classes, and its images of each."""
@@ -92,8 +104,3 @@ class _GroupChoice:
         before = self.held[classes] - wanted
         after = before + counts
         return (after**2 - before**2) / np.maximum(1, wanted)
-
-    def _take(self, group: int) -> None:
-        classes, counts = self._content(group)
-        self.held[classes] += counts
-        self.taken[group] = True

@@ -1,21 +1,29 @@
-"""Finding groups and files that two splits share, which make scores look better than they are."""
+"""Finding identical files, and groups that two splits share. Both make scores look better than they are."""
 
 import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from lpl_lightning.data.catalog import SPLITS, Split
+from lpl_lightning.data.labels import Indices
 from lpl_lightning.data.notices import warn
 from lpl_lightning.distributed import rank
+from lpl_lightning.errors import listing
 
 _SAMPLE_BYTES = 4096
+_MOST_NAMED = 5
 
-_Files = list[tuple[str, str]]
-"""Pairs of a split's name and a path."""
+
+class _File(NamedTuple):
+    split: str
+    image: int
+    path: str
+    labels: tuple[int, ...]
 
 
 def warn_of_overlap(splits: Mapping[str, Split], *, compare_files: bool = True) -> None:
@@ -25,13 +33,15 @@ def warn_of_overlap(splits: Mapping[str, Split], *, compare_files: bool = True) 
 
 
 def overlap_messages(splits: Mapping[str, Split], *, compare_files: bool = True) -> list[str]:
-    """Return a line for each pair of splits that shares groups, and for each that shares identical files."""
+    """Return a line for each pair of splits that shares groups or files, and one for copies whose labels conflict."""
     distinct = {name: splits[name] for name in SPLITS if name in splits}
     if "test" in distinct and distinct["test"] is distinct.get("val"):
         del distinct["test"]
     messages = list(_shared_groups(distinct))
     if compare_files:
-        messages += _shared_files(distinct)
+        sets = _copies(distinct, _differ_in_split_or_labels)
+        messages += _shared_files(distinct, sets)
+        messages += _conflicts(distinct, sets)
     return messages
 
 
@@ -49,23 +59,21 @@ def _shared_groups(splits: Mapping[str, Split]) -> Iterator[str]:
             )
 
 
-def _shared_files(splits: Mapping[str, Split]) -> Iterator[str]:
-    with_files = {name: split for name, split in splits.items() if split.has_files}
-    if len(with_files) < 2:
-        return
-    files = []
-    for name, split in with_files.items():
-        files += [(name, split.store[entry]) for entry in split.index.tolist()]
-    alike = [files]
-    for key in (os.path.getsize, _digest_of_the_middle, _digest):  # each is dearer, and is left fewer files
-        alike = _subdivide(alike, key)
+def identical_files(split: Split) -> Indices:
+    """Return an id per image, which identical files share."""
+    ids = np.arange(len(split))
+    for copies in _copies({"": split}, lambda files: len(files) > 1):
+        ids[[file.image for file in copies]] = copies[0].image
+    return ids
 
-    for first, second in combinations(with_files, 2):
+
+def _shared_files(splits: Mapping[str, Split], sets: list[list[_File]]) -> Iterator[str]:
+    for first, second in combinations(splits, 2):
         twins = []
-        for identical in alike:
-            originals = [path for name, path in identical if name == first]
+        for copies in sets:
+            originals = [file.path for file in copies if file.split == first]
             if originals:
-                twins += [(path, originals[0]) for name, path in identical if name == second]
+                twins += [(file.path, originals[0]) for file in copies if file.split == second]
         if twins:
             path, original = twins[0]
             example = path if path == original else f"{path} and {original}"
@@ -75,18 +83,46 @@ def _shared_files(splits: Mapping[str, Split]) -> Iterator[str]:
             )
 
 
-def _subdivide(sets: Sequence[_Files], key: Callable[[str], Hashable]) -> list[_Files]:
-    """Divide each set of files by ``key``, and keep the parts that lie in more than one split."""
-    parts: dict[Hashable, _Files] = defaultdict(list)
+def _conflicts(splits: Mapping[str, Split], sets: list[list[_File]]) -> Iterator[str]:
+    pairs = []
+    for first, *others in sets:
+        rival = next((file for file in others if file.labels != first.labels), None)
+        if rival is not None:
+            pairs.append(" and ".join(splits[file.split].place(file.image) for file in (first, rival)))
+    if pairs:
+        yield (
+            f"{len(pairs)} image(s) have identical copies with other labels: {listing(pairs, _MOST_NAMED, '; ')}. "
+            "Keep the copy whose label is right."
+        )
+
+
+def _differ_in_split_or_labels(files: list[_File]) -> bool:
+    return len({(file.split, file.labels) for file in files}) > 1
+
+
+def _copies(splits: Mapping[str, Split], matter: Callable[[list[_File]], bool]) -> list[list[_File]]:
+    """Return the sets of identical files that matter. A file is opened only while it may be in such a set."""
+    files = []
+    for name, split in splits.items():
+        for image in range(len(split) if split.has_files else 0):
+            files.append(_File(name, image, split.name(image), tuple(sorted(split.labels.of(image).tolist()))))
+    sets = [files]
+    for key in (os.path.getsize, _digest_of_the_middle, _digest):  # each is dearer, and is left fewer files
+        sets = list(filter(matter, _subdivide(sets, key)))
+    return sets
+
+
+def _subdivide(sets: list[list[_File]], key: Callable[[str], Hashable]) -> Iterable[list[_File]]:
+    parts: dict[Hashable, list[_File]] = defaultdict(list)
     for number, files in enumerate(sets):
-        for name, path in files:
+        for file in files:
             try:
-                value = key(path)
+                value = key(file.path)
             except (OSError, ValueError):  # the check of the files reports these
                 continue
             if value:  # and empty ones
-                parts[number, value].append((name, path))
-    return [part for part in parts.values() if part[0][0] != part[-1][0]]  # the files are in the order of the splits
+                parts[number, value].append(file)
+    return parts.values()
 
 
 def _digest_of_the_middle(path: str) -> bytes:

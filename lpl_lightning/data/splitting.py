@@ -8,8 +8,10 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.grouped_subsets import hold_out_groups
 from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.data.overlap import identical_files
 from lpl_lightning.data.subsets import hold_out
 from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.folds import join_copies
 
 _IGNORE_GROUPS = "--data.reader LabelTable --data.reader.group_column none"
 
@@ -52,10 +54,11 @@ def divide(
 
 def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes_under: int) -> dict[str, Split]:
     """Return the new split and what is left of ``train``, or nothing if no image can be spared."""
-    offered = _outside_rare_classes(train, spare_classes_under)
+    inseparable = join_copies(train.groups, identical_files(train))
+    offered = _outside_rare_classes(train.labels, inseparable, spare_classes_under)
     if not len(offered):  # to spare them all would leave no split
         offered = np.arange(len(train))
-    held = offered[_choose_held(train.take(offered), name, fraction, seed)]
+    held = offered[_choose_held(train.take(offered), inseparable[offered], name, fraction, seed)]
     if not len(held):
         return {}
     if len(offered) < len(train):
@@ -64,25 +67,33 @@ def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes
     return {"train": train.take(kept), name: train.take(held)}
 
 
-def _outside_rare_classes(train: Split, least: int) -> Indices:
+def _outside_rare_classes(labels: Labels, groups: Indices, least: int) -> Indices:
     """Return the images that have no class of under ``least`` images, and share no group with one that has."""
-    spared = np.zeros(len(train), dtype=bool)
-    for label in np.flatnonzero(train.labels.counts < least):
-        spared[train.labels.members[label]] = True
-    if train.groups is not None:
-        spared = np.isin(train.groups, train.groups[spared])
-    return np.flatnonzero(~spared)
+    spared = np.zeros(len(labels), dtype=bool)
+    for label in np.flatnonzero(labels.counts < least):
+        spared[labels.members[label]] = True
+    return np.flatnonzero(~np.isin(groups, groups[spared]))
 
 
-def _choose_held(train: Split, name: str, fraction: float, seed: int) -> Indices:
+def _choose_held(train: Split, inseparable: Indices, name: str, fraction: float, seed: int) -> Indices:
+    """A draw that parts identical files is mended and not drawn anew, so a few copies change only a few images."""
     groups = train.groups
-    if groups is None or len(np.unique(groups)) == len(train):
+    if groups is not None and len(np.unique(groups)) == len(train):
+        groups = None
+    if groups is None:
         _, held = hold_out(train.labels, fraction, seed)
-        if len(held):
-            rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
     else:
         _, held = hold_out_groups(train.labels, groups, fraction, seed)
+    if np.isin(inseparable[held], np.delete(inseparable, held)).any():
+        _, held = hold_out_groups(train.labels, inseparable, fraction, seed, start=held)
+        if not len(held):
+            rank_zero_warn(f"No {name} split was held out: too many images are copies of each other. Add other images.")
+            return held
+        rank_zero_info(f"Some files are identical. All copies of an image are in the {name} split, or none is.")
+    if groups is not None:
         _report_groups(train.labels, groups, held, name)
+    elif len(held):
+        rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
     return held
 
 

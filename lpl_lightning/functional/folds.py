@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array, csgraph
 from torch import Tensor
 
 
@@ -70,7 +71,35 @@ def sample_rows(target: Tensor, size: int, seed: int, *, at_least: int = 5) -> T
     return torch.from_numpy(np.flatnonzero(kept))
 
 
-def copies_as_groups(features: Tensor) -> Tensor:
+def copies_as_groups(features: Tensor, groups: Tensor | None = None) -> Tensor:
     """Give images with identical features one group, so that none is scored by a head that has seen its copy."""
     ids: dict[int, int] = {}
-    return torch.tensor([ids.setdefault(hash(row.tobytes()), len(ids)) for row in features.numpy()])
+    copies = np.array([ids.setdefault(hash(row.tobytes()), len(ids)) for row in features.numpy()], dtype=np.int64)
+    return torch.from_numpy(join_copies(None if groups is None else groups.numpy(), copies))
+
+
+def join_copies(groups: np.ndarray | None, copies: np.ndarray) -> np.ndarray:
+    """Join the groups that hold copies of one image. Both arguments have an id per image.
+
+    The groups stay as they are if joining would put most images into one, as a blank frame in every video would.
+
+    Example:
+        >>> join_copies(np.array([7, 7, 8, 9, 9, 9]), np.array([0, 1, 1, 2, 3, 4])).tolist()
+        [0, 0, 0, 1, 1, 1]
+    """
+    if groups is None:
+        return copies
+    names, group_of_image = np.unique(groups, return_inverse=True)
+    _, originals, copy_of_image = np.unique(copies, return_index=True, return_inverse=True)
+    count, joined = connected(group_of_image, group_of_image[originals[copy_of_image]], len(names))
+    joined = joined[group_of_image]
+    if count == len(names) or np.bincount(joined).max() > len(groups) / 2:
+        return groups
+    return joined
+
+
+def connected(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """Link ``first[i]`` to ``second[i]``. Return how many clusters ``size`` items form, and each item's cluster."""
+    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
+    count, clusters = csgraph.connected_components(links, directed=False)
+    return count, clusters.astype(np.int64)

@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -126,11 +127,11 @@ def test_shared_groups_are_counted_across_tables_and_blanks_are_not():
     assert message.startswith("3 of 5 val images are of 2 group(s) that the train split has too")
 
 
-def files_of(name, contents):
+def files_of(name, contents, classes=None):
     paths = FilePaths(f"{name}{number}" for number in range(len(contents)))
     for path, content in zip(paths, contents, strict=True):
         Path(path).write_bytes(content)
-    return Split.whole(paths, Labels.single([0] * len(paths), 1))
+    return Split.whole(paths, Labels.single(classes or [0] * len(paths), 4))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -152,3 +153,37 @@ def test_files_of_other_sizes_are_not_opened_and_a_stand_in_is_no_overlap(monkey
     splits = {"train": files_of("train", [b"1", b"22"]), "val": val, "test": val}
     monkeypatch.setattr("lpl_lightning.data.overlap.open", lambda *_, **__: pytest.fail("opened"), raising=False)
     assert overlap_messages(splits) == []
+
+
+def contents_of(split):
+    return {Path(split.name(image)).read_bytes() for image in range(len(split))}
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(400) // 2])
+def test_our_own_hold_out_keeps_copies_together(groups):
+    originals = np.arange(400) % 100
+    train = replace(files_of("f", [b"%d" % n for n in originals], (originals // 25).tolist()), groups=groups)
+    splits, _ = divide({"train": train}, everything, val_fraction=0.25, test_fraction=0.2)
+    assert sum(len(contents_of(split)) for split in splits.values()) == 100
+    assert overlap_messages(splits) == []
+    assert all(abs(len(splits[name]) - 80) <= 16 and splits[name].labels.counts.all() for name in ("val", "test"))
+
+
+def test_a_draw_changes_only_where_it_parts_copies():
+    contents = [b"%d" % n for n in range(200)]
+    classes = [n % 4 for n in range(200)]
+
+    def held(split):
+        return set(divide({"train": split}, everything, test_fraction=0.2)[0]["test"].index.tolist())
+
+    drawn = held(split_of(classes))
+    assert held(files_of("f", contents, classes)) == drawn
+    inside, outside = min(drawn), min(set(range(200)) - drawn)
+    contents[outside] = contents[inside]
+    mended = held(files_of("f", contents, classes))
+    assert drawn - mended == {inside} and len(mended) == 40 and outside not in mended
+
+
+def test_copies_whose_labels_conflict_are_named():
+    (message,) = overlap_messages({"train": files_of("f", [b"a", b"b", b"a", b"b", b"c"], [0, 1, 2, 1, 0])})
+    assert message.startswith("1 image(s) have identical copies with other labels: f0 and f2.")

@@ -38,3 +38,13 @@ def test_a_sample_keeps_the_rare_classes():
 
 def test_copies_share_a_group():
     assert copies_as_groups(torch.tensor([[1.0, 2], [2, 1], [1, 2]])).tolist() == [0, 1, 0]
+
+
+def test_a_copy_joins_two_groups_but_a_blank_frame_in_each_does_not_join_all():
+    groups = torch.arange(12) // 2
+    features = torch.arange(12.0)[:, None]
+    assert torch.equal(copies_as_groups(features, groups), groups)
+    features[2] = features[0]
+    assert copies_as_groups(features, groups).tolist() == [0, 0, 0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
+    features[::2] = 0
+    assert torch.equal(copies_as_groups(features, groups), groups)
