@@ -10,8 +10,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lpl_lightning import LongTailDataModule
-from lpl_lightning.cli.precision import fastest_precision
 from lpl_lightning.decisions.priors import training_prior
+from lpl_lightning.hardware import fastest_precision
 from lpl_lightning.modules import Classifier
 
 

@@ -9,10 +9,10 @@ from lpl_lightning.cli.checkpoint_config import Header, config_of_checkpoint, la
 from lpl_lightning.cli.flags import CommandLine, Flag, NoClassError, apply_flag
 from lpl_lightning.cli.merging import Config, merge, value_at
 from lpl_lightning.cli.mistakes import Option, find_misspelling
-from lpl_lightning.cli.precision import fastest_precision
 from lpl_lightning.cli.run_folder import CHECKPOINTS, CONFIG, LAST_CHECKPOINT
 from lpl_lightning.cli.suggestions import nearest
 from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.hardware import fastest_precision
 
 
 @dataclass(frozen=True)

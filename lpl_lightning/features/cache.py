@@ -11,10 +11,16 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
+from lpl_lightning.data.download import cache_dir
 from lpl_lightning.errors import LPLError
 from lpl_lightning.files import atomic_write
 
 _LOCKS = 64
+
+
+def feature_folder(given: str | Path | None = None) -> Path:
+    """Return the folder that holds the caches of all networks."""
+    return cache_dir() / "features" if given is None else Path(given).expanduser()
 
 
 class FeatureCache:

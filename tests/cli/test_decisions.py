@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from lpl_lightning.cli import precision
+from lpl_lightning import hardware
 from lpl_lightning.cli.merging import merge
 from lpl_lightning.modules import Classifier
 from tests.support import photos
@@ -32,7 +32,7 @@ def predictions(lpl, *flags):
 
 def test_the_overlay_holds_images_out_and_owns_up_to_scoring_on_them(lpl, monkeypatch):
     photos.folders(splits={"train": {"cat": 20, "dog": 12, "owl": 10}})
-    monkeypatch.setattr(precision, "cpu_has_bf16", lambda: False)
+    monkeypatch.setattr(hardware, "cpu_has_bf16", lambda: False)
     printed = lpl(*fit(), "--config", "method/decisions", "--trainer.precision=auto")
     assert "optimistic" in printed and "Cross-fitted: ECE" in printed
     assert {"test/macro_f1", "test/micro_f1"} <= read("run/metrics.json").keys()

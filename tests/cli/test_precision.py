@@ -6,7 +6,7 @@ import torch
 import yaml
 from lightning.pytorch.accelerators import CUDAAccelerator
 
-from lpl_lightning.cli import precision
+from lpl_lightning import hardware
 from lpl_lightning.cli.configs import find_config, read_yaml, shipped_names
 from tests.support import layouts
 from tests.support.commands import fit
@@ -23,7 +23,7 @@ from tests.support.commands import fit
     ],
 )
 def test_auto_takes_bf16_only_where_it_is_native(lpl, monkeypatch, configured, flag, native, used):
-    monkeypatch.setattr(precision, "cpu_has_bf16", lambda: native)
+    monkeypatch.setattr(hardware, "cpu_has_bf16", lambda: native)
     Path("own.yaml").write_text(f"trainer: {{precision: {configured}}}")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -34,15 +34,15 @@ def test_auto_takes_bf16_only_where_it_is_native(lpl, monkeypatch, configured, f
 
 @pytest.mark.parametrize(("accelerator", "used"), [("auto", "32-true"), ("gpu", "32-true"), ("cpu", "bf16-mixed")])
 def test_auto_asks_the_device_that_will_train(monkeypatch, accelerator, used):
-    monkeypatch.setattr(precision, "cpu_has_bf16", lambda: True)
+    monkeypatch.setattr(hardware, "cpu_has_bf16", lambda: True)
     monkeypatch.setattr(CUDAAccelerator, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: including_emulation)
-    assert precision.fastest_precision(accelerator) == used
+    assert hardware.fastest_precision(accelerator) == used
 
 
 @pytest.mark.skipif(not Path("/proc/cpuinfo").is_file(), reason="needs Linux")
 def test_the_processor_check_agrees_with_the_kernel():
-    assert precision.cpu_has_bf16() == bool({"avx512_bf16", "bf16"} & set(Path("/proc/cpuinfo").read_text().split()))
+    assert hardware.cpu_has_bf16() == bool({"avx512_bf16", "bf16"} & set(Path("/proc/cpuinfo").read_text().split()))
 
 
 def test_no_shipped_config_forces_bf16():
