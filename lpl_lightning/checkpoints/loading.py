@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 
 from lpl_lightning import _compat
 from lpl_lightning.checkpoints.header import header_of
+from lpl_lightning.checkpoints.hub_backbones import follow_checkpoint
 from lpl_lightning.checkpoints.optimizer_specs import rebuild_optimizer
 from lpl_lightning.errors import LPLError
 from lpl_lightning.networks.pretrained import loading_weights
@@ -53,10 +54,9 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
         return []
     own = model.state_dict()
     own_keys = {_compat.uncompiled_name(key): key for key in own}
-    state = {}
-    for key, value in checkpoint["state_dict"].items():
-        own_key = own_keys.get(_compat.uncompiled_name(key), key)
-        state[own_key] = value
+    state = {_compat.uncompiled_name(key): value for key, value in checkpoint["state_dict"].items()}
+    follow_checkpoint(model, header_of(checkpoint), state)
+    state = {own_keys.get(key, key): value for key, value in state.items()}
     _add_part_rows(state, own)
 
     replaced = []

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lpl_lightning import _compat
 from lpl_lightning.checkpoints.header import FORMAT_VERSION, HEADER
+from lpl_lightning.checkpoints.hub_backbones import published_names
 from lpl_lightning.checkpoints.optimizer_specs import describe_optimizer
 from lpl_lightning.checkpoints.randomness import random_states
 from lpl_lightning.errors import LPLError
@@ -35,6 +36,7 @@ def make_header(model: Any, datamodule: object) -> dict[str, Any]:
         "library_version": __version__,
         "model": {"class_path": class_path(type(model)), "init_args": arguments},
         "missing": missing,
+        "published_names": published_names(model),
         "data_info": None if model.data_info is None else asdict(model.data_info),
         "datamodule": data,
         "tuning": model.tuning_record,

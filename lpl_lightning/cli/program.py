@@ -10,6 +10,7 @@ from types import ModuleType
 from lpl_lightning.cli.messages import short_messages
 from lpl_lightning.cli.shipped import shipped_names
 from lpl_lightning.cli.suggestions import did_you_mean
+from lpl_lightning.cli.terminal import never_fail_on_encoding
 from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.version import __version__
 
@@ -32,6 +33,7 @@ def main(args: Sequence[str] | None = None) -> None:
     if args is None:
         args = sys.argv[1:]
     command, *rest = args or ["--help"]
+    never_fail_on_encoding()
     with short_messages():
         if command in ("-h", "--help"):
             print(_help())

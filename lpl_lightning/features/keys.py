@@ -18,7 +18,7 @@ from lpl_lightning.parts import NotDescribableError, class_path, describe
 
 _PIPELINE_VERSION = 1  # raise it when decoding or pooling changes what an image's features are
 _PROBE_SIZES = ((23, 31), (301, 257), (700, 900))
-_NO_EFFECT_ON_FEATURES = ("name", "weights", "frozen_stages", "frozen_bn", "transformers_version")
+_NO_EFFECT_ON_FEATURES = ("name", "weights", "frozen_stages", "frozen_bn", "transformers_version", "revision")
 
 
 def image_keys(split: Split) -> list[str]:

@@ -32,8 +32,17 @@ class Backbone(Part, nn.Module):
     needs_input_size: bool = False
 
     def forward(self, images: Tensor) -> Tensor:
-        # Convolutions keep their input's layout, and channels-last is the fast one under mixed precision.
-        return self.layers(images.contiguous(memory_format=torch.channels_last))
+        return self.layers(in_device_layout(images))
+
+
+def in_device_layout(images: Tensor) -> Tensor:
+    """Lay the images out in memory as suits their device. Convolutions keep their input's layout.
+
+    Channels-last is the fast one under mixed precision, but on Apple GPUs it gives BatchNorm wrong gradients in some
+    releases of torch. It is used only where it is known to be right.
+    """
+    is_proven = images.device.type in ("cpu", "cuda")
+    return images.contiguous(memory_format=torch.channels_last if is_proven else torch.contiguous_format)
 
 
 def conv(in_channels: int, out_channels: int, size: int = 3, stride: int = 1) -> nn.Conv2d:

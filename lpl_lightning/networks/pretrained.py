@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from lpl_lightning import _compat
 from lpl_lightning.errors import LPLError, first_line, listing
 from lpl_lightning.networks.base import Backbone
+from lpl_lightning.networks.hub import how_to_get_access
 
 _WHEN: ContextVar[str] = ContextVar("when_to_load", default="now")
 
@@ -55,9 +56,20 @@ class PretrainedBackbone(Backbone):
         if _WHEN.get() == "now":
             self.load_pretrained()
 
+    def forward(self, images: Tensor) -> Tensor:
+        try:
+            return super().forward(images)
+        except (AssertionError, RuntimeError) as error:
+            self._explain_wrong_size(images, error)
+            raise
+
     def named_weights(self, name: str) -> Mapping[str, Tensor]:
         """Fetch the library's weights of that name."""
         raise NotImplementedError
+
+    def under_own_names(self, state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Rename the weights of a file as ``layers`` names them."""
+        return state
 
     def how_to_go_without_weights(self) -> str:
         return "--model.network.weights null"
@@ -70,11 +82,13 @@ class PretrainedBackbone(Backbone):
         try:
             state = _read(source) if names_a_file(source) else self.named_weights(source)
         except Exception as error:  # each hub client has errors of its own
-            raise LPLError(
-                f"Could not get the pretrained weights {source} ({first_line(error)}).\n"
+            cure = how_to_get_access(error) or (
                 "Pass a local file with --model.network.weights FILE, or train without: "
                 f"{self.how_to_go_without_weights()}."
-            ) from error
+            )
+            raise LPLError(f"Could not get the pretrained weights {source} ({first_line(error)}).\n{cure}") from error
+        if names_a_file(source):
+            state = self.under_own_names(state)
         own = self.layers.state_dict()
         needed = [key for key in own if not key.endswith("num_batches_tracked")]
         unfit = [key for key in needed if key not in state or state[key].shape != own[key].shape]
@@ -91,6 +105,16 @@ class PretrainedBackbone(Backbone):
             for layer in filter(_compat.is_batch_norm, self.layers.modules()):
                 layer.eval()
         return self
+
+    def _explain_wrong_size(self, images: Tensor, error: Exception) -> None:
+        """Raise a clear error if ``error`` comes from images of a size that the network cannot take."""
+        height, width = images.shape[-2:]
+        has_own_size = height == width == self.input_size
+        if self.needs_input_size and not has_own_size and not isinstance(error, torch.OutOfMemoryError):
+            raise LPLError(
+                f"The network cannot take images of {width}×{height} pixels ({first_line(error)}).\n"
+                f"Use its own size: --data.transform.size {self.input_size}."
+            ) from error
 
 
 def _read(path: str) -> Mapping[str, Tensor]:

@@ -18,11 +18,16 @@ def joined(hidden, first_patch=1):
     return torch.cat([hidden[:, 0], hidden[:, first_patch:].mean(1)], 1)
 
 
+def clip_features(model, images):
+    hidden = model.vision_model(images).last_hidden_state
+    return torch.cat([model.vision_model.post_layernorm(hidden[:, 0]), hidden[:, 1:].mean(1)], 1)
+
+
 EXPECTED = {
     "dinov2": lambda model, images: joined(model(images).last_hidden_state),
     "registers": lambda model, images: joined(model(images).last_hidden_state, 5),
     "vit": lambda model, images: joined(model.vit(images).last_hidden_state),
-    "clip": lambda model, images: joined(model.vision_model(images).last_hidden_state),
+    "clip": clip_features,
     "resnet": lambda model, images: model.resnet(images).last_hidden_state.mean((2, 3)),
 }
 
