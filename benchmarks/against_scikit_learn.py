@@ -66,7 +66,7 @@ def compare(root: Path, images: int | None) -> None:
 
     tuned = tune_as_photos_does(features, target)
     with torch.no_grad():
-        ours = score(test_target.numpy(), tuned.head(tuned.feature_map(test_features))[0].numpy())
+        ours = score(test_target.numpy(), tuned.head(test_features)[0].numpy())
     rows, unseen = (F.normalize(each - features.mean(0)).numpy() for each in (features, test_features))
     strength, logits = scikit_learn(rows, target.numpy(), unseen)
     theirs = score(test_target.numpy(), logits)

@@ -11,12 +11,9 @@ from lpl_lightning.data.download import cache_dir
 from lpl_lightning.data.readers import read_data
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.hardware import cpu_has_bf16
-from lpl_lightning.networks import Backbone, CosineHead, LinearHead, TransformersBackbone
-from lpl_lightning.networks.feature_maps import feature_map_for
-from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.head_training import COSINE_SCALE
+from lpl_lightning.networks import Backbone, TransformersBackbone
+from lpl_lightning.tuning.fitting import FittedHead, fit_head
 from lpl_lightning.tuning.methods import Method
-from lpl_lightning.tuning.search import TunedHead, tune_head
 
 
 def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None) -> Embedder:
@@ -32,9 +29,5 @@ def features_and_targets(root: Path, splits: Sequence[str] = ("train", "test")) 
     return {name: (embed(split, name), split.labels.target(multilabel)) for name, split in wanted.items()}
 
 
-def tune_as_photos_does(features: Tensor, target: Tensor, method: Method | None = None) -> TunedHead:
-    multilabel = target.ndim == 2
-    feature_map = feature_map_for(features.shape[1], len(features), multilabel=multilabel)
-    head = LinearHead() if multilabel else CosineHead(scale=COSINE_SCALE)
-    head.build(feature_map.out_features, target.shape[1] if multilabel else int(target.max()) + 1)
-    return tune_head(features, target, feature_map, head, HeadTuning(), method=method)
+def tune_as_photos_does(features: Tensor, target: Tensor, method: Method | None = None) -> FittedHead:
+    return fit_head(features, target, target.shape[1] if target.ndim == 2 else int(target.max()) + 1, method=method)

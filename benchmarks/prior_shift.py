@@ -59,7 +59,7 @@ def main() -> None:
     print(f"{'test classes':<16}{'as trained':>12}{'with prior':>12}")
     for name, shares in skews(training_prior(info.class_counts)).items():
         model.use_prior(dict(zip(info.class_names, shares.tolist(), strict=True)))
-        corrected = logits + model.decision_rule.shift(info)
+        corrected = logits + model.decision_rule.calibration(info.class_counts).shift
         print(f"{name:<16}{100 * top1(logits, target, shares):>12.1f}{100 * top1(corrected, target, shares):>12.1f}")
 
 

@@ -6,7 +6,7 @@ from lpl_lightning.checkpoints.migrations import MIGRATIONS
 from lpl_lightning.errors import LPLError
 
 HEADER = "lpl_lightning"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def header_of(checkpoint: dict[str, Any], origin: object = "The checkpoint") -> dict[str, Any]:

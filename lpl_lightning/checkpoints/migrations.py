@@ -28,5 +28,10 @@ def _method_of_version_1(header: Header) -> Header:
     return method | {"sampling": header["datamodule"]["init_args"].get("sampling")}
 
 
-MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1}
+def _from_version_2(header: Header) -> Header:
+    """Version 3 only adds entries."""
+    return dict(header)
+
+
+MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2}
 """By the version that each reads. It returns a new header, and leaves the given one as it is."""

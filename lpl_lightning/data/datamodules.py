@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.loaders import LoadedSplits, augmentation_draws, make_loader, make_sampler
 from lpl_lightning.data.overlap import warn_of_overlap
 from lpl_lightning.data.readers import Reader
-from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches
+from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches, SquareRootSampling
 from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import Profile, cut_multilabel_tail, cut_tail
 from lpl_lightning.data.transform_choice import TransformChoice, description_of
@@ -121,10 +120,6 @@ class ImageDataModule(Part, LightningDataModule):
         self.class_names: list[str] = []
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
-        # A classifier with a frozen network sets this, and evaluation then loads a split's features, not its images.
-        self.feature_source: Callable[[str], Tensor] | None = None
-        # A classifier that makes up for other draws in its logits sets this, for the length of a fit.
-        self.epoch_sampling: Sampling | None = None
         self._file_check = FileCheck()
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
         self._train_sampler: ShardedBatches | None = None
@@ -200,7 +195,7 @@ class ImageDataModule(Part, LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         labels = self._split("train").labels
-        sampling = self.epoch_sampling or self.sampling
+        sampling = self._training_sampling()
         sampler = make_sampler(labels, self.batch_size, sampling, drop_last=self.drop_last, seed=self.seed)
         if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
             sampler.set_epoch(_compat.epochs_processed(self.trainer))
@@ -252,8 +247,9 @@ class ImageDataModule(Part, LightningDataModule):
             sampler = make_sampler(self._split(name).labels, self.batch_size)
         images = self.batches(name)
         dataset: Batches | FeatureBatches = images
-        if self.feature_source is not None and name != "train":
-            dataset = FeatureBatches(self.feature_source(name), images.split.labels, multilabel=images.multilabel)
+        model = self._running_model()
+        if name != "train" and getattr(model, "_reads_features", False):
+            dataset = model._feature_batches(images, name, self.batch_size)
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
 
@@ -311,6 +307,17 @@ class ImageDataModule(Part, LightningDataModule):
 
     def _model(self) -> LightningModule | None:
         return self.trainer.lightning_module if self.trainer else None
+
+    def _running_model(self) -> Any:
+        return self._model() if self.trainer and self.trainer.state.status == "running" else None
+
+    def _training_sampling(self) -> Sampling:
+        """A model that emphasises rare classes gets them more often, unless the user has chosen the order."""
+        has_own_loader = type(self).train_dataloader is not ImageDataModule.train_dataloader
+        is_left_to_us = type(self.sampling) is Sampling and not self.sampling_given and not has_own_loader
+        if is_left_to_us and getattr(self._running_model(), "_emphasises_rare", False):
+            return SquareRootSampling()
+        return self.sampling
 
     def _trained_on(self) -> DataInfo | None:
         return getattr(self._model(), "data_info", None)

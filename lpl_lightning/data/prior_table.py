@@ -2,19 +2,52 @@
 
 import csv
 import math
+import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+
+import torch
+from torch import Tensor
 
 from lpl_lightning import files
 from lpl_lightning.data.class_names import plain_name, respelled
+from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import lines_of, parse_json, read_label_text
+from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.errors import LPLError, listing
+
+Prior = str | os.PathLike[str] | Mapping[str, float]
 
 _DELIMITERS = "\t;,|"
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _Row = tuple[int, list[str]]
+
+
+def shares_of(prior: Prior, info: DataInfo | None) -> Tensor:
+    """Return each class's share under ``"balanced"``, ``"training"``, a table's path, or frequencies by class name."""
+    if info is None:
+        raise LPLError("A prior needs a trained model. Fit it, or use load_from_checkpoint, first.")
+    if info.task == "multi_label":
+        raise LPLError(
+            "A prior is for single-label models, whose classes exclude each other. "
+            "For more or fewer labels per image, give lpl predict a --threshold."
+        )
+    frequencies = torch.tensor(_frequencies(prior, info), dtype=torch.float64)
+    return frequencies / frequencies.sum()
+
+
+def _frequencies(prior: Prior, info: DataInfo) -> list[float]:
+    if isinstance(prior, Mapping):
+        return in_class_order(prior.items(), info.class_names, "The prior")
+    if not isinstance(prior, str | os.PathLike):
+        raise LPLError(f"The prior must be 'balanced', 'training', a file or a dict, not a {type(prior).__name__}.")
+    if prior == "balanced":
+        return [1.0] * len(info.class_names)
+    if prior == "training":
+        return training_prior(info.class_counts).tolist()
+    return read_prior_table(prior, info.class_names)
 
 
 def read_prior_table(path: files.Location, class_names: Sequence[str]) -> list[float]:

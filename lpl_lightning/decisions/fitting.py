@@ -1,6 +1,7 @@
 """From logits to decisions: what is fitted on held-out logits after training."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,6 +16,21 @@ from lpl_lightning.parts import Part
 
 _FOLDS = 5
 _MOST_CELLS = 2**22  # a temperature is one number, which a sample settles
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Logits of images that the weights were not trained on.
+
+    Attributes:
+        logits: Shape (N, C).
+        target: Class indices (N,), or labels (N, C) with -1 where unknown.
+        groups: One id per image, or None.
+    """
+
+    logits: Tensor
+    target: Tensor
+    groups: Tensor | None
 
 
 class Decisions(Part):

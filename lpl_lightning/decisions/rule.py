@@ -1,40 +1,78 @@
 """What a trained classifier does to its logits: the fitted decisions, and the prior that the user asks for."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor
+from torch import Tensor, nn
 
-from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.prior_table import in_class_order, read_prior_table
-from lpl_lightning.decisions.priors import stated_prior, training_prior
-from lpl_lightning.errors import LPLError, listing
-
-Prior = str | os.PathLike[str] | Mapping[str, float]
+from lpl_lightning.decisions.fitting import Decisions, HeldOut, cross_fitting_folds
+from lpl_lightning.decisions.priors import stated_prior
+from lpl_lightning.metrics.f1 import threshold_logits
+from lpl_lightning.parts import NotDescribableError, describe
 
 _LEAST_SHARE = 1e-30  # keeps the logit of a class that is ruled out finite
 
 
+class Calibration(nn.Module):
+    """Divides logits (B, C) by a temperature, and adds a shift (C,). As a layer it can be exported."""
+
+    shift: Tensor | None
+
+    def __init__(self, temperature: float | None, shift: Tensor | None) -> None:
+        super().__init__()
+        self.temperature = temperature
+        self.register_buffer("shift", shift)
+
+    def forward(self, logits: Tensor) -> Tensor:
+        if self.temperature is not None:
+            logits = logits / self.temperature
+        if self.shift is not None:
+            logits = logits + self.shift.to(logits.dtype).to(logits.device)
+        return logits
+
+
+@dataclass
 class DecisionRule:
     """Plain data beside the weights, so that neither weight averaging nor a change of precision touches it.
 
+    ``class_counts``, wherever it is asked for, are the training images per class.
+
     Attributes:
         record: What ``Decisions`` fitted, or None.
-        method: The perturbation, loss and sampling of training as plain data, or None before training.
+        method: What :func:`describe_method` says of the training, or None before training.
         prior: The class shares to predict for, or None for those that the model has learnt.
     """
 
-    def __init__(self) -> None:
-        self.record: dict[str, Any] | None = None
-        self.method: dict[str, Any] | None = None
-        self.prior: Tensor | None = None
+    record: dict[str, Any] | None = None
+    method: dict[str, Any] | None = None
+    prior: Tensor | None = field(default=None, compare=False)
 
     def load(self, header: dict[str, Any]) -> None:
         self.record = header.get("decisions")
         self.method = header.get("method")
+
+    def fit(self, settings: Decisions, held_out: HeldOut, class_counts: Sequence[int], *, fitted_on: str) -> None:
+        fitted = self._fit(settings, held_out.logits, held_out.target, class_counts)
+        self.record = {"fitted_on": fitted_on, "images": len(held_out.target)} | fitted
+
+    def add_scores(self, scores: dict[str, float]) -> None:
+        """Keep the cross-fitted scores of the rows that the decisions were fitted on."""
+        if self.record is not None:
+            self.record["scores"] = scores
+
+    def cross_fitted(self, settings: Decisions, held_out: HeldOut, class_counts: Sequence[int]) -> Tensor:
+        """Return the logits, each row under decisions that were fitted without it. Thresholds are moved to 0.5."""
+        logits, target = held_out.logits, held_out.target
+        decided = logits.clone()
+        for held in cross_fitting_folds(target, held_out.groups):
+            rule = DecisionRule(self._fit(settings, logits[~held], target[~held], class_counts))
+            decided[held] = rule.calibration(class_counts)(logits[held])
+            thresholds = rule.thresholds()
+            if thresholds is not None:
+                decided[held] -= threshold_logits(thresholds, logits.shape[1])
+        return decided
 
     def fitted(self, name: str) -> Any:
         return None if self.record is None else self.record.get(name)
@@ -43,58 +81,40 @@ class DecisionRule:
         thresholds = self.fitted("thresholds")
         return None if thresholds is None else torch.tensor(thresholds, dtype=torch.float64)
 
-    def apply(self, logits: Tensor, info: DataInfo | None) -> Tensor:
-        temperature = self.fitted("temperature")
-        if temperature is not None:
-            logits = logits / temperature
-        if self.prior is not None and info is not None:
-            logits = logits + self.shift(info).to(logits.dtype).to(logits.device)
-        return logits
+    def calibration(self, class_counts: Sequence[int]) -> Calibration:
+        """Return the temperature and, by Bayes' rule, the shift from the learnt prior to the wanted one."""
+        shift = None
+        if self.prior is not None:
+            shift = self.prior.clamp_min(_LEAST_SHARE).log() - self.learnt_prior(class_counts).log()
+        return Calibration(self.fitted("temperature"), shift)
 
-    def shift(self, info: DataInfo) -> Tensor:
-        """Return what Bayes' rule adds to each logit, to go from the learnt prior to the wanted one."""
-        if self.prior is None:
-            return torch.zeros(len(info.class_names), dtype=torch.float64)
-        return self.prior.clamp_min(_LEAST_SHARE).log() - self.learnt_prior(info).log()
-
-    def learnt_prior(self, info: DataInfo) -> Tensor:
+    def learnt_prior(self, class_counts: Sequence[int]) -> Tensor:
         fitted = self.fitted("learnt_prior")
         if fitted is not None:
             return torch.tensor(fitted, dtype=torch.float64)
-        return stated_prior(self.method or {}, info.class_counts).shares
+        return stated_prior(self.method or {}, class_counts).shares
 
-    def use_prior(self, prior: Prior | None, info: DataInfo | None) -> None:
-        if prior is None:
-            self.prior = None
-            return
-        if info is None:
-            raise LPLError("A prior needs a trained model. Fit it, or use load_from_checkpoint, first.")
-        if info.task == "multi_label":
-            raise LPLError(
-                "A prior is for single-label models, whose classes exclude each other. "
-                "For more or fewer labels per image, give lpl predict a --threshold."
-            )
-        frequencies = torch.tensor(_frequencies(prior, info), dtype=torch.float64)
-        self.prior = frequencies / frequencies.sum()
-        if self.record is None:
-            self._say_what_is_assumed(info)
+    def unmeasured(self, class_counts: Sequence[int]) -> list[str]:
+        """Name the parts of the training whose effect on the learnt prior has neither a formula nor an estimate."""
+        if self.record is not None:
+            return []
+        return ["its training"] if self.method is None else stated_prior(self.method, class_counts).left_out
 
-    def _say_what_is_assumed(self, info: DataInfo) -> None:
-        left_out = ["its training"] if self.method is None else stated_prior(self.method, info.class_counts).left_out
-        if left_out:
-            rank_zero_warn(
-                f"The correction assumes that {listing(left_out)} did not change the prior that the model has learnt. "
-                "A model trained with --config method/decisions has that measured."
-            )
+    @torch.no_grad()
+    def _fit(self, settings: Decisions, logits: Tensor, target: Tensor, class_counts: Sequence[int]) -> dict[str, Any]:
+        return settings.fit(logits, target, class_counts, stated_prior(self.method or {}, class_counts))
 
 
-def _frequencies(prior: Prior, info: DataInfo) -> list[float]:
-    if isinstance(prior, Mapping):
-        return in_class_order(prior.items(), info.class_names, "The prior")
-    if not isinstance(prior, str | os.PathLike):
-        raise LPLError(f"The prior must be 'balanced', 'training', a file or a dict, not a {type(prior).__name__}.")
-    if prior == "balanced":
-        return [1.0] * len(info.class_names)
-    if prior == "training":
-        return training_prior(info.class_counts).tolist()
-    return read_prior_table(prior, info.class_names)
+def describe_method(perturbation: object, loss: object, sampling: object, *, tuned: bool) -> dict[str, Any]:
+    """Return the parts that train a model as plain data."""
+    method = {"perturbation": _described(perturbation), "loss": _described(loss), "sampling": _described(sampling)}
+    if tuned:  # the head stays near the class means, so it learns less of the prior than its loss implies
+        method["head"] = {"class_path": "the tuned head"}
+    return method
+
+
+def _described(part: object) -> Any:
+    try:
+        return describe(part)
+    except NotDescribableError:
+        return {"class_path": type(part).__name__}

@@ -21,20 +21,18 @@ _RESIZING: dict[Any, dict[str, Any]] = {
 class ImagesToProbabilities(nn.Module):
     """Turns uint8 images (B, 3, H, W) into probabilities (B, C), with nothing in it that only training needs."""
 
-    shift: Tensor
-
     def __init__(self, model: Classifier, info: DataInfo, transform: Transform) -> None:
         super().__init__()
         self.network = model.inference_network()
         self.normalise = transform.finish
         self.probabilities = model.probabilities
-        self.temperature = model.decision_rule.fitted("temperature") or 1.0
-        self.register_buffer("shift", model.decision_rule.shift(info).float())
+        self.calibration = model.decision_rule.calibration(info.class_counts).float()
+        self.num_classes = len(info.class_names)
 
     def forward(self, images: Tensor) -> Tensor:
         logits = logits_of(self.network(self.normalise(images)))
-        logits = logits.reshape(-1, self.shift.shape[0])  # a network may have squeezed its one logit
-        return self.probabilities(logits / self.temperature + self.shift)
+        logits = logits.reshape(-1, self.num_classes)  # a network may have squeezed its one logit
+        return self.probabilities(self.calibration(logits))
 
 
 def metadata_of(model: Classifier, info: DataInfo, transform: Transform) -> dict[str, Any]:

@@ -11,11 +11,10 @@ from lpl_lightning.class_aware import ClassAware, Task
 from lpl_lightning.data.class_names import plain_name, same_names
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.errors import LPLError, listing
-from lpl_lightning.networks import Backbone, CosineHead, Head, LinearHead
+from lpl_lightning.networks import Backbone, Head, LinearHead
 from lpl_lightning.networks.adapters import has_adapters
-from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.networks.pretrained import PretrainedBackbone
-from lpl_lightning.tuning.head_training import COSINE_SCALE
+from lpl_lightning.tuning import mapped_head
 
 
 def check_same_classes(trained: DataInfo, class_names: list[str], *, has_head: bool) -> None:
@@ -63,11 +62,9 @@ def with_width_of(logits: Tensor, info: DataInfo) -> DataInfo:
 
 def default_head(network: nn.Module, task: Task, *, tuned: bool) -> Head | None:
     """A tuned network gives features, and so does a ``Backbone``. Any other is taken to give logits."""
-    if tuned and task == "single_label":
-        return CosineHead(scale=COSINE_SCALE)
-    if tuned or isinstance(network, Backbone):
-        return LinearHead()
-    return None
+    if tuned:
+        return mapped_head.default_head(task)
+    return LinearHead() if isinstance(network, Backbone) else None
 
 
 def freeze(network: nn.Module) -> None:
@@ -84,17 +81,12 @@ def build_head(head: Head, network: nn.Module, info: DataInfo, seed: int, *, wit
     width = head.in_features or getattr(network, "num_features", None)
     if width is None:
         raise LPLError("The head needs the width of the network's output: pass it in_features=.")
-    feature_map = None
-    if with_feature_map:
-        feature_map = feature_map_for(width, info.num_samples, multilabel=info.task == "multi_label")
-        width = feature_map.out_features
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        head.build(width, len(info.class_names))
-    if feature_map is not None:
-        head.neck = nn.Sequential(feature_map, head.neck)
-        if info.task == "single_label":
-            head.class_scales = torch.ones(len(info.class_names))
+        if with_feature_map:
+            mapped_head.build_with_map(head, width, info.num_samples, len(info.class_names), info.task)
+        else:
+            head.build(width, len(info.class_names))
     head.to(next(network.parameters(), torch.zeros(0)))
 
 

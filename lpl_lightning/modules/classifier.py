@@ -3,11 +3,15 @@
 import math
 import os
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import IO, Any, Self
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -22,16 +26,20 @@ from lpl_lightning.callbacks.logit_perturbation import (
 )
 from lpl_lightning.callbacks.progress import training_progress
 from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resuming, saving
+from lpl_lightning.checkpoints.amending import add_decisions_to_final_checkpoints
 from lpl_lightning.checkpoints.randomness import RandomStates
 from lpl_lightning.checkpoints.writing import use_atomic_checkpoints
 from lpl_lightning.class_aware import ClassAware, Task, as_counts, task_name, warn_of_degenerate_classes
-from lpl_lightning.data.batches import Features
+from lpl_lightning.data import ImageDataModule
+from lpl_lightning.data.batches import Batches, FeatureBatches, Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.decisions.rule import DecisionRule, Prior
-from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.modules import binding, decision_fitting
-from lpl_lightning.modules.combinations import check_instance, check_parts
+from lpl_lightning.data.prior_table import Prior, shares_of
+from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.decisions.rule import DecisionRule, describe_method
+from lpl_lightning.errors import LPLError, check_range, listing
+from lpl_lightning.modules import binding, combinations
+from lpl_lightning.modules.combinations import check_instance
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
 from lpl_lightning.networks import Adapters, Head
 from lpl_lightning.networks.frozen import AttentionByImage
@@ -42,19 +50,23 @@ from lpl_lightning.networks.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
-from lpl_lightning.parts import Part, rebuild
+from lpl_lightning.parts import Part, describe, rebuild
 from lpl_lightning.perturbations import Compose, Perturbation
-from lpl_lightning.training import clean_batches, optimizers
+from lpl_lightning.training import clean_batches, frozen, optimizers
 from lpl_lightning.training.averaging import MovingAverage
 from lpl_lightning.training.evaluation import Evaluation, loader_at, scores_by_frequency, whole_batch
 from lpl_lightning.training.global_loss import share_of_global_loss
+from lpl_lightning.training.held_out import cross_fitted_results, has_validation_data, validation_logits
 from lpl_lightning.training.hyperparameters import log_hyperparameters
 from lpl_lightning.training.mixing import Mixing
-from lpl_lightning.training.rare_emphasis import RareEmphasis
+from lpl_lightning.training.rare_emphasis import RareEmphasis, emphasis_for
 from lpl_lightning.training.schedules import Schedule, TorchScheduler
 from lpl_lightning.training.second_stage import SecondStage
 from lpl_lightning.tuning import Decisions, HeadTuning
+from lpl_lightning.tuning.margins import memory_margins
+from lpl_lightning.tuning.methods import given_method
 from lpl_lightning.tuning.search import OutOfFold
+from lpl_lightning.tuning.table import record_as_text
 
 
 class Classifier(Part, LightningModule):
@@ -154,7 +166,12 @@ class Classifier(Part, LightningModule):
         self.mixing = mixing
         self.averaging = averaging
         self.second_stage = second_stage
-        check_parts(self)
+        # Without adapters the head is all that tuning leaves to train, and features can stand in for the images.
+        self._reads_features = tuning is not None and adapters is None
+        # A given method is left as it is: some losses scale the logits, and would scale the emphasis too.
+        is_asked = tuning is not None and tuning.emphasise_rare and adapters is not None
+        self._emphasises_rare = is_asked and self.chooses_method and self.task == "single_label"
+        self._check_parts()
         if tuning is not None or adapters is not None:
             binding.freeze(network)
         if adapters is not None:
@@ -175,6 +192,16 @@ class Classifier(Part, LightningModule):
         self._step_totals: Tensor | None = None
         self._exact_counts: dict[str, Tensor] = {}
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
+
+    def _check_parts(self) -> None:
+        tuned = self.tuning is not None
+        if self.second_stage is not None:
+            combinations.check_second_stage(self.task, self.head, tuned=tuned)
+        if self.mixing is not None:
+            combinations.check_mixing(self.task, self.class_aware_parts(), has_epochs=not self._reads_features)
+        if tuned:
+            combinations.check_tuned_loss(self.loss)
+        combinations.check_task(self.task, self.head, self.class_aware_parts())
 
     # What a subclass decides
 
@@ -274,7 +301,7 @@ class Classifier(Part, LightningModule):
 
     def decided_logits(self, logits: Tensor) -> Tensor:
         """Apply the temperature and the prior, if the model has any. Metrics and predictions see these logits."""
-        return self.decision_rule.apply(logits, self.data_info)
+        return self.decision_rule.calibration(self._class_counts)(logits)
 
     def decision_thresholds(self) -> Tensor | None:
         """Return the probability from which each label is predicted. None means 0.5."""
@@ -286,7 +313,83 @@ class Classifier(Part, LightningModule):
         Args:
             prior: ``"balanced"``, ``"training"``, a table's path, or frequencies by class name. None undoes it.
         """
-        self.decision_rule.use_prior(prior, self.data_info)
+        self.decision_rule.prior = None if prior is None else shares_of(prior, self.data_info)
+        unmeasured = [] if prior is None else self.decision_rule.unmeasured(self._class_counts)
+        if unmeasured:
+            rank_zero_warn(
+                f"The correction assumes that {listing(unmeasured)} did not change the prior that the model has "
+                "learnt. A model trained with --config method/decisions has that measured."
+            )
+
+    @property
+    def _class_counts(self) -> list[int]:
+        return [] if self.data_info is None else self.data_info.class_counts
+
+    def _held_out_results(self, held_out: HeldOut) -> dict[str, Tensor]:
+        """Score held-out logits, each row under decisions that were fitted without it. The model has none yet."""
+        decided = held_out.logits
+        if self.decisions is not None:
+            decided = self.decision_rule.cross_fitted(self.decisions, held_out, self._class_counts)
+        new_evaluation = partial(self._new_evaluation, torch.zeros(0, decided.shape[1], device=self.device))
+        return cross_fitted_results(new_evaluation, held_out, decided)
+
+    def _plain_scores(self, results: dict[str, Tensor]) -> dict[str, float]:
+        return {name: float(score) for name, score in self.summarise(results).items()}
+
+    def _decide_on_validation(self) -> None:
+        """Fit the decisions, unless the present weights have theirs."""
+        trainer = self.trainer
+        rule = self.decision_rule
+        if self.decisions is None or rule.record is not None or not has_validation_data(trainer):
+            return
+        device = self.device
+        if device != trainer.strategy.root_device:  # a fit that had no step left to take has been torn down already
+            self.to(trainer.strategy.root_device)
+        held_out = validation_logits(trainer, self, self._inputs_and_target)
+        if len(held_out.target):
+            scores = self._plain_scores(self._held_out_results(held_out))
+            rule.fit(self.decisions, held_out, self._class_counts, fitted_on="validation")
+            rule.add_scores(scores)
+            add_decisions_to_final_checkpoints(trainer, rule.record)
+        if device != self.device:
+            self.to(device)
+
+    # The frozen network
+
+    def _fit_head(self, tuning: HeadTuning, head: Head) -> None:
+        """Call the frozen network's path once, and keep what it returns."""
+        given = None if self.chooses_method else given_method(self.perturbation, self.loss)
+        decisions = self.decisions if self.adapters is None else None  # adapters are about to change the logits
+        with nullcontext() if self.adapters is None else self.adapters.detached():
+            fitted, features = frozen.fit_head_of(self.trainer, self.network, head, tuning, given, decisions)
+
+        head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP already hold the parameters
+        record = fitted.record | {"scores": {}}
+        if given is None:
+            self.use_method(fitted.method.perturbation, fitted.method.loss)
+            record |= {"perturbation": describe(self.perturbation), "loss": describe(self.loss)}
+        else:
+            for own, trained in zip(given.parts(), fitted.method.parts(), strict=True):
+                own.load_state_dict(trained.state_dict())
+        if self._emphasises_rare:
+            record["margins"] = memory_margins(fitted.head, features, fitted.out_of_fold).tolist()
+        if fitted.out_of_fold is not None:
+            self.decision_rule = DecisionRule(method=fitted.decisions.method, prior=self.decision_rule.prior)
+            results = self._held_out_results(fitted.out_of_fold)
+            self.details["cv"] = {name: value.cpu() for name, value in results.items() if value.ndim}
+            record["scores"] = self._plain_scores(results)
+            fitted.decisions.add_scores(record["scores"])
+        self.decision_rule = replace(fitted.decisions, prior=self.decision_rule.prior)
+        self.tuning_record = record
+        self.out_of_fold = fitted.out_of_fold
+        if self.trainer.is_global_zero:
+            print(f"\n{record_as_text(record)}\n", flush=True)
+
+    def _feature_batches(self, images: Batches, name: str, batch_size: int) -> FeatureBatches:
+        """Return what our DataModules load in place of these images."""
+        assert self.tuning is not None
+        embed = frozen.embedder_of(self.trainer, self.network, images.transform, self.tuning, must_store=False)
+        return FeatureBatches(embed(images.split, name), images.split.labels, multilabel=images.multilabel)
 
     # Binding
 
@@ -348,6 +451,8 @@ class Classifier(Part, LightningModule):
         binding.load_pretrained_weights(self)
         self._datamodule_has_unknown = datamodule_has_unknown(self.trainer)
         if stage == "fit":
+            if self.tuning is not None:
+                frozen.training_data(self.trainer)
             self._training_info = self._count_training_data()
             self.bind(self._training_info)
             return
@@ -391,7 +496,13 @@ class Classifier(Part, LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         trainer = _compat.attached_trainer(self)
         if trainer is not None:
-            put_own_callbacks_first(trainer, self)
+            put_own_callbacks_first(
+                trainer,
+                perturbs=self.perturbation is not None,
+                tuned=self.tuning is not None,
+                has_epochs=not self._reads_features,
+                averaging=self.averaging,
+            )
         if self.chooses_method and self.perturbation is None:
             self._callback = OwnedPerturbationCallback(Compose([]))  # it waits for the choice
             return [self._callback]
@@ -428,26 +539,39 @@ class Classifier(Part, LightningModule):
         scheduler = self.scheduler.configure(optimizer, steps_per_epoch, total_steps)
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
-    def on_fit_start(self) -> None:
+    def _start_fit(self) -> None:
+        """Refuse what cannot be trained, and then fit the head. No callback's ``on_fit_start`` has run yet."""
+        if self.has_unknown_targets:
+            combinations.check_loss_takes_unknown(self.loss)
+        if getattr(self.loss, "needs_clean_batch", False):
+            clean_batches.check_data(self.trainer, self.loss)
         info = self._training_info
         if info is not None:
             self.bind(info)  # a checkpoint may have been loaded since set-up, with the counts of its day
-            if self.trainer.is_global_zero:
-                warn_of_degenerate_classes(as_counts(info.class_counts), info.num_samples, info.class_names)
-        if self.has_unknown_targets and type(self.loss).__module__.startswith("torch.nn."):
-            raise LPLError(
-                f"{type(self.loss).__name__} would train on unknown labels as if they were -1. "
-                "Use a loss of lpl_lightning.losses, such as BCE, which leaves them out."
-            )
-        if getattr(self.loss, "needs_clean_batch", False):
-            clean_batches.check_data(self.trainer, self)
+        continues_adapters = self.adapters is not None and self.tuning_record is not None
+        if self.tuning is not None and self.head is not None and not continues_adapters:
+            self._fit_head(self.tuning, self.head)
+
+    def on_fit_start(self) -> None:
+        info = self._training_info
+        if info is not None and self.trainer.is_global_zero:
+            warn_of_degenerate_classes(as_counts(info.class_counts), info.num_samples, info.class_names)
         log_hyperparameters(self.trainer, self)
 
     def on_train_start(self) -> None:
-        decision_fitting.start_afresh(self.trainer, self)
+        """Forget decisions that were made for other weights, and note the method that trains the new ones."""
+        data = _compat.current_datamodule(self.trainer)
+        running = running_perturbations(self.trainer)
+        perturbation = running[0].perturbation if self.perturbation is None and running else self.perturbation
+        sampling = data.sampling if isinstance(data, ImageDataModule) else {"class_path": "your own loader"}
+        method = describe_method(perturbation, self.loss, sampling, tuned=self.tuning is not None)
+        self.decision_rule = DecisionRule(method=method, prior=self.decision_rule.prior)
+        if self.decisions is not None and not has_validation_data(self.trainer):
+            rank_zero_warn("No decisions will be fitted, as there is no validation data. Add --data.val_fraction 0.1.")
+        if self._emphasises_rare and self.tuning_record is not None:
+            self._rare_emphasis = emphasis_for(data, self.tuning_record.get("margins"), self.device)
         if self.second_stage is not None:
             self.second_stage.prepare(self)
-        decision_fitting.warn_if_nothing_is_held_out(self.trainer, self)
         if self._resumed_randomness is not None:
             resuming.continue_randomness(self.trainer, self._resumed_randomness)
             self._resumed_randomness = None
@@ -490,14 +614,15 @@ class Classifier(Part, LightningModule):
         for name, counts in self._exact_counts.items():
             buffers[name].copy_(counts)
         self._exact_counts = {}
-        decision_fitting.fit_on_validation(self.trainer, self)
+        self._rare_emphasis = None
+        self._decide_on_validation()
 
     def _extras_of_loss(self, features: Tensor | None) -> dict[str, Any]:
         extras: dict[str, Any] = {}
         if getattr(self.loss, "needs_features", False):
             extras["features"] = features
         if getattr(self.loss, "needs_clean_batch", False):
-            extras["clean"] = clean_batches.draw(self.trainer, self)
+            extras["clean"] = clean_batches.draw(self.trainer, self._inputs_and_target, self.forward_with_features)
         return extras
 
     @torch.compiler.disable
@@ -593,10 +718,11 @@ class Classifier(Part, LightningModule):
         key = (stage, loader_index)
         if batch_idx == 0 or key not in self._evaluations:
             loader = loader_at(getattr(self.trainer, f"{stage}_dataloaders"), loader_index)
-            self._evaluations[key] = Evaluation(
-                self.configure_metrics(logits.shape[1]), self.plain_loss(), loader, logits
-            )
+            self._evaluations[key] = self._new_evaluation(logits, loader)
         self._evaluations[key].update(logits, target)
+
+    def _new_evaluation(self, like: Tensor, loader: Any = None) -> Evaluation:
+        return Evaluation(self.configure_metrics(like.shape[1]), self.plain_loss(), loader, like)
 
     def _log_evaluations(self, stage: str) -> None:
         loader_indices = sorted(index for own_stage, index in self._evaluations if own_stage == stage)

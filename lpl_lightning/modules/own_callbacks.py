@@ -1,6 +1,6 @@
 """The callbacks that a classifier puts before all others on its Trainer."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
@@ -12,12 +12,9 @@ from lpl_lightning.callbacks.logit_perturbation import (
     is_our_classifier,
 )
 from lpl_lightning.errors import LPLError
-from lpl_lightning.modules import binding, decision_fitting
-from lpl_lightning.modules.head_fitting import HeadFitting
-from lpl_lightning.training.averaging import OwnedAveraging
-
-if TYPE_CHECKING:
-    from lpl_lightning.modules.classifier import Classifier
+from lpl_lightning.modules import binding
+from lpl_lightning.training.averaging import MovingAverage, OwnedAveraging
+from lpl_lightning.training.frozen import NoEpochs
 
 
 class _FirstCallback(Callback):
@@ -35,6 +32,10 @@ class _FirstCallback(Callback):
         if pl_module._bound_early:
             pl_module._bind_to_trainer(stage)
 
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if is_our_classifier(pl_module):
+            pl_module._start_fit()
+
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if is_our_classifier(pl_module):
             buffers = binding.count_buffers(pl_module)
@@ -42,37 +43,33 @@ class _FirstCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         if is_our_classifier(pl_module):  # a fit that takes no step never reaches on_train_end
-            decision_fitting.fit_on_validation(trainer, pl_module)
+            pl_module._decide_on_validation()
 
 
-def put_own_callbacks_first(trainer: Trainer, model: "Classifier") -> None:
-    """Put the classifier's callbacks first, and drop what an earlier call has left on the Trainer."""
-    ours = (_FirstCallback, HeadFitting, OwnedPerturbationCallback, OwnedAveraging)
+def put_own_callbacks_first(
+    trainer: Trainer, *, perturbs: bool, tuned: bool, has_epochs: bool, averaging: MovingAverage | None
+) -> None:
+    """Put the callbacks of such a classifier first, and drop what an earlier call has left on the Trainer."""
+    ours = (_FirstCallback, NoEpochs, OwnedPerturbationCallback, OwnedAveraging)
     others = [callback for callback in _compat.callbacks_of(trainer) if not isinstance(callback, ours)]
-    _check_perturbations(model, others)
+    if (tuned or perturbs) and any(isinstance(callback, LogitPerturbationCallback) for callback in others):
+        raise LPLError(
+            f"Both the module ({'tuning' if tuned else 'perturbation'}=) and the Trainer (LogitPerturbationCallback) "
+            "have a perturbation. Keep one, as perturbation=, and join methods by Compose."
+        )
     first: list[Callback] = [_FirstCallback()]
-    if model.tuning is not None:
-        first.append(HeadFitting())
     if trainer.state.fn == "fit":
-        _check_averaging(model, others)
-        if model.averaging is not None:
-            first.append(OwnedAveraging(model.averaging))
+        _check_averaging(averaging, others, tuned=tuned)
+        if not has_epochs:
+            first.append(NoEpochs())
+        if averaging is not None:
+            first.append(OwnedAveraging(averaging))
     _compat.set_callbacks(trainer, [*first, *others])
 
 
-def _check_perturbations(model: "Classifier", given: list[Callback]) -> None:
-    tunes = model.tuning is not None
-    has_own = tunes or model.perturbation is not None
-    if has_own and any(isinstance(callback, LogitPerturbationCallback) for callback in given):
-        raise LPLError(
-            f"Both the module ({'tuning' if tunes else 'perturbation'}=) and the Trainer (LogitPerturbationCallback) "
-            "have a perturbation. Keep one, as perturbation=, and join methods by Compose."
-        )
-
-
-def _check_averaging(model: "Classifier", given: list[Callback]) -> None:
+def _check_averaging(own: MovingAverage | None, given: list[Callback], *, tuned: bool) -> None:
     averagers = sum(isinstance(callback, WeightAveraging | StochasticWeightAveraging) for callback in given)
-    if averagers and model.averaging is not None:
+    if averagers and own is not None:
         raise LPLError("Both the module (averaging=) and a callback of the Trainer average the weights. Keep one.")
-    if model.tuning is not None and (averagers or model.averaging is not None):
+    if tuned and (averagers or own is not None):
         raise LPLError("Weight averaging copies the model before tuning has fitted its head. Leave the averaging out.")

@@ -1,11 +1,13 @@
 """Balanced batches from the validation split, for a loss that learns from them."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor, nn
 
 from lpl_lightning import _compat
 from lpl_lightning.data import ImageDataModule
@@ -13,17 +15,14 @@ from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.sampling import Draw
 from lpl_lightning.errors import LPLError
 from lpl_lightning.losses.base import CleanBatch
-from lpl_lightning.training.held_out import validating
-
-if TYPE_CHECKING:
-    from lpl_lightning.modules.classifier import Classifier
+from lpl_lightning.training.held_out import Unpack, on_device, validating
 
 _IMAGES = 100
 
 
-def check_data(trainer: Trainer, model: "Classifier") -> None:
+def check_data(trainer: Trainer, loss: nn.Module) -> None:
     """Refuse data without a validation split, and say so where that split also gives the final scores."""
-    name = type(model.loss).__name__
+    name = type(loss).__name__
     data = _compat.current_datamodule(trainer)
     if not isinstance(data, ImageDataModule):
         raise LPLError(
@@ -39,18 +38,15 @@ def check_data(trainer: Trainer, model: "Classifier") -> None:
         )
 
 
-def draw(trainer: Trainer, model: "Classifier") -> CleanBatch:
+def draw(trainer: Trainer, unpack: Unpack, forward: Callable[[Any], tuple[Tensor, Tensor, Tensor]]) -> CleanBatch:
     """Run the present weights, as in evaluation, on this step's draw. All processes get the same one."""
     data = _compat.current_datamodule(trainer)
     assert isinstance(data, ImageDataModule)
     random = np.random.default_rng([data.seed, trainer.global_step])
     images = balanced_draw(data.splits["val"].labels, _IMAGES, random)
-    with validating(trainer, model):
-        batch = trainer.precision_plugin.convert_input(data.batches("val")[Draw(images, None)])
-        for owner in (data, model):
-            batch = owner.on_before_batch_transfer(batch, 0)
-        inputs, target = model._inputs_and_target(trainer.strategy.batch_to_device(batch, model.device))
-        logits, features, _ = model.forward_with_features(inputs)
+    with validating(trainer, trainer.lightning_module):
+        inputs, target = unpack(on_device(trainer, data.batches("val")[Draw(images, None)]))
+        logits, features, _ = forward(inputs)
     return logits, features, target.to(torch.long)
 
 

@@ -24,6 +24,7 @@ class Evaluation:
     ) -> None:
         self.metrics = {name: metric.to(like.device) for name, metric in metrics.items()}
         self.loss = loss
+        self.device = like.device
         self._loss_and_terms = like.new_zeros(2)
         self._samples_left = own_samples(getattr(loader, "sampler", None))
 

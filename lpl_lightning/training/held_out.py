@@ -1,24 +1,25 @@
 """Logits of images that the weights were not trained on: collecting those of the validation split, and scoring them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import islice, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule
+from lpl_lightning.decisions.fitting import HeldOut
 from lpl_lightning.networks.logits import at_least_float32
 from lpl_lightning.training.evaluation import Evaluation, loader_at, own_samples
 
-if TYPE_CHECKING:
-    from lpl_lightning.modules.classifier import Classifier
-
 _ROWS_AT_ONCE = 4096
+_F1_RESULTS = ("macro_f1", "micro_f1", "precision", "recall", "f1")
+
+Unpack = Callable[[Any], tuple[Any, Tensor]]
 
 
 def has_validation_data(trainer: Trainer) -> bool:
@@ -27,8 +28,8 @@ def has_validation_data(trainer: Trainer) -> bool:
     return bool(trainer.val_dataloaders is not None and trainer.limit_val_batches and batches and batches[0])
 
 
-def validation_logits(trainer: Trainer, model: "Classifier") -> tuple[Tensor, Tensor, Tensor | None]:
-    """Run the present weights over the first validation loader. Every process gets all logits, targets and groups."""
+def validation_logits(trainer: Trainer, model: LightningModule, unpack: Unpack) -> HeldOut:
+    """Run the present weights over the first validation loader. Every process gets all rows that have a label."""
     loader = loader_at(trainer.val_dataloaders, 0)
     limit = trainer.fit_loop.epoch_loop.val_loop.max_batches[0]
     data = _compat.current_datamodule(trainer)
@@ -36,8 +37,10 @@ def validation_logits(trainer: Trainer, model: "Classifier") -> tuple[Tensor, Te
     own = []
     with validating(trainer, model):
         for batch in islice(loader, None if limit == float("inf") else int(limit)):
-            logits, target = _run(trainer, model, data, batch)
-            own.append((logits[:samples_left], target[:samples_left]))
+            inputs, target = unpack(on_device(trainer, batch))
+            with trainer.precision_plugin.forward_context():
+                logits = trainer.strategy.model(inputs)  # type: ignore[misc]
+            own.append((at_least_float32(logits).cpu()[:samples_left], target.cpu()[:samples_left]))
             if samples_left is not None:
                 samples_left -= len(own[-1][1])
 
@@ -46,34 +49,42 @@ def validation_logits(trainer: Trainer, model: "Classifier") -> tuple[Tensor, Te
         parts += filter(None, batch_parts)
     logits = torch.cat([part[0] for part in parts])
     target = torch.cat([part[1] for part in parts])
+    labelled = target >= 0 if target.ndim == 1 else torch.ones(len(target), dtype=torch.bool)
     groups = data.splits["val"].groups if isinstance(data, ImageDataModule) and "val" in data.splits else None
     if groups is None or len(groups) < len(target):
-        return logits, target, None
-    return logits, target, torch.from_numpy(groups[: len(target)])
+        return HeldOut(logits[labelled], target[labelled], None)
+    return HeldOut(logits[labelled], target[labelled], torch.from_numpy(groups[: len(target)])[labelled])
 
 
-def score_logits(model: "Classifier", logits: Tensor, target: Tensor) -> dict[str, Tensor]:
-    """Run the model's own metrics over rows that every process has. Each takes a share."""
-    like = torch.zeros(0, device=model.device)
-    evaluation = Evaluation(model.configure_metrics(logits.shape[1]), model.plain_loss(), None, like)
+def cross_fitted_results(
+    new_evaluation: Callable[[], Evaluation], held_out: HeldOut, decided: Tensor
+) -> dict[str, Tensor]:
+    """Score the ``decided`` logits. Thresholds bear on F1 alone, so other multi-label scores are of the plain ones."""
+    results = _results(new_evaluation(), decided, held_out.target)
+    if held_out.target.ndim == 1 or decided is held_out.logits:
+        return results
+    plain = _results(new_evaluation(), held_out.logits, held_out.target)
+    return plain | {name: results[name] for name in _F1_RESULTS if name in results}
+
+
+def _results(evaluation: Evaluation, logits: Tensor, target: Tensor) -> dict[str, Tensor]:
+    """Score rows that every process has. Each takes a share."""
     share = torch.arange(len(target))[distributed.rank() :: distributed.world_size()]
     for rows in share.split(_ROWS_AT_ONCE):
-        evaluation.update(logits[rows].to(model.device), target[rows].to(model.device))
+        evaluation.update(logits[rows].to(evaluation.device), target[rows].to(evaluation.device))
     return evaluation.compute()
 
 
-def _run(trainer: Trainer, model: "Classifier", data: Any, batch: Any) -> tuple[Tensor, Tensor]:
+def on_device(trainer: Trainer, batch: Any) -> Any:
+    """Take a batch through the hooks that the Trainer's loops call before a step."""
     batch = trainer.precision_plugin.convert_input(batch)
-    for owner in filter(None, (data, model)):
+    for owner in filter(None, (_compat.current_datamodule(trainer), trainer.lightning_module)):
         batch = owner.on_before_batch_transfer(batch, 0)
-    inputs, target = model._inputs_and_target(trainer.strategy.batch_to_device(batch, dataloader_idx=0))
-    with trainer.precision_plugin.forward_context():
-        logits = trainer.strategy.model(inputs)  # type: ignore[misc]
-    return at_least_float32(logits).cpu(), target.cpu()
+    return trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
 
 @contextmanager
-def validating(trainer: Trainer, model: "Classifier") -> Iterator[None]:
+def validating(trainer: Trainer, model: LightningModule) -> Iterator[None]:
     """Switch augmentation, dropout and gradients off, and afterwards leave everything as it was."""
     stage = trainer.state.stage
     modes = {module: module.training for module in model.modules()}

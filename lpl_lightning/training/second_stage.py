@@ -1,7 +1,7 @@
 """Retraining the head alone at the end of a run (Kang et al., 2020; Zhong et al., 2021)."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
@@ -15,9 +15,6 @@ from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.networks.logits import at_least_float32
 from lpl_lightning.parts import Part, describe
 from lpl_lightning.perturbations import LogitAdjustment
-
-if TYPE_CHECKING:
-    from lpl_lightning.modules.classifier import Classifier
 
 _USUAL_SHARE = 0.05
 
@@ -55,17 +52,15 @@ class SecondStage(Part):
     def is_on(self, trainer: Trainer | None) -> bool:
         return trainer is not None and trainer.current_epoch >= self.first_epoch(trainer)
 
-    def prepare(self, model: "Classifier") -> None:
+    def prepare(self, model: Any) -> None:
         """Work out the shares in which the classes are drawn, and tell the decisions that the model ends balanced."""
-        assert model.data_info is not None
         rule = model.decision_rule
         sampling = (rule.method or {}).get("sampling")
         shares = stated_prior({"sampling": sampling}, model.data_info.class_counts).shares
         self._log_shares = shares.log().float().to(model.device)
         rule.method = {"perturbation": describe(LogitAdjustment()), "loss": None, "sampling": None}
 
-    def loss(self, model: "Classifier", inputs: Any, target: Tensor) -> Tensor:
-        assert model.head is not None
+    def loss(self, model: Any, inputs: Any, target: Tensor) -> Tensor:
         callback = model.perturbation_callback
         if callback is not None:
             callback.rest()
@@ -76,7 +71,7 @@ class SecondStage(Part):
         # DDP waits for a gradient of every parameter. These are dropped again before the step.
         return loss + 0 * sum(parameter.sum() for parameter in _resting(model))
 
-    def before_step(self, model: "Classifier", optimizer: Optimizer) -> None:
+    def before_step(self, model: Any, optimizer: Optimizer) -> None:
         """Set this stage's rate, and keep momentum and weight decay from moving anything but the head."""
         trainer = model.trainer
         for parameter in _resting(model):
@@ -90,7 +85,6 @@ class SecondStage(Part):
             group["lr"] = usual_rate * self.lr_factor * (1 + math.cos(math.pi * done)) / 2
 
 
-def _resting(model: "Classifier") -> list[Tensor]:
-    assert model.head is not None
+def _resting(model: Any) -> list[Tensor]:
     learning = set(model.head.parameters())
     return [parameter for parameter in model.parameters() if parameter.requires_grad and parameter not in learning]

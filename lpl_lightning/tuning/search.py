@@ -1,4 +1,4 @@
-"""Choosing the regularisation and the method by cross-validation, and training the final head."""
+"""Choosing the regularisation and the method by cross-validation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.functional.folds import copies_as_groups, counts_of, sample_rows
+from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.functional.folds import counts_of, sample_rows
 from lpl_lightning.metrics import Scores, paired_difference
-from lpl_lightning.networks import Head
-from lpl_lightning.networks.feature_maps import FeatureMap
-from lpl_lightning.progress import Progress, progress
-from lpl_lightning.tuning.attenuation import attenuation
-from lpl_lightning.tuning.cross_validation import CrossValidation, Draws, Examples, HeadTrainer, shuffled
+from lpl_lightning.progress import Progress
+from lpl_lightning.tuning.cross_validation import CrossValidation, Examples, HeadTrainer
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.tuning.settings import HeadTuning
@@ -26,40 +24,16 @@ _BALANCED_UP_TO = 2  # the largest class over the smallest
 
 
 @dataclass(frozen=True)
-class OutOfFold:
+class OutOfFold(HeldOut):
     """Logits of training images from heads that never saw them.
 
     Attributes:
         images: Their positions in the training split. An image whose class was missing from the other folds is not
             among them.
-        logits: Shape (N, C).
-        target: Class indices (N,), or labels (N, C) with -1 where unknown.
-        groups: One id per image.
     """
 
-    images: Tensor
-    logits: Tensor
-    target: Tensor
     groups: Tensor
-
-
-@dataclass(frozen=True)
-class TunedHead:
-    """The outcome of :func:`tune_head`.
-
-    Attributes:
-        feature_map: Fitted to all images.
-        head: Trained on all images.
-        method: The chosen one, as that training left it.
-        out_of_fold: Of the chosen method, or None if there were too few images.
-        record: What was tried and chosen, as plain data.
-    """
-
-    feature_map: FeatureMap
-    head: Head
-    method: Method
-    out_of_fold: OutOfFold | None
-    record: dict[str, Any]
+    images: Tensor
 
 
 @dataclass(frozen=True)
@@ -71,57 +45,7 @@ class _Trial:
     merit: tuple[float, float]
 
 
-def tune_head(
-    features: Tensor,
-    target: Tensor,
-    feature_map: FeatureMap,
-    head: Head,
-    settings: HeadTuning,
-    *,
-    groups: Tensor | None = None,
-    method: Method | None = None,
-    draws: Draws = shuffled,
-    seed: int = 0,
-    show_progress: bool = False,
-) -> TunedHead:
-    """Fit copies of ``feature_map`` and ``head``, on the CPU. The global random state stays as it is.
-
-    The choice goes by balanced top-1 or mAP, one thing at a time: first the shrinkage, and then each method's rate and
-    setting.
-
-    Args:
-        features: Of the training images, shape (N, D).
-        target: Class indices (N,), or labels (N, C) with -1 where unknown.
-        feature_map: What goes between the features and the head.
-        head: A built head.
-        settings: Folds, steps and the size of the sample.
-        groups: One id per image. A group stays in one fold.
-        method: None lets cross-validation choose.
-        draws: The order of each epoch.
-        seed: Of the folds and the batches.
-        show_progress: Show a bar.
-    """
-    task: Task = "multi_label" if target.ndim == 2 else "single_label"
-    own_groups = copies_as_groups(features) if groups is None else groups
-    examples = Examples(features, target, own_groups, torch.arange(len(target)))
-    trainer = HeadTrainer(feature_map, head, settings.steps, draws, seed)
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        search = _Search(task, examples, trainer, settings, method)
-        with progress("Cross-validating", search.num_heads(), "heads", show=show_progress) as bar:
-            search.run(bar)
-            out_of_fold = search.out_of_fold(bar)
-        fitted_map = trainer.fit_map(examples)
-        fitted_map.shrinkage.fill_(search.shrinkage)
-        mapped = examples.mapped(fitted_map)
-        trained, bound = trainer.train(mapped, search.method, search.rate)
-        if task == "single_label":
-            trained.class_scales = attenuation(mapped.features, target, trainer.num_classes) ** search.correction
-    record = search.record() | {"grouped": groups is not None, "method_given": method is not None}
-    record["unscored_images"] = len(target) - (0 if out_of_fold is None else len(out_of_fold.images))
-    return TunedHead(fitted_map, trained, bound, out_of_fold, record)
-
-
-class _Search:
+class Search:
     """The choice so far, and the trials that led to it."""
 
     def __init__(
@@ -185,9 +109,9 @@ class _Search:
             logits = folds.corrected(folds.logits(self.method, self.rate, bar.advance), self.correction)
         examples = self.examples
         if self.task == "multi_label" or (folds.target >= 0).all():
-            return OutOfFold(examples.images, logits, examples.target, examples.groups)
+            return OutOfFold(logits, examples.target, examples.groups, examples.images)
         scored = folds.target >= 0
-        return OutOfFold(examples.images[scored], logits[scored], examples.target[scored], examples.groups[scored])
+        return OutOfFold(logits[scored], examples.target[scored], examples.groups[scored], examples.images[scored])
 
     def record(self) -> dict[str, Any]:
         return {

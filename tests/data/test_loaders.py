@@ -13,7 +13,6 @@ from torch import nn
 from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.data import CroppedPhotos, SmallImages
 from lpl_lightning.data.loaders import augmentation_draws
-from lpl_lightning.data.sampling import Draw
 from tests.support import layouts
 from tests.support.training import SGD, assert_same_state, trainer, vectors
 
@@ -84,18 +83,3 @@ def test_draws_are_uniform_and_depend_on_the_seed_alone():
     assert draws.min() >= 0 and draws.max() < 1
     torch.testing.assert_close(draws.flatten().sort().values, torch.linspace(0, 1, 16_000), atol=0.02, rtol=0)
     assert torch.equal(augmentation_draws(seeds[7:9], torch.device("cpu")), draws[7:9])
-
-
-def test_features_take_the_place_of_the_images_in_evaluation():
-    data = ready(LongTailDataModule(layouts.folders("d"), transform=CroppedPhotos(4), batch_size=5, num_workers=2))
-    images, target = data.batches("test")[Draw(np.arange(6), None)]
-    features = images.flatten(1).float()
-    data.feature_source = {"test": features}.get
-    loader = data.test_dataloader()
-    assert loader.num_workers == 0 and len(loader) == 2
-    for draw, batch in zip(loader.sampler, loader, strict=True):
-        inputs, own_target = data.on_after_batch_transfer(batch, 0)
-        torch.testing.assert_close([inputs.values, own_target], [features[draw.images], target[draw.images]])
-    assert data.train_dataloader().dataset is data.batches("train")
-    data.feature_source = None
-    assert data.test_dataloader().dataset is data.batches("test")

@@ -10,8 +10,8 @@ from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, Si
 from lpl_lightning.data import ClassBalancedSampling
 from lpl_lightning.data.prior_table import read_prior_table
 from lpl_lightning.decisions.calibration import fit_temperature
+from lpl_lightning.decisions.fitting import HeldOut
 from lpl_lightning.losses import CrossEntropy
-from lpl_lightning.modules.decision_fitting import cross_fitted_results
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
 from lpl_lightning.tuning import Decisions
 from tests.support.training import SGD, Features, loader, trainer, vectors
@@ -75,7 +75,7 @@ def test_f1_is_scored_at_the_thresholds_and_cross_fitting_is_not_fooled_by_noise
     fair, flattered = 0.0, 0.0
     for _ in range(5):
         noise, labels = torch.randn(60, 4), (torch.rand(60, 4) < 0.1).float()
-        fair += cross_fitted_results(model, noise, labels, None)["macro_f1"]
+        fair += model._held_out_results(HeldOut(noise, labels, None))["macro_f1"]
         own = model.decisions.fit(noise, labels, [6] * 4, None)["thresholds"]
         flattered += f1_score(labels, noise.sigmoid() >= torch.tensor(own), average="macro")
     assert fair < 0.8 * flattered

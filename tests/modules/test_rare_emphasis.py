@@ -60,7 +60,7 @@ def test_margins_are_the_mean_gap_to_the_out_of_fold_logits():
     images, target = torch.tensor([0, 1, 2, 4, 5, 6]), torch.tensor([0, 0, 1, 1, 2, 2])
     gaps = torch.tensor([0.5, 1.5, 4.0, 8.0, -3.0, 1.0])
     logits = head.eval()(features)[0][images].detach() - gaps[:, None] * F.one_hot(target, 4)
-    margins = memory_margins(head, features, OutOfFold(images, logits, target, images))
+    margins = memory_margins(head, features, OutOfFold(logits, target, images, images))
     assert margins.tolist() == pytest.approx([1, 3, 0, 3], abs=1e-5)
     assert memory_margins(head, features, None).tolist() == [0, 0, 0, 0]
 

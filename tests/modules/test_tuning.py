@@ -34,12 +34,33 @@ def test_no_epoch_runs_and_the_network_stays_as_it_was():
     run = trainer(max_epochs=50)
     data = LongTailDataModule(photos.folders())
     run.fit(model, data)
-    assert run.global_step == 0
+    assert (run.global_step, run.max_epochs) == (0, 50)
     torch.testing.assert_close(model.network.state_dict(), before, rtol=0, atol=0)
 
     from_features = torch.cat(run.predict(model, data))
     images = data.on_after_batch_transfer(next(iter(data.test_dataloader())), 0)[0]
     torch.testing.assert_close(from_features, model.probabilities(model.eval()(images)), atol=1e-4, rtol=0)
+
+
+def test_the_trainer_goes_on_to_train_another_model():
+    run = trainer(max_epochs=1)
+    data = LongTailDataModule(photos.folders(), batch_size=7)
+    run.fit(SingleLabelClassifier(SmallConvNet([4]), tuning=HeadTuning(**QUICK)), data)
+    run.fit(SingleLabelClassifier(SmallConvNet([4])), data)
+    assert run.global_step > 0
+
+
+def test_a_method_that_cannot_train_is_refused_before_the_embedding():
+    class Broken(torch.nn.Module):
+        def forward(self, logits, target):
+            return logits.sum() * torch.nan
+
+    model = SingleLabelClassifier(SmallConvNet([4]), loss=Broken(), tuning=HeadTuning(**QUICK, cache="cache"))
+    run = trainer(max_epochs=5)
+    with pytest.raises(LPLError, match="did not stay finite"):
+        run.fit(model, LongTailDataModule(photos.folders()))
+    assert not Path("cache").exists()
+    assert run.max_epochs == 5
 
 
 def test_adapters_train_with_the_chosen_method_and_frozen_batch_statistics():

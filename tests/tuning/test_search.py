@@ -7,13 +7,13 @@ from sklearn.metrics import average_precision_score, balanced_accuracy_score
 from sklearn.preprocessing import KernelCenterer
 
 from lpl_lightning.losses import CrossEntropy
-from lpl_lightning.networks import CosineHead, LinearHead
-from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening, feature_map_for
+from lpl_lightning.networks import LinearHead
+from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening
 from lpl_lightning.tuning import HeadTuning
 from lpl_lightning.tuning.attenuation import attenuation
+from lpl_lightning.tuning.fitting import fit_head
 from lpl_lightning.tuning.head_training import start_from_class_means
 from lpl_lightning.tuning.methods import given_method
-from lpl_lightning.tuning.search import tune_head
 from lpl_lightning.tuning.table import record_as_text
 
 PLAIN = given_method(None, CrossEntropy())
@@ -25,11 +25,8 @@ def blobs(counts, width=8, noise=1.0):
 
 
 def tune(features, target, num_classes=None, settings=None, **options):
-    multilabel = target.ndim == 2
-    feature_map = feature_map_for(features.shape[1], len(features), multilabel=multilabel)
-    head = LinearHead() if multilabel else CosineHead(scale=16)
-    head.build(feature_map.out_features, num_classes or (target.shape[1] if multilabel else int(target.max()) + 1))
-    return tune_head(features, target, feature_map, head, settings or HeadTuning(folds=3, steps=8), **options)
+    num_classes = num_classes or (target.shape[1] if target.ndim == 2 else int(target.max()) + 1)
+    return fit_head(features, target, num_classes, settings=settings or HeadTuning(folds=3, steps=8), **options)
 
 
 def chosen(tuned):
@@ -74,7 +71,7 @@ def test_classes_of_no_one_or_two_images_work():
     tuned = tune(features, target, num_classes=4)
     assert tuned.out_of_fold.images.tolist() == list(range(22))
     assert "1 image(s) are trained on but not scored" in record_as_text(tuned.record)
-    assert torch.equal(tuned.head(tuned.feature_map(features))[0].argmax(1), target)
+    assert torch.equal(tuned.head(features)[0].argmax(1), target)
 
 
 @pytest.mark.parametrize("groups", [None, torch.zeros(3, dtype=torch.long)])
@@ -83,7 +80,7 @@ def test_one_image_per_class_gives_a_head_without_scores(groups):
     tuned = tune(features, target, groups=groups)
     assert tuned.out_of_fold is None
     assert "too few images" in record_as_text(tuned.record)
-    assert torch.equal(tuned.head(tuned.feature_map(features))[0].argmax(1), target)
+    assert torch.equal(tuned.head(features)[0].argmax(1), target)
 
 
 def test_a_sample_chooses_but_every_image_gets_out_of_fold_logits():
@@ -96,10 +93,8 @@ def test_a_sample_chooses_but_every_image_gets_out_of_fold_logits():
 def test_it_repeats_exactly_and_leaves_the_random_state():
     features, target = blobs([20, 5])
     first = tune(features, target, method=PLAIN)
-    feature_map, head = Whitening(8), CosineHead(scale=16)
-    head.build(8, 2)
     state = torch.get_rng_state()
-    second = tune_head(features, target, feature_map, head, HeadTuning(folds=3, steps=8), method=PLAIN)
+    second = tune(features, target, method=PLAIN)
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(first.head.last.weight, second.head.last.weight)
 

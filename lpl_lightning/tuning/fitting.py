@@ -1,0 +1,127 @@
+"""Features in, a fitted head and its decisions out."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.decisions.fitting import Decisions
+from lpl_lightning.decisions.rule import DecisionRule, describe_method
+from lpl_lightning.functional.folds import copies_as_groups, counts_of
+from lpl_lightning.networks import Head
+from lpl_lightning.progress import progress
+from lpl_lightning.tuning import mapped_head
+from lpl_lightning.tuning.attenuation import attenuation
+from lpl_lightning.tuning.cross_validation import Draws, Examples, HeadTrainer, shuffled
+from lpl_lightning.tuning.head_training import train_head
+from lpl_lightning.tuning.methods import Method
+from lpl_lightning.tuning.search import RATES, OutOfFold, Search
+from lpl_lightning.tuning.settings import HeadTuning
+
+_USUAL_DECISIONS = Decisions()
+
+
+@dataclass(frozen=True)
+class FittedHead:
+    """The outcome of :func:`fit_head`.
+
+    Attributes:
+        head: Trained on all rows, in eval mode. ``head(features)[0]`` are its logits.
+        method: The chosen one, as that training left it.
+        decisions: The temperature or the thresholds. It has none if there are no out-of-fold logits.
+        record: What was tried and chosen, as plain data.
+        out_of_fold: Of the chosen method, or None if there were too few rows.
+    """
+
+    head: Head
+    method: Method
+    decisions: DecisionRule
+    record: dict[str, Any]
+    out_of_fold: OutOfFold | None
+
+
+def fit_head(
+    features: Tensor,
+    target: Tensor,
+    num_classes: int,
+    *,
+    groups: Tensor | None = None,
+    settings: HeadTuning | None = None,
+    head: Head | None = None,
+    method: Method | None = None,
+    decisions: Decisions | None = _USUAL_DECISIONS,
+    draws: Draws = shuffled,
+    sampling: object = None,
+    seed: int = 0,
+    show_progress: bool = False,
+) -> FittedHead:
+    """Choose by cross-validation, and train the final head, on the CPU. The global random state stays as it is.
+
+    The choice goes by balanced top-1 or mAP, one thing at a time: first the shrinkage, and then each method's rate and
+    setting.
+
+    Args:
+        features: Of the training images, float32 of shape (N, D).
+        target: Class indices (N,), or labels (N, C) with -1 where unknown.
+        num_classes: C.
+        groups: One id per image. A group stays in one fold.
+        settings: Folds, steps and the size of the sample.
+        head: One that was built with its feature map. It is copied. None takes the usual one for the task.
+        method: None lets cross-validation choose.
+        decisions: What to fit on the out-of-fold logits.
+        draws: The order of each epoch.
+        sampling: The ``Sampling`` that ``draws`` follows. It says which prior the head is taught.
+        seed: Of the folds and the batches.
+        show_progress: Show a bar.
+    """
+    task = _task_of(target)
+    settings = settings or HeadTuning()
+    own_groups = copies_as_groups(features) if groups is None else groups
+    examples = Examples(features, target, own_groups, torch.arange(len(target)))
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        if head is None:
+            torch.default_generator.manual_seed(seed)
+            head = mapped_head.default_head(task)
+            mapped_head.build_with_map(head, features.shape[1], len(features), num_classes, task)
+        trainer = HeadTrainer(*mapped_head.taken_apart(head), settings.steps, draws, seed)
+        search = Search(task, examples, trainer, settings, method)
+        with progress("Cross-validating", search.num_heads(), "heads", show=show_progress) as bar:
+            search.run(bar)
+            out_of_fold = search.out_of_fold(bar)
+        trained, chosen = _train_on_all(examples, trainer, search)
+
+    rule = DecisionRule(method=describe_method(chosen.perturbation, chosen.loss, sampling, tuned=True))
+    if decisions is not None and out_of_fold is not None:
+        counts = counts_of(target, num_classes).tolist()
+        rule.fit(decisions, out_of_fold, counts, fitted_on="out_of_fold")
+    record = search.record() | {"grouped": groups is not None, "method_given": method is not None}
+    record["unscored_images"] = len(target) - (0 if out_of_fold is None else len(out_of_fold.images))
+    return FittedHead(trained, chosen, rule, record, out_of_fold)
+
+
+def rehearse(head: Head, method: Method, target: Tensor) -> None:
+    """Take one step on made-up features, so that a method which cannot train this head is refused at once."""
+    feature_map, rest = mapped_head.taken_apart(head)
+    width = feature_map.out_features
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        bound = method.bound_to(target, rest.last.out_features)
+        some = target[torch.randperm(len(target))[:64]]
+        rows = torch.randn(len(some), width) / width**0.5
+        train_head(rest, rows, some, bound, rate=RATES[_task_of(target)][0], steps=1, order=partial(shuffled, some))
+
+
+def _task_of(target: Tensor) -> Task:
+    return "multi_label" if target.ndim == 2 else "single_label"
+
+
+def _train_on_all(examples: Examples, trainer: HeadTrainer, search: Search) -> tuple[Head, Method]:
+    feature_map = trainer.fit_map(examples)
+    feature_map.shrinkage.fill_(search.shrinkage)
+    mapped = examples.mapped(feature_map)
+    head, method = trainer.train(mapped, search.method, search.rate)
+    if search.task == "single_label":
+        head.class_scales = attenuation(mapped.features, mapped.target, trainer.num_classes) ** search.correction
+    return mapped_head.join(feature_map, head), method
