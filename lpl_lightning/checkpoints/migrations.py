@@ -30,7 +30,7 @@ def _method_of_version_1(header: Header) -> Header:
 
 def _from_version_2(header: Header) -> Header:
     """Version 3 only adds entries."""
-    return dict(header)
+    return header | {"published_names": {}}
 
 
 MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2}
