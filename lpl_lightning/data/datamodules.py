@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.utilities import rank_zero_info
+from pandas import DataFrame
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
@@ -38,16 +39,16 @@ class ImageDataModule(Part, LightningDataModule):
     """Reads, splits, checks and loads labelled images.
 
     Args:
-        root: A folder or label table; its layout is detected.
+        root: A folder, label table or DataFrame; its layout is detected.
         reader: Overrides the detection, or passes options to it. ``test_root`` and ``predict_root`` get those
             options that fit them.
         source: The data set to use when there is no ``root``, such as ``CIFAR100()``.
-        train_dataset: Any Dataset of (inputs, target), instead of ``root``. PIL and uint8 images get ``transform``;
-            other inputs pass as they are.
+        train_dataset: A DataFrame or any Dataset of (inputs, target), instead of ``root``. PIL and uint8 images get
+            ``transform``; other inputs pass as they are.
         val_dataset: Likewise.
         test_dataset: Likewise.
         test_root: Other labelled images to test on. With a trained model, no training data is needed.
-        predict_root: An image, folder or list to predict on. None predicts on the test split.
+        predict_root: An image, folder, list or table to predict on. None predicts on the test split.
         transform: None takes the trained model's, or else one that suits the images and the network.
         sampling: How training images are drawn. None shuffles single-label data, and is class-aware for multi-label.
         batch_size: Images per step, over all devices together.
@@ -66,15 +67,15 @@ class ImageDataModule(Part, LightningDataModule):
 
     def __init__(
         self,
-        root: str | Path | None = None,
+        root: str | Path | DataFrame | None = None,
         *,
         reader: Reader | None = None,
         source: Source | None = None,
-        train_dataset: Dataset | None = None,
-        val_dataset: Dataset | None = None,
-        test_dataset: Dataset | None = None,
-        test_root: str | Path | None = None,
-        predict_root: str | Path | None = None,
+        train_dataset: Dataset | DataFrame | None = None,
+        val_dataset: Dataset | DataFrame | None = None,
+        test_dataset: Dataset | DataFrame | None = None,
+        test_root: str | Path | DataFrame | None = None,
+        predict_root: str | Path | DataFrame | None = None,
         transform: Transform | None = None,
         sampling: Sampling | None = None,
         batch_size: int = 128,
@@ -94,8 +95,10 @@ class ImageDataModule(Part, LightningDataModule):
         check_range("spare_classes_under", spare_classes_under)
         check_range("subset_seed", subset_seed, 0, 2**32 - 1)
         check_choice("bad_files", bad_files, "stop", "skip", "unchecked")
-        if not isinstance(root, str | os.PathLike | None):
-            raise LPLError(f"root must be a path, not a {type(root).__name__}. Pass a Dataset as train_dataset=.")
+        if not isinstance(root, str | os.PathLike | DataFrame | None):
+            raise LPLError(
+                f"root must be a path or a DataFrame, not a {type(root).__name__}. Pass a Dataset as train_dataset=."
+            )
         given = {"train": train_dataset, "val": val_dataset, "test": test_dataset}
         self.datasets = {split: dataset for split, dataset in given.items() if dataset is not None}
         if root is not None and self.datasets:
@@ -283,13 +286,13 @@ class ImageDataModule(Part, LightningDataModule):
         self.class_names = catalog.class_names
         self.splits |= splits
 
-    def _set_up_test_root(self, test_root: str | Path) -> None:
+    def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:
         catalog = reading.read_test_data(test_root, self.reader, self.task)
         self._file_check.bad_rows += catalog.problems
         trained = self._trained_on()
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
-        self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names, test_root)
+        self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names)
 
     def _set_up_prediction(self) -> None:
         if self.predict_root is None:
@@ -334,7 +337,7 @@ class LongTailDataModule(ImageDataModule):
     """Single-label images with a long tail: their own, or one cut from the training split.
 
     Args:
-        root: A folder or label table; its layout is detected.
+        root: A folder, label table or DataFrame; its layout is detected.
         imbalance_ratio: Cut the training split so that its largest class is this many times its smallest. Classes keep
             their rank, and one that is already small enough loses nothing. None takes the data as it is.
         profile: ``"exponential"`` decay over the classes, or a ``"step"`` down for the second half of them.
@@ -343,7 +346,7 @@ class LongTailDataModule(ImageDataModule):
 
     def __init__(
         self,
-        root: str | Path | None = None,
+        root: str | Path | DataFrame | None = None,
         *,
         imbalance_ratio: float | None = None,
         profile: Profile = "exponential",

@@ -112,14 +112,14 @@ def _report_groups(labels: Labels, groups: Indices, held: Indices, name: str) ->
     rank_zero_info(message)
 
 
-def split_to_test_on(catalog: Catalog, class_names: list[str], origin: object) -> Split:
+def split_to_test_on(catalog: Catalog, class_names: list[str]) -> Split:
     """Return the catalog's test split, or its only one, numbered by ``class_names``."""
     if "test" in catalog.splits:
         split = catalog.splits["test"]
     elif len(catalog.splits) == 1:
         (split,) = catalog.splits.values()
     else:
-        raise LPLError(f"test_root {origin} has several splits, but no test split. Give one of them.")
+        raise LPLError("test_root has several splits, but no test split. Give one of them.")
     return split.renamed(catalog.class_names, class_names)
 
 
