@@ -25,6 +25,7 @@ NEW_PATHS = {
     "data.readers.reuse": "data.readers.detection.reuse",
     "data.readers.sidecars": "data.readers.formats.sidecars",
     "data.readers.table": "data.readers.tables.label_table",
+    "data.readers.tables.json_lines": "data.readers.tables.json_records",
     "data.readers.voc": "data.readers.formats.voc",
     "data.readers.voc_files": "data.readers.formats.voc_files",
     "data.readers.yolo": "data.readers.formats.yolo",

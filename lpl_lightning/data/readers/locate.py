@@ -271,16 +271,18 @@ def check_ambiguity(ambiguous: Sequence[str], num_entries: int, reader: str) -> 
         )
 
 
-def locate_all(locator: Locator, label_file: Path, reader: str, problems: list[str]) -> list[str | None]:
+def locate_all(
+    locator: Locator, label_file: Path, reader: str, problems: list[str], rows: Sequence[int] = ()
+) -> list[str | None]:
     """Return the path of each of the locator's entries. One that fits two files gives None, and is a problem."""
     paths: list[str | None] = []
     ambiguous = []
-    for entry in locator.entries:
+    for place, entry in enumerate(locator.entries):
         try:
             paths.append(locator.find(entry)[0])
         except AmbiguousNameError as error:
             paths.append(None)
-            ambiguous.append(f"{label_file}: {error}")
+            ambiguous.append(f"{label_file} row {rows[place]}: {error}" if rows else f"{label_file}: {error}")
     check_ambiguity(ambiguous, len(paths), reader)
     problems += ambiguous
     return paths

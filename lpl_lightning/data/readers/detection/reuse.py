@@ -108,10 +108,9 @@ def _fit_columns(reader: LabelTable, grids: list[Grid]) -> None:
         reader.label_column = None
     if reader.label_columns and not any(map(is_present, reader.label_columns)):
         reader.label_columns = None
-    if reader.split_column not in (None, "none") and not is_present(reader.split_column or ""):
-        reader.split_column = None
-    if reader.group_column not in (None, "none") and not is_present(reader.group_column or ""):
-        reader.group_column = None
+    for option in ("split_column", "group_column"):
+        if getattr(reader, option) not in (None, "none") and not is_present(getattr(reader, option)):
+            setattr(reader, option, None)
 
 
 def _fit_header(reader: LabelTable, survey: Survey, files: list[Path]) -> list[Grid]:

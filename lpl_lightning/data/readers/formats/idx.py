@@ -54,10 +54,9 @@ def checked_labels(labels: ArrayLike, num_classes: int, origin: object) -> Label
     checked = Labels.single(labels, num_classes)
     outside = np.flatnonzero((checked.classes < 0) | (checked.classes >= num_classes))
     if len(outside):
-        hint = " Two classes need two logits, one each." if num_classes == 1 else ""
         raise LPLError(
             f"{origin} has the label {checked.classes[outside[0]]} at position {outside[0]}, "
-            f"but the classes are 0 to {num_classes - 1}.{hint}"
+            f"but the classes are 0 to {num_classes - 1}."
         )
     return checked
 

@@ -9,7 +9,7 @@ from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import LabelFileReader
 from lpl_lightning.data.readers.folder_names import by_split, split_in
-from lpl_lightning.data.readers.locate import AmbiguousNameError, check_ambiguity, locator_for
+from lpl_lightning.data.readers.locate import locate_all, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.errors import LPLError
@@ -57,14 +57,10 @@ class PathLists(LabelFileReader):
         names = [name for _, name, _ in entries]
         locator = locator_for(survey, path, names, split_in(path.stem) or "train", self.image_dir)
         builder = SplitBuilder(path)
-        ambiguous = []
-        for row, name, label in entries:
-            try:
-                builder.add(locator.find(name)[0], [label], row)
-            except AmbiguousNameError as error:
-                ambiguous.append(f"{path} row {row}: {error}")
-        check_ambiguity(ambiguous, len(entries), "PathLists")
-        problems += ambiguous
+        images = locate_all(locator, path, "PathLists", problems, [row for row, _, _ in entries])
+        for image, (row, _, label) in zip(images, entries, strict=True):
+            if image is not None:
+                builder.add(image, [label], row)
         return builder
 
 

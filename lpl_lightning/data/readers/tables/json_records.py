@@ -1,4 +1,4 @@
-"""JSON that is a table: a list of objects, or an object from each image to its labels."""
+"""JSON that is a table: a list of objects, an object to a line, or an object from each image to its labels."""
 
 import re
 from pathlib import Path
@@ -6,8 +6,10 @@ from pathlib import Path
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.tables.grid import Grid, grid_of_records
 from lpl_lightning.data.readers.tables.label_studio import is_task, record_of_task
-from lpl_lightning.data.readers.text import parse_json
+from lpl_lightning.data.readers.text import filled_lines, parse_json
 from lpl_lightning.errors import LPLError
+
+JSON_LINES_SUFFIXES = (".jsonl", ".ndjson")
 
 
 def begins_like_json_table(text: str) -> bool:
@@ -27,6 +29,16 @@ def json_grid(path: Path, text: str) -> Grid:
             raise LPLError(f"{path} entry {number} is not an object like those before it.")
         if is_task(record):
             record = record_of_task(record, f"{path} task {number}")
+        records.append((number, record))
+    return grid_of_records(path, records)
+
+
+def json_lines_grid(path: Path, text: str) -> Grid:
+    records = []
+    for number, line in filled_lines(text):
+        record = parse_json(line, f"{path} row {number}")
+        if not isinstance(record, dict):
+            raise LPLError(f'{path} row {number} is not an object such as {{"file_name": "1.jpg", "label": "cat"}}.')
         records.append((number, record))
     return grid_of_records(path, records)
 

@@ -14,8 +14,12 @@ from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.delimited import grid_by_files, grid_by_header
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Grid, column_key
-from lpl_lightning.data.readers.tables.json_lines import JSON_LINES_SUFFIXES, json_lines_grid
-from lpl_lightning.data.readers.tables.json_records import begins_like_json_table, json_grid
+from lpl_lightning.data.readers.tables.json_records import (
+    JSON_LINES_SUFFIXES,
+    begins_like_json_table,
+    json_grid,
+    json_lines_grid,
+)
 from lpl_lightning.data.readers.tables.spaced import spaced_grid
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import PEEK_BYTES, peek_text, read_label_text
