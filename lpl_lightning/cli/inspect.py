@@ -1,6 +1,7 @@
 """``lpl inspect``."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,10 +10,11 @@ from jsonargparse import ArgumentParser
 from lpl_lightning.class_aware import Task
 from lpl_lightning.cli.suggestions import did_you_mean
 from lpl_lightning.data.description import as_text, describe_data
+from lpl_lightning.data.intensity_choice import Channels, IntensityChoice
 from lpl_lightning.data.readers import Reader
 from lpl_lightning.errors import LPLError
 
-_FLAGS = ("--json", "--reader", "--task", "--unchecked", "--help")
+_FLAGS = ("--json", "--reader", "--task", "--unchecked", "--channels", "--intensity_range", "--contact_sheet", "--help")
 
 
 def run(args: Sequence[str]) -> None:
@@ -22,11 +24,23 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument("--reader", type=Reader | None, help="As --data.reader of lpl fit, which works here too.")
     parser.add_argument("--task", type=Task | None, help="Settles what the labels leave open.")
     parser.add_argument("--unchecked", action="store_true", help="Do not open the image files.")
-    arguments = [arg.replace("--data.reader", "--reader") for arg in args]
+    parser.add_argument("--channels", type=Channels, help="As --data.channels of lpl fit.")
+    parser.add_argument("--intensity_range", type=list[float] | None, help="As --data.intensity_range of lpl fit.")
+    parser.add_argument("--contact_sheet", metavar="FILE", help="Draw what the network will see, as .png or .jpg.")
+    arguments = [re.sub(r"^--data\.(?=reader|channels|intensity_range)", "--", arg) for arg in args]
     _check_flags(arguments)
     options = parser.instantiate_classes(parser.parse_args(arguments))
-    found = describe_data(Path(options.path), options.reader, options.task, check=not options.unchecked)
+    found = describe_data(
+        Path(options.path),
+        options.reader,
+        options.task,
+        check=not options.unchecked,
+        pixels=IntensityChoice(options.channels, options.intensity_range),
+        contact_sheet=Path(options.contact_sheet).expanduser() if options.contact_sheet else None,
+    )
     print(json.dumps(found, indent=2) if options.json else as_text(found))
+    if options.contact_sheet and not options.json:
+        print(f"Wrote {options.contact_sheet}.")
 
 
 def _check_flags(arguments: list[str]) -> None:

@@ -26,7 +26,7 @@ def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
     """Return an RGB image or, from a Dataset that yields anything but images, what it yields."""
     entry = split.store[int(split.index[image])]
     if split.has_files:
-        return open_image(entry, at_least=at_least)
+        return open_image(entry, at_least=at_least, intensity=split.intensity)
     if isinstance(split.store, np.ndarray):
         return Image.fromarray(entry)
     inputs = inputs_of(entry)

@@ -11,6 +11,7 @@ import numpy as np
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.class_names import respelled
 from lpl_lightning.data.groups import group_ids
+from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.limits import check_classes
 from lpl_lightning.errors import LPLError, listing
@@ -55,6 +56,7 @@ class Split:
         groups: For each selected image, the id of its patient, track or other group. Ids are not consecutive, and
             mean the same in all splits. None if the data has no groups.
         columns: For each entry of ``store``, its row of the table that lists the images to predict on, if there is one.
+        intensity: How its files are brought to 8-bit RGB, if they are deep or have many channels.
     """
 
     store: Any
@@ -64,6 +66,7 @@ class Split:
     rows: Sequence[int] = ()
     groups: Indices | None = None
     columns: "DataFrame | None" = None
+    intensity: Intensity | None = None
 
     @classmethod
     def whole(cls, store: Any, labels: Labels, origin: str = "", rows: Sequence[int] = ()) -> "Split":

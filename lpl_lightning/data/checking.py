@@ -60,11 +60,11 @@ def _check_some(split: Split, readable_files: ReadableFiles, start: int) -> _Fin
     findings = _Findings({}, [])
     for image in range(start, min(len(split), start + _FILES_PER_TASK)):
         path = split.name(image)
-        mark = fingerprint(path)  # taken first, so that a change during decoding shows in the next run
+        mark = fingerprint(path, split.intensity)  # taken first, so that a change during decoding shows next time
         if mark in readable_files:
             continue
         try:
-            open_image(path, at_least=1)
+            open_image(path, at_least=1, intensity=split.intensity)
         except UnreadableImageError as error:
             findings.reasons[image] = error.reason
             continue
@@ -112,6 +112,6 @@ def _report(problems: list[str], bad_files: BadFiles) -> None:
     if bad_files != "skip":
         raise LPLError(
             f"{len(problems)} image(s) cannot be used: {listing(problems, 20, '; ')}.\n"
-            "Repair them, or go on without them: --data.bad_files skip. `lpl inspect` lists them all."
+            "Deal with these causes, or go on without the images: --data.bad_files skip. `lpl inspect` lists them all."
         )
     warn(f"Skipping {len(problems)} image(s): {listing(problems, 20, '; ')}.")

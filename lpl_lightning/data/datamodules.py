@@ -20,6 +20,7 @@ from lpl_lightning.data.batches import Batches, FeatureBatches
 from lpl_lightning.data.catalog import SPLITS, Split
 from lpl_lightning.data.checking import BadFiles, FileCheck
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, warn_if_blank
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.loaders import LoadedSplits, augmentation_draws, make_loader, make_sampler
 from lpl_lightning.data.overlap import warn_of_overlap
@@ -60,6 +61,8 @@ class ImageDataModule(Part, LightningDataModule):
             all classes are that small, or it has to stand in for the test split.
         subset_seed: Seed of the long-tail cut and of what is held out, apart from the run's seed.
         bad_files: What missing and unreadable files do: stop the run before training, get skipped, or go unchecked.
+        channels: The channels of the image files to use, counted from 1, such as 1,2,4. None takes all.
+        intensity_range: The values of deep images that become black and white. None fits them on the training images.
     """
 
     task: Task = "single_label"
@@ -86,6 +89,8 @@ class ImageDataModule(Part, LightningDataModule):
         spare_classes_under: int = 0,
         subset_seed: int = 0,
         bad_files: BadFiles = "stop",
+        channels: Channels = None,
+        intensity_range: list[float] | None = None,
     ) -> None:
         super().__init__()
         check_range("batch_size", batch_size, 1)
@@ -124,6 +129,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
         self._file_check = FileCheck()
+        self._intensity_choice = IntensityChoice(channels, intensity_range)
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
         self._train_sampler: ShardedBatches | None = None
 
@@ -163,6 +169,7 @@ class ImageDataModule(Part, LightningDataModule):
             len(labels),
             description_of(self.transform),
             unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
+            intensity=self._intensity_choice.current,
         )
 
     def select_training_images(self, labels: Labels) -> Indices:
@@ -185,9 +192,13 @@ class ImageDataModule(Part, LightningDataModule):
         if stage == "predict" and "predict" not in self.splits:
             self._set_up_prediction()
 
+        self._choose_intensity()
         wanted = _SPLITS_OF_STAGE.get(stage or "fit", SPLITS)
         used = {name: self.splits[name] for name in wanted if name in self.splits}
+        unseen = [name for name in used if name not in self._file_check.done]
         self.splits |= self._file_check.usable(used, self.bad_files)
+        if unseen:
+            warn_if_blank(self.splits[unseen[0]], unseen[0])
         if "train" in used and self.task == "single_label":
             splitting.check_several_classes(self.splits["train"], self.class_names)
         if stage != "predict" and set(self.splits) != known_splits:
@@ -241,6 +252,7 @@ class ImageDataModule(Part, LightningDataModule):
 
     def batches(self, name: str) -> Batches:
         """Return the images of the split ``name``. A draw without seeds gets the evaluation transform."""
+        self._choose_intensity()  # a checkpoint may have been loaded since set-up
         split = self._split(name)
         self._transform_choice.update(split, self._network(), self._trained_on())
         return self._loaded.images(name, split, self.transform)
@@ -255,6 +267,14 @@ class ImageDataModule(Part, LightningDataModule):
             dataset = model._feature_batches(images, name, self.batch_size)
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
+
+    def _choose_intensity(self) -> None:
+        trained = self._trained_on()
+        if trained is not None and (trained.transform or trained.intensity):
+            self._intensity_choice.follow(trained.intensity)
+        elif "train" in self.splits:
+            self._intensity_choice.learn_from(self.splits["train"])
+        self.splits |= self._intensity_choice.applied_to(self.splits)
 
     def _needs_training_data(self, stage: str | None) -> bool:
         if stage == "predict":

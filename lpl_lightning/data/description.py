@@ -1,6 +1,7 @@
 """What ``lpl inspect`` shows. Nothing here imports Lightning, torchvision or pandas, which take seconds."""
 
 import warnings
+from dataclasses import asdict, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from lpl_lightning.class_aware import Task, task_name
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.checking import check_files
+from lpl_lightning.data.intensity_choice import IntensityChoice, blank_messages
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.readers import Reader, read_data
 from lpl_lightning.functional import frequency_groups
@@ -19,17 +21,34 @@ from lpl_lightning.terminal import aligned
 _MOST_CLASSES_SHOWN = 40
 
 
-def describe_data(path: Path, reader: Reader | None, task: Task | None, *, check: bool) -> dict[str, Any]:
-    """Counts are of the images listed, unreadable ones included."""
+def describe_data(
+    path: Path,
+    reader: Reader | None,
+    task: Task | None,
+    *,
+    check: bool,
+    pixels: IntensityChoice | None = None,
+    contact_sheet: Path | None = None,
+) -> dict[str, Any]:
+    """Counts are of the images listed, unreadable ones included. Without ``check``, no image file is opened."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         catalog = read_data(path, reader, task)
     cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
     cautions += overlap_messages(catalog.splits, compare_files=check)
     bad_files = list(catalog.problems)
+    fitted = None
+    if check or contact_sheet:
+        fitted = (pixels or IntensityChoice()).fit(next(iter(catalog.splits.values())))
+        catalog.splits = {name: replace(split, intensity=fitted.intensity) for name, split in catalog.splits.items()}
     if check:
-        for split in catalog.splits.values():
+        for name, split in catalog.splits.items():
             bad_files += check_files(split).problems
+            cautions += blank_messages(split, name)
+    if contact_sheet:
+        from lpl_lightning.data.contact_sheet import write_contact_sheet
+
+        write_contact_sheet(next(iter(catalog.splits.values())), catalog.class_names, contact_sheet)
     names = catalog.class_names
     counts = next(iter(catalog.splits.values())).labels.counts
     masks = frequency_groups(torch.from_numpy(counts), multilabel=catalog.task == "multi_label")
@@ -39,6 +58,7 @@ def describe_data(path: Path, reader: Reader | None, task: Task | None, *, check
         "splits": {name: _describe_split(split, names) for name, split in catalog.splits.items()},
         "imbalance_ratio": int(counts.max()) / int(counts[counts > 0].min()) if counts.any() else 1.0,
         "groups": {group: list(compress(names, mask.tolist())) for group, mask in masks.items()},
+        "pixels": fitted and asdict(fitted) | {"summary": str(fitted)},
         "bad_files": bad_files,
         "notes": catalog.notes,
         "warnings": cautions,
@@ -70,6 +90,8 @@ def as_text(found: dict[str, Any]) -> str:
         lines.append(f"Unknown cells: {', '.join(unknown)}")
     lines.append(f"Imbalance ratio: {found['imbalance_ratio']:.1f}")
     lines.append(f"Rare classes (under 20 images): {len(rare)} of {num_classes}")
+    if found["pixels"]:
+        lines.append(found["pixels"]["summary"])
     lines += found["notes"]
     lines += [f"Warning: {message}" for message in found["warnings"]]
     lines += ["", _class_table(splits), ""]

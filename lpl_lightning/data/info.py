@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
 from lpl_lightning.parts import Spec, rebuild
@@ -19,6 +20,7 @@ class DataInfo:
         num_samples: Training images in all.
         transform: The description of the image transform, or None if the data came ready-made.
         unknown_counts: Per label, the training images for which it is unknown. None if no label of any split is.
+        intensity: The range and channels of deep and many-channelled images, for ``open_image``. None for pictures.
     """
 
     task: Task
@@ -27,6 +29,11 @@ class DataInfo:
     num_samples: int
     transform: Spec | None = None
     unknown_counts: list[int] | None = field(default=None, kw_only=True)
+    intensity: Intensity | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.intensity, dict):  # as a checkpoint holds it
+            object.__setattr__(self, "intensity", Intensity(**self.intensity))
 
     @property
     def is_anonymous(self) -> bool:

@@ -11,6 +11,7 @@ from pathlib import Path
 import PIL
 
 from lpl_lightning.data.download import cache_dir
+from lpl_lightning.data.images import Intensity
 from lpl_lightning.errors import LPLError
 from lpl_lightning.files import atomic_write
 from lpl_lightning.version import __version__
@@ -19,7 +20,7 @@ from lpl_lightning.version import __version__
 _SETTLED_SECONDS = 2
 
 
-def fingerprint(path: str) -> int | None:
+def fingerprint(path: str, intensity: Intensity | None = None) -> int | None:
     """Return a number that changes with the file and with the decoder, or None for a missing or very young file."""
     try:
         status = os.stat(path)
@@ -28,7 +29,7 @@ def fingerprint(path: str) -> int | None:
     if time.time() - max(status.st_mtime, status.st_ctime) < _SETTLED_SECONDS:
         return None
     state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    return _hashed(os.path.abspath(path), state, PIL.__version__, __version__)
+    return _hashed(os.path.abspath(path), state, PIL.__version__, __version__, intensity)
 
 
 def _hashed(*values: object) -> int:

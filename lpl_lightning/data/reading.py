@@ -16,6 +16,7 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.data.datasets import catalog_of
+from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers import LabelTable, Reader, read_data
 from lpl_lightning.data.readers.detection.reuse import (
@@ -103,11 +104,12 @@ def read_test_data(test_root: str | Path | DataFrame, reader: Reader | None, tas
     return catalog
 
 
-def read_prediction_data(images: object, reader: Reader | None = None) -> Catalog:
+def read_prediction_data(images: object, reader: Reader | None = None, intensity: Intensity | None = None) -> Catalog:
     """List images that need no labels, as the split ``predict``.
 
     ``images`` is a folder, an image file, a list or table file, a DataFrame, or paths, PIL images or arrays: one, a
     list or a batch. Their order is kept, and a folder is sorted. The split's ``table`` has the columns of a table.
+    ``intensity`` is the model's.
     """
     if isinstance(images, str | os.PathLike):
         catalog = read_with_fitting_options(Path(images), reader, partial(read_unlabelled, Path(images)))
@@ -115,7 +117,8 @@ def read_prediction_data(images: object, reader: Reader | None = None) -> Catalo
         survey = FrameSurvey(images)
         catalog = from_the_nearest_images(options_for_frame(reader, survey), partial(read_listed, survey))
     else:
-        catalog = read_held(images)
+        catalog = read_held(images, intensity)
+    catalog.splits["predict"] = replace(catalog.splits["predict"], intensity=intensity)
     _show_notes(catalog)
     return catalog
 

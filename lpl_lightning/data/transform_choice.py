@@ -7,7 +7,7 @@ from torch import nn
 from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.transforms import Transform, default_transform
+from lpl_lightning.data.transforms import ScaledPhotos, Transform, default_transform
 from lpl_lightning.errors import LPLError
 from lpl_lightning.parts import NotDescribableError, Spec, describe
 
@@ -48,7 +48,9 @@ class TransformChoice:
             if sample and trained is not None:
                 raise LPLError("The model has no stored transform for images. Give the one it was trained with.")
             if sample:
-                self._switch_to(default_transform(sample, multilabel=self.multilabel, network=network))
+                usual = default_transform(sample, multilabel=self.multilabel, network=network)
+                has_tiles = split.intensity is not None and split.intensity.num_tiles > 1
+                self._switch_to(_for_tiles(usual) if has_tiles else usual)
 
     def update(self, split: Split, network: nn.Module | None, trained: DataInfo | None) -> None:
         """Choose again, as a checkpoint may have been loaded since. A choice made from other images stands."""
@@ -60,6 +62,11 @@ class TransformChoice:
         description = description_of(transform)
         if description is None or description != description_of(self.current):
             self.current = transform
+
+
+def _for_tiles(usual: Transform) -> Transform:
+    """A tight crop would lose channels that lie side by side, and a flip would swap them."""
+    return ScaledPhotos(usual.size, min_side=0.95, flip=False, mean=usual.mean, std=usual.std)
 
 
 def _sample_images(split: Split) -> list[Image.Image]:

@@ -38,9 +38,12 @@ def image_key(split: Split, image: int) -> str:
     if split.has_files:
         try:
             with open(split.name(image), "rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+                digest = hashlib.file_digest(file, "sha256")
         except OSError as error:
             raise UnreadableImageError(split.name(image), error.strerror or "unreadable") from error
+        if split.intensity is not None:
+            digest.update(repr(split.intensity).encode())
+        return digest.hexdigest()[:32]
     return input_key(raw_image(split, image))
 
 

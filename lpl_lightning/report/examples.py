@@ -4,6 +4,7 @@ import base64
 import io
 import os
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 from lightning.pytorch.utilities.seed import isolate_rng
@@ -11,7 +12,7 @@ from PIL import Image
 
 from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
-from lpl_lightning.data.images import UnreadableImageError, open_image
+from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
 from lpl_lightning.report.mistakes import Finding
 
 MOST_EXAMPLES = 24
@@ -24,6 +25,8 @@ def example_of(finding: Finding, split: Split | None) -> dict[str, Any]:
     if split is None:
         return example
     if split.has_files:
+        if split.intensity is not None:
+            example["intensity"] = asdict(split.intensity)
         return example | {"path": os.path.abspath(split.name(finding.image))}
     example["image"] = int(split.index[finding.image])
     with isolate_rng(include_cuda=False):  # a Dataset may draw random numbers
@@ -39,8 +42,9 @@ def thumbnail_of(example: Mapping[str, Any]) -> str | None:
         return example["jpeg"]
     if not os.path.isfile(example.get("path", "")):
         return None
+    intensity = Intensity(**example["intensity"]) if "intensity" in example else None
     try:
-        return _as_jpeg(open_image(example["path"], at_least=_SIDE))
+        return _as_jpeg(open_image(example["path"], at_least=_SIDE, intensity=intensity))
     except UnreadableImageError:
         return None
 

@@ -5,8 +5,7 @@ import pytest
 from PIL import Image
 
 from lpl_lightning import LongTailDataModule, LPLError
-from lpl_lightning.data import open_image
-from lpl_lightning.data.images import opening
+from lpl_lightning.data import limits, open_image
 from tests.support import layouts
 
 
@@ -37,7 +36,7 @@ def test_every_mode_gives_the_rgb_that_a_viewer_shows(name, picture, colour):
 
 
 def test_too_many_pixels_are_refused(monkeypatch):
-    monkeypatch.setattr(opening, "MAX_PIXELS", 100)
+    monkeypatch.setattr(limits, "MAX_PIXELS", 100)
     with pytest.raises(LPLError, match="over the limit"):
         open_image(str(layouts.image("large.png")))
 

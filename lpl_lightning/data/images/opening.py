@@ -1,70 +1,75 @@
-"""Telling image files by their names, and decoding them as a viewer would."""
-
-import warnings
+"""From a file of any format to 8-bit RGB."""
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
-from lpl_lightning.data.limits import MAX_PIXELS
-from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.data.images.dicom import read_dicom
+from lpl_lightning.data.images.intensity import Intensity
+from lpl_lightning.data.images.pictures import decode_picture, is_deep, naming_the_file, open_header, to_rgb, upright
+from lpl_lightning.data.images.ranges import common_range, range_of_plane
+from lpl_lightning.data.images.samples import Samples, samples_of_picture
+from lpl_lightning.data.images.tiff import read_tiff
 
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000")
-# HEIC counts as an image although Pillow cannot read it, so that such files are reported and not passed over.
-EXTENSIONS = (
-    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
-    *(".ppm", ".pgm", ".pbm", ".avif", ".jp2", ".heic", ".heif"),
-)
-
-
-def is_image_name(name: str) -> bool:
-    return name.lower().endswith(EXTENSIONS)
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_DEEP_COLOUR_PNG = (b"\x10\x02", b"\x10\x06")  # the header's bit depth and colour type
 
 
-def is_visible(name: str) -> bool:
-    """Tell a user's own entries from hidden ones, and from what archivers, file managers and Office leave behind."""
-    return not name.startswith((".", "~$")) and name not in ("__MACOSX", "Thumbs.db", "desktop.ini")
+def open_image(path: str, *, at_least: int | None = None, intensity: Intensity | None = None) -> Image.Image:
+    """Decode a whole file to upright 8-bit RGB.
+
+    Args:
+        path: The file.
+        at_least: Lets a JPEG be decoded at a smaller scale, with sides of at least this.
+        intensity: A model's ``data_info.intensity``, for deep images and those with many channels. Without it, such
+            a file gets the range of its type if Pillow can read it, and else the range of its own values.
+    """
+    with naming_the_file(path):
+        if intensity is not None:
+            return decode_with(intensity, path, at_least)
+        try:
+            return to_rgb(decode_picture(path, at_least))
+        except (OSError, ValueError):
+            samples = read_samples(path)
+            if samples is None:
+                raise
+            return _own_intensity(samples).show(samples)
 
 
-class UnreadableImageError(LPLError):
-    def __init__(self, path: str, reason: str = "") -> None:
-        super().__init__(f"Cannot read the image {path}: {reason}." if reason else path)
-        self.reason = reason
+def decode_with(intensity: Intensity, path: str, at_least: int | None = None) -> Image.Image:
+    samples = read_samples(path)
+    return intensity.show(samples or samples_of_picture(decode_picture(path, at_least)))
 
 
-def open_image(path: str, *, at_least: int | None = None) -> Image.Image:
-    """Decode a whole file to upright 8-bit RGB. A JPEG may be decoded at a smaller scale with sides ``at_least``."""
-    Image.init()
-    try:
-        with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise Image.DecompressionBombError
-            if at_least:
-                image.draft(None, (at_least, at_least))
+def read_samples(path: str) -> Samples | None:
+    """Return the numbers in a scientific image. An ordinary picture is not decoded, and gives None."""
+    with open(path, "rb") as file:
+        start = file.read(132)
+    if start[128:] == b"DICM":
+        return read_dicom(path)
+    if start.startswith(_TIFF_SIGNATURES):
+        return read_tiff(path)
+    with open_header(path) as image:
+        if is_deep(image):
             image.load()
-            return to_rgb(ImageOps.exif_transpose(image))
-    except FileNotFoundError as error:
-        raise UnreadableImageError(path, "missing") from error
-    except Image.DecompressionBombError as error:
-        raise UnreadableImageError(path, f"over the limit of {MAX_PIXELS:,} pixels") from error
-    except Image.UnidentifiedImageError as error:
-        raise UnreadableImageError(path, "not an image in a supported format") from error
-    except Exception as error:  # decoders raise many types on damaged files
-        raise UnreadableImageError(path, first_line(error)) from error
+            return samples_of_picture(upright(image))
+        if image.format != "PNG" or start[24:26] not in _DEEP_COLOUR_PNG:
+            return None
+    values = _png_bytes(path, "16B").astype(np.uint16) << 8 | _png_bytes(path, "16L")
+    return Samples(values, "16-bit", is_colour=True, has_alpha=values.shape[2] == 4)
 
 
-def to_rgb(image: Image.Image) -> Image.Image:
-    """Scale deep grey images to 8 bits, and lay transparent ones on white."""
-    if image.mode.startswith("I") or image.mode == "F":
-        pixels = np.nan_to_num(np.asarray(image, dtype=np.float32))
-        white = 65535
-        if image.mode == "F":
-            white = 1 if pixels.max() <= 1 else 255
-        scaled = pixels.clip(0) * 255 / max(white, pixels.max())
-        image = Image.fromarray(scaled.round().astype(np.uint8))
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB")
+def _png_bytes(path: str, byte_order: str) -> np.ndarray:
+    """Pillow keeps only the high byte of 16-bit colour. Told that the byte order is the other, it keeps the low one."""
+    with open_header(path) as image:
+        image.tile = [tile._replace(args=f"{image.mode};{byte_order}") for tile in image.tile]
+        image.load()
+        return np.asarray(upright(image))
 
 
-# Our own limit is checked above; Pillow's lower one would warn of every large photograph.
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning, append=True)
+def _own_intensity(samples: Samples) -> Intensity:
+    count = samples.num_channels - samples.has_alpha
+    ranges = [common_range([range_of_plane(samples.values[..., at])]) for at in range(count)]
+    lows, highs = map(list, zip(*ranges, strict=True))
+    if count in (1, 3):
+        return Intensity([min(lows)], [max(highs)])
+    return Intensity(lows, highs, list(range(1, count + 1)), colour_tile=samples.is_colour)

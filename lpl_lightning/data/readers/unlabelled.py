@@ -10,7 +10,7 @@ import numpy as np
 
 from lpl_lightning.data.catalog import Catalog, FilePaths, Split
 from lpl_lightning.data.held_images import as_image, as_list
-from lpl_lightning.data.images import is_image_name
+from lpl_lightning.data.images import Intensity, is_image_name
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.readers.base import Reader
 from lpl_lightning.data.readers.formats.lists import PathLists
@@ -45,12 +45,12 @@ def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
     return _catalog(FilePaths(filter(is_image_name, files)), str(path), notes=notes)
 
 
-def read_held(images: object) -> Catalog:
+def read_held(images: object, intensity: Intensity | None = None) -> Catalog:
     """Take paths, PIL images or arrays, in their order."""
-    entries = as_list(images)
+    entries = as_list(images, has_channels=bool(intensity and intensity.channels))
     if all(isinstance(entry, str | os.PathLike) for entry in entries):
         return _catalog(FilePaths(map(os.path.expanduser, entries)), "the list")
-    return _catalog([as_image(entry, position) for position, entry in enumerate(entries)], "the list")
+    return _catalog([as_image(entry, position, intensity) for position, entry in enumerate(entries)], "the list")
 
 
 def read_listed(survey: Survey, reader: Reader | None) -> Catalog:

@@ -9,6 +9,7 @@ from pathlib import Path
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, split_named
 from lpl_lightning.data.class_names import case_twins
+from lpl_lightning.data.patients import group_by_patient
 from lpl_lightning.data.readers.base import LabelFileReader, Reader
 from lpl_lightning.data.readers.evidence import (
     UNREADABLE_TABLES,
@@ -70,6 +71,8 @@ def read_data(root: str | Path, reader: Reader | None = None, task: Task | None 
     except OSError as error:
         raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
     _warn_of_twins(catalog, path)
+    if getattr(reader, "group_column", None) is None:
+        group_by_patient(catalog)
     return catalog
 
 
