@@ -65,6 +65,13 @@ class Intensity:
             whole.paste(tile, (place % columns * width, place // columns * height))
         return whole
 
+    def tiles_of(self, whole: Image.Image) -> list[Image.Image]:
+        """Invert :meth:`tiled`."""
+        columns, rows = self.grid
+        width, height = whole.width // columns, whole.height // rows
+        corners = [(place % columns * width, place // columns * height) for place in range(self.num_tiles)]
+        return [whole.crop((left, top, left + width, top + height)) for left, top in corners]
+
     def _show_grey_or_colour(self, samples: Samples) -> Image.Image:
         count = samples.num_channels - samples.has_alpha
         if count not in (1, 3):
