@@ -3,6 +3,7 @@
 import importlib.util
 import io
 import json
+import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -50,6 +51,7 @@ class Onnx:
         return model.SerializeToString()
 
     def load(self, content: bytes) -> Callable[[Tensor], Tensor]:
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # it reads this when it starts
         import onnxruntime
 
         options = onnxruntime.SessionOptions()

@@ -60,6 +60,9 @@ class FeatureCache:
             if arrays is not None:
                 self._file_of.update(dict.fromkeys(arrays[0].astype(str).tolist(), name))
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._file_of
+
     def read(self, keys: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each of these keys that the cache has, with its features."""
         wanted_in: dict[str, set[str]] = defaultdict(set)

@@ -1,9 +1,12 @@
 """Sending each image that the cache lacks through the frozen network, once."""
 
+import copy
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +23,15 @@ from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
 from lpl_lightning.features.cache import FeatureCache
 from lpl_lightning.features.keys import image_key, image_keys, pipeline_key
+from lpl_lightning.features.runtimes import FLOAT, TORCH, Conversion, Encoder, describe_runtime, wanted_runtime
+from lpl_lightning.networks import Backbone, JoinedBackbones
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.progress import Progress, progress
 
 _IMAGES_PER_FILE = 128  # what a kill can lose
 _BATCH_SIZE = 32
-_DECODING_THREADS = 8
+_FEWEST_DECODING_THREADS = 8
+_SAMPLE_SIZE = 8
 
 
 class _Table:
@@ -66,6 +72,7 @@ class Embedder:
         show_progress: Show a bar with the time left.
 
     Attributes:
+        runtime: What computes the features. It is chosen at the first call, and stays.
         passes: How many images this process has sent through the network.
     """
 
@@ -82,22 +89,54 @@ class Embedder:
     ) -> None:
         self.network = network
         self.transform = transform
-        self.cache = FeatureCache(cache / pipeline_key(network, transform, dtype), must_store=must_store)
+        self.folder = cache
         self.device = device
         self.dtype = dtype
+        self.must_store = must_store
         self.show_progress = show_progress
+        self.runtime = ""
         self.passes = 0
+        self._core_seconds = 0.0
 
     def __call__(self, split: Split, name: str) -> Tensor:
         """Return float32 features (N, D) on the CPU."""
-        table = _Table(image_keys(split))
+        return self._embed(split, name, image_keys(split)) if len(split) else torch.zeros(0, 0)
+
+    def seconds_per_image(self, split: Split) -> float:
+        """Return the network's time for an image on this device, without decoding, whatever the cache has.
+
+        A converted network's was measured in its trial, and so is the same in every run.
+        """
+        if self._has_members(split):
+            return sum(member.seconds_per_image(split) for member in self._members)
+        if not self.runtime:
+            self._choose_runtime(split, image_keys(split))
+        if self._core_seconds:
+            return self._core_seconds / torch.get_num_threads()
+        inputs = self._sample(split)
+        self._encoder(inputs)  # the first call also prepares the kernels
+        start = time.perf_counter()
+        self._encoder(inputs)
+        return (time.perf_counter() - start) / len(inputs)
+
+    def _embed(self, split: Split, name: str, keys: list[str]) -> Tensor:
+        if self._has_members(split):
+            features = [member._embed(split, name, keys) for member in self._members]
+            self.passes = sum(member.passes for member in self._members)
+            return JoinedBackbones.join(features)
+        if not self.runtime:
+            self._choose_runtime(split, keys)
+        table = _Table(keys)
         self._read(table, table.keys)
         self._report_damage()
         lacked_anywhere = set().union(*distributed.gather_objects(table.missing))
         if not lacked_anywhere:
             rank_zero_info(f"The features of the {len(split):,} {name} images are in the cache.")
             return torch.from_numpy(table.features)
-        rank_zero_info(f"Embedding {len(lacked_anywhere):,} of {len(split):,} {name} images into {self.cache.folder}")
+        amount = f"{len(lacked_anywhere):,} of {len(split):,} {name} images"
+        rank_zero_info(
+            f"Embedding {amount} with {describe_runtime(self.runtime, self.dtype)}, into {self.cache.folder}"
+        )
         self._embed_own_share(split, table, name, lacked_anywhere)
         return torch.from_numpy(table.features)
 
@@ -132,24 +171,24 @@ class Embedder:
             if not keys:
                 return
             images = [table.images_of[key][0] for key in keys]
-            features = self._compute(split, images, bar)
+            threads = max(_FEWEST_DECODING_THREADS, torch.get_num_threads()) if split.has_files else 1
+            with ThreadPoolExecutor(threads) as pool:
+                features = self._compute(split, images, pool, bar)
+                # A file may have been edited since it got its key, and a Dataset may give another view each time.
+                keys_now = list(pool.map(partial(image_key, split), images))
             for key, row in zip(keys, features, strict=True):
                 table.put(key, row)
-            # A file may have been edited since it got its key, and a Dataset may give another view each time.
-            unchanged = [at for at, key in enumerate(keys) if image_key(split, images[at]) == key]
+            unchanged = [at for at, key in enumerate(keys) if keys_now[at] == key]
             if unchanged:
                 self.cache.write([keys[at] for at in unchanged], features[unchanged])
 
-    def _compute(self, split: Split, images: list[int], bar: Progress) -> np.ndarray:
+    def _compute(self, split: Split, images: list[int], pool: ThreadPoolExecutor, bar: Progress) -> np.ndarray:
+        loaded = pool.map(partial(self._load, split), images)  # they are decoded while the network works
+        batch_size = max(_BATCH_SIZE, 4 * torch.get_num_threads()) if self.runtime != TORCH else _BATCH_SIZE
         parts = []
-        with ThreadPoolExecutor(_DECODING_THREADS if split.has_files else 1) as pool:
-            loaded = pool.map(partial(self._load, split), images)
-            for start in range(0, len(images), _BATCH_SIZE):
-                inputs = torch.stack([next(loaded) for _ in images[start : start + _BATCH_SIZE]]).to(self.device)
-                if self.transform is not None and inputs.dtype == torch.uint8:
-                    inputs = self.transform.finish(inputs)
-                parts.append(self._frozen(inputs))
-                bar.advance(len(inputs))
+        while batch := list(islice(loaded, batch_size)):
+            parts.append(self._encoder(self._as_input(batch)))
+            bar.advance(len(batch))
         self.passes += len(images)
         features = torch.cat(parts)
         if features.ndim != 2:
@@ -166,6 +205,10 @@ class Embedder:
         raw = raw_image(split, image, 2 * self.transform.size)  # a large JPEG is decoded at a fraction of its size
         return pil_to_tensor(self.transform.resize(raw)) if isinstance(raw, Image.Image) else torch.as_tensor(raw)
 
+    def _as_input(self, loaded: list[Tensor]) -> Tensor:
+        inputs = torch.stack(loaded).to(self.device)
+        return self.transform.finish(inputs) if self.transform is not None and inputs.dtype == torch.uint8 else inputs
+
     def _read(self, table: _Table, keys: Sequence[str]) -> None:
         for key, row in self.cache.read(keys):
             table.put(key, row)
@@ -175,6 +218,66 @@ class Embedder:
             rank_zero_warn(f"{self.cache.damaged} file(s) in {self.cache.folder} were damaged, and are made anew.")
             self.cache.damaged = 0
 
+    def _sample(self, split: Split) -> Tensor:
+        """Return a few images from all over the split, as network input."""
+        images = np.linspace(0, len(split) - 1, min(len(split), _SAMPLE_SIZE)).astype(int)
+        return self._as_input([self._load(split, image) for image in images])
+
+    def _choose_runtime(self, split: Split, keys: list[str]) -> None:
+        key = pipeline_key(self.network, self.transform, self.dtype)
+        runtime = wanted_runtime(self.network, self.device, self.dtype) if self._reads_images(split) else TORCH
+        if runtime == FLOAT and _holds_most(FeatureCache(self.folder / key, must_store=False), keys):
+            runtime = TORCH  # finishing with torch costs less than starting again
+        if runtime != TORCH:
+            folder = self.folder / "converted" / key
+            self._conversion = Conversion(self.network, runtime, self.dtype, folder, partial(self._sample, split))
+            verdict = self._conversion.verdict()
+            runtime = verdict.runtime
+            self._core_seconds = verdict.core_seconds
+        self.cache = FeatureCache(
+            self.folder / (key if runtime == TORCH else f"{key}-{runtime}"), must_store=self.must_store
+        )
+        self.runtime = runtime
+
+    def _reads_images(self, split: Split) -> bool:
+        """Whether the transform makes the network's input. A Dataset may give its own tensors instead."""
+        return self.transform is not None and (not split.has_dataset or isinstance(raw_image(split, 0), Image.Image))
+
+    def _has_members(self, split: Split) -> bool:
+        return isinstance(self.network, JoinedBackbones) and self._reads_images(split)
+
     @cached_property
-    def _frozen(self) -> FrozenNetwork:
-        return FrozenNetwork(self.network, self.device, self.dtype)
+    def _members(self) -> list["Embedder"]:
+        """Each member of joined backbones is embedded as it would be alone, and so shares its cache."""
+        assert isinstance(self.network, JoinedBackbones) and self.transform is not None
+        return [
+            Embedder(
+                member,
+                _renormalised(self.transform, self.network, member),
+                self.folder,
+                device=self.device,
+                dtype=self.dtype,
+                must_store=self.must_store,
+                show_progress=self.show_progress,
+            )
+            for member in self.network.members
+        ]
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        if self.runtime == TORCH:
+            return FrozenNetwork(self.network, self.device, self.dtype)
+        return self._conversion.encoder(self.runtime)
+
+
+def _holds_most(cache: FeatureCache, keys: Sequence[str]) -> bool:
+    return 2 * sum(key in cache for key in keys) > len(keys)
+
+
+def _renormalised(transform: Transform, joined: JoinedBackbones, member: Backbone) -> Transform:
+    """Return the transform that gives the member what it gets inside the joined backbones."""
+    ratio = np.divide(transform.std, joined.input_std)
+    own = copy.copy(transform)
+    own.mean = tuple((transform.mean + ratio * np.subtract(member.input_mean, joined.input_mean)).tolist())
+    own.std = tuple((ratio * member.input_std).tolist())
+    return own

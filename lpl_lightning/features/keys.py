@@ -3,6 +3,7 @@
 import hashlib
 import json
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
+from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.parts import NotDescribableError, class_path, describe
 
 _PIPELINE_VERSION = 1  # raise it when decoding or pooling changes what an image's features are
@@ -55,22 +58,46 @@ def input_key(inputs: object) -> str:
 
 
 def pipeline_key(network: nn.Module, transform: Transform | None, dtype: torch.dtype) -> str:
-    """Return a digest of all that turns an image into its features."""
-    settings = [_PIPELINE_VERSION, str(dtype), repr(network), _settings(network)]
+    """Return a digest of all that turns an image into its features, apart from the runtime."""
+    settings = [_PIPELINE_VERSION, str(dtype), repr(network), _network_settings(network)]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, value in network.state_dict().items():
         digest.update(name.encode())
-        digest.update(_tensor_bytes(value) if isinstance(value, Tensor) else repr(value).encode())
+        digest.update(_value_bytes(value))
     if transform is not None:
         digest.update(_evaluation_behaviour(transform))
+    if next(network.parameters(), None) is None:
+        digest.update(_behaviour_without_weights(network, transform))
     return digest.hexdigest()[:32]
+
+
+def _network_settings(network: nn.Module) -> object:
+    settings: Any = _settings(network)
+    if isinstance(network, TransformersBackbone) and isinstance(settings, dict):
+        settings["init_args"].pop("precision", None)  # only a wish: the runtime that is used names the folder
+    return settings
+
+
+def _behaviour_without_weights(network: nn.Module, transform: Transform | None) -> bytes:
+    """Tell such networks apart by what they do or, where the shape of their input is unknown, by their attributes."""
+    if transform is not None:
+        inputs = torch.stack([transform(probe) for probe in _probes()])
+        return _tensor_bytes(FrozenNetwork(network, torch.device("cpu"), torch.float32)(inputs))
+    of_any_module = vars(nn.Module())
+    own = [
+        (name, value) for layer in network.modules() for name, value in vars(layer).items() if name not in of_any_module
+    ]
+    return b"".join(name.encode() + _value_bytes(value) for name, value in own)
+
+
+def _probes() -> list[Image.Image]:
+    random = np.random.RandomState(0)
+    return [Image.fromarray(random.randint(256, size=(*size, 3), dtype=np.uint8)) for size in _PROBE_SIZES]
 
 
 def _evaluation_behaviour(transform: Transform) -> bytes:
     """Judge a transform by what it does, so that edited code counts and settings of the augmentation do not."""
-    random = np.random.RandomState(0)
-    probes = [Image.fromarray(random.randint(256, size=(*size, 3), dtype=np.uint8)) for size in _PROBE_SIZES]
-    behaviour = b"".join(_tensor_bytes(transform(probe)) for probe in probes)
+    behaviour = b"".join(_tensor_bytes(transform(probe)) for probe in _probes())
     if class_path(type(transform)).startswith("lpl_lightning."):
         return behaviour
     return behaviour + json.dumps(_settings(transform), sort_keys=True).encode()
@@ -87,6 +114,12 @@ def _without_idle_settings(value: object) -> object:
     if not isinstance(value, dict):
         return value
     return {key: _without_idle_settings(item) for key, item in value.items() if key not in _NO_EFFECT_ON_FEATURES}
+
+
+def _value_bytes(value: object) -> bytes:
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    return _tensor_bytes(value) if isinstance(value, Tensor) else repr(value).encode()
 
 
 def _tensor_bytes(values: Tensor) -> bytes:

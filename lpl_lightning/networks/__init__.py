@@ -4,6 +4,7 @@ from lpl_lightning.networks.adapters import Adapters
 from lpl_lightning.networks.base import Backbone
 from lpl_lightning.networks.cifar_resnet import CifarResNet
 from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
+from lpl_lightning.networks.joined import JoinedBackbones
 from lpl_lightning.networks.ml_gcn import MLGCNHead
 from lpl_lightning.networks.oltr import OLTRHead
 from lpl_lightning.networks.small import SmallConvNet
@@ -18,6 +19,7 @@ __all__ = [
     "CifarResNet",
     "CosineHead",
     "Head",
+    "JoinedBackbones",
     "LinearHead",
     "MLGCNHead",
     "NeckHead",

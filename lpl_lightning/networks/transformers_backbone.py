@@ -5,12 +5,12 @@ import os
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.errors import LPLError, check_choice, first_line
 from lpl_lightning.networks.base import in_device_layout
 from lpl_lightning.networks.hub import Repository
 from lpl_lightning.networks.pretrained import PretrainedBackbone
@@ -30,6 +30,8 @@ class TransformersBackbone(PretrainedBackbone):
         weights: ``DEFAULT`` for those of ``name``, a state-dict file, or None for random.
         frozen_stages: Sub-modules that do not train, such as ``[embeddings]``.
         frozen_bn: Keep every BatchNorm in eval mode. Their scale and shift still train.
+        precision: ``int8`` has a CPU compute the frozen network's features with 8-bit integers, which is faster. The
+            weights that are trained, stored and exported stay floats. None follows the Trainer's precision.
         blueprint: The architecture and input of ``name``, and the commit that they were read from. It is filled in by
             itself and stored in checkpoints, which therefore load without the hub or the folder.
     """
@@ -41,8 +43,11 @@ class TransformersBackbone(PretrainedBackbone):
         weights: str | Path | None = "DEFAULT",
         frozen_stages: Sequence[str] = (),
         frozen_bn: bool = False,
+        precision: Literal["int8"] | None = None,
         blueprint: dict[str, Any] | None = None,
     ) -> None:
+        check_choice("precision", precision, "int8", None)
+        self.precision = precision
         self.name = os.fspath(name)
         if blueprint is None or blueprint["name"] != self.name:
             blueprint = fetch_blueprint(self.name)

@@ -15,7 +15,8 @@ from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.readers import read_data
 from lpl_lightning.features import embedding
 from lpl_lightning.features.embedding import Embedder
-from lpl_lightning.networks import SmallConvNet
+from lpl_lightning.features.keys import pipeline_key
+from lpl_lightning.networks import Backbone, JoinedBackbones, SmallConvNet
 
 
 def paint(path, seed):
@@ -139,3 +140,35 @@ def test_a_dataset_of_tensors_is_cached_by_content():
     inputs[0] += 1
     torch.testing.assert_close(embed(split, "train"), network(inputs))
     assert embed.passes == 7
+
+
+class Power(Backbone):
+    """Has no parameters, and an argument whose name says nothing about most backbones' features."""
+
+    def __init__(self, name):
+        super().__init__()
+        self.name = name
+
+    def forward(self, images):
+        return images.flatten(1)[:, :3] ** {"square": 2, "cube": 3}[self.name]
+
+
+def test_networks_without_parameters_do_not_share_features(network):
+    assert [passes(Power(name)) for name in ("square", "cube", "square")] == [22, 22, 0]
+    keys = [pipeline_key(Power(name), None, torch.float32) for name in ("square", "cube", "square")]
+    assert keys[0] == keys[2] != keys[1]
+
+
+@pytest.mark.parametrize("given", [{}, {"mean": (0.1, 0.2, 0.3), "std": (0.5, 0.6, 0.7)}])
+def test_joined_backbones_share_their_members_features(network, given):
+    other = SmallConvNet([4]).eval()
+    other.input_mean, other.input_std = (0.5, 0.5, 0.5), (0.5, 0.25, 0.5)
+    joined = JoinedBackbones([network, other])
+    assert passes(other, ScaledPhotos(8).suited_to(other)) == 22
+    assert passes(joined, ScaledPhotos(8, **given).suited_to(joined)) == (44 if given else 22)
+    assert passes(network, ScaledPhotos(8, **given)) == 0
+
+
+def test_the_time_for_an_image_is_known_when_all_are_cached(network):
+    passes(network)
+    assert embedder(JoinedBackbones([network, network])).seconds_per_image(read_data("d").splits["train"]) > 0

@@ -1,0 +1,170 @@
+"""A network converted for OpenVINO, which runs it on a CPU in float or in int8."""
+
+import copy
+import importlib
+import importlib.util
+import logging
+import sys
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lpl_lightning.files import atomic_write
+
+_TELEMETRY = "openvino_telemetry"
+_ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
+
+
+def is_installed() -> bool:
+    return importlib.util.find_spec("openvino") is not None
+
+
+def import_openvino() -> Any:
+    """Import OpenVINO with its telemetry package hidden, so that it takes its own stand-in, which does nothing.
+
+    Its documented opt-out is a file in the user's home, which would decide for their other programs too.
+    """
+    if "openvino" in sys.modules:
+        return importlib.import_module("openvino")
+    imported = sys.modules.get(_TELEMETRY)
+    sys.modules[_TELEMETRY] = None  # type: ignore[assignment]
+    try:
+        return importlib.import_module("openvino")
+    finally:
+        del sys.modules[_TELEMETRY]
+        if imported is not None:
+            sys.modules[_TELEMETRY] = imported
+
+
+def describe_machine() -> str:
+    """Name the release and the processor, on which a conversion's speed and accuracy depend."""
+    openvino = import_openvino()
+    core = openvino.Core()
+    processor = [core.get_property("CPU", name) for name in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
+    return f"{openvino.__version__} {processor}"
+
+
+def convert(network: nn.Module, example: Tensor) -> Any:
+    """Trace the network for one image of the example's size. Position embeddings are thus interpolated only once."""
+    openvino = import_openvino()
+    with _without_telemetry(), _quiet(), torch.inference_mode(False), torch.no_grad():
+        on_cpu = copy.deepcopy(network).eval().to("cpu", torch.float32)
+        image = example[:1].clone()
+        return openvino.convert_model(on_cpu, example_input=image, input=[list(image.shape)])
+
+
+def with_int8_weights(model: Any) -> Any:
+    """Return a copy whose linear layers have 8-bit weights, with a scale and a zero point for each output.
+
+    OpenVINO then also rounds their inputs to 8 bits, as they come. That needs no calibration images, so the result
+    does not depend on the data.
+    """
+    ops = import_openvino().opset13
+    model = model.clone()
+    for layer in filter(_is_linear, model.get_ops()):
+        weight = layer.input_value(1).get_node().data
+        inputs_axis = 1 if layer.get_attributes()["transpose_b"] else 0
+        low = weight.min(inputs_axis, keepdims=True, initial=0)
+        high = weight.max(inputs_axis, keepdims=True, initial=0)
+        scale = np.maximum((high - low) / 255, 1e-12, dtype=np.float32)
+        zero = np.round(-low / scale)
+        steps = (np.round(weight / scale) + zero).clip(0, 255)
+        stored = [ops.convert(ops.constant(values.astype(np.uint8)), "f32") for values in (steps, zero)]
+        restored = ops.multiply(ops.subtract(*stored), ops.constant(scale))
+        layer.input(1).replace_source_output(restored.output(0))
+    return model
+
+
+def save(model: Any, path: Path) -> None:
+    """Write one archive, whose checksums expose damage."""
+    with atomic_write(path) as file, tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        import_openvino().save_model(model, Path(folder, "model.xml"), compress_to_fp16=False)
+        with zipfile.ZipFile(file, "w") as archive:
+            for name in ("model.xml", "model.bin"):
+                archive.write(Path(folder, name), name)
+
+
+def load(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        return import_openvino().Core().read_model(archive.read("model.xml"), archive.read("model.bin"))
+
+
+class OpenVINONetwork:
+    """Turns network input (B, 3, H, W) into float32 features (B, D), on as many cores as torch may use.
+
+    Each core takes whole images, so that none waits for another, and an image's features do not depend on its batch.
+
+    Args:
+        model: A converted network.
+        dtype: The type of all that is not computed in int8: float32 or bfloat16.
+    """
+
+    def __init__(self, model: Any, dtype: torch.dtype) -> None:
+        openvino = import_openvino()
+        cores = torch.get_num_threads()
+        settings = {
+            "INFERENCE_PRECISION_HINT": "bf16" if dtype == torch.bfloat16 else "f32",
+            "DYNAMIC_QUANTIZATION_GROUP_SIZE": _ACTIVATIONS_PER_SCALE,
+            "INFERENCE_NUM_THREADS": cores,
+            "NUM_STREAMS": cores,
+            "ENABLE_CPU_PINNING": False,  # several processes would all pin themselves to the first cores
+        }
+        self._compiled = openvino.Core().compile_model(model, "CPU", settings)
+        self._requests = [self._compiled.create_infer_request() for _ in range(cores)]
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        idle: SimpleQueue[Any] = SimpleQueue()
+        for request in self._requests:
+            idle.put(request)
+
+        def features_of(image: np.ndarray) -> np.ndarray:
+            request = idle.get()
+            try:
+                return request.infer(image[None])[0]
+            finally:
+                idle.put(request)
+
+        with ThreadPoolExecutor(len(self._requests)) as pool:
+            rows = list(pool.map(features_of, inputs.float().contiguous().numpy()))
+        return torch.from_numpy(np.concatenate(rows))
+
+
+def _is_linear(node: Any) -> bool:
+    if node.get_type_name() != "MatMul":
+        return False
+    weight = node.input_value(1)
+    return weight.get_node().get_type_name() == "Constant" and len(weight.get_shape()) == 2
+
+
+@contextmanager
+def _without_telemetry() -> Iterator[None]:
+    """Put the stand-in in place for our conversion also where the user's program has imported OpenVINO before us."""
+    stand_in = importlib.import_module("openvino.tools.ovc.telemetry_stub")
+    with ExitStack() as patches:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("openvino.tools.ovc.") and hasattr(module, "tm"):
+                patches.enter_context(mock.patch.object(module, "tm", stand_in))
+        yield
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide the tracer's warnings that sizes become constants, which is what we want."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(disabled)

@@ -1,0 +1,214 @@
+"""Which runtime computes a network's features: torch, or OpenVINO where a trial finds it accurate and faster."""
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from filelock import FileLock
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from torch import Tensor, nn
+
+from lpl_lightning.errors import first_line
+from lpl_lightning.features import openvino_network
+from lpl_lightning.features.openvino_network import OpenVINONetwork
+from lpl_lightning.files import write_text
+from lpl_lightning.networks.frozen import FrozenNetwork
+from lpl_lightning.networks.pretrained import PretrainedBackbone
+
+Encoder = Callable[[Tensor], Tensor]
+"""Turns network input (B, 3, H, W) into float32 features (B, D) on the CPU."""
+
+TORCH = "torch"
+FLOAT = "openvino"
+INT8 = "openvino-int8"
+
+_FEWEST_LINEAR_WEIGHTS = 10_000_000  # a smaller network, or one of convolutions, would not repay its conversion
+_LEAST_COSINE = {INT8: 0.99, FLOAT: 0.997}
+_TIMING_NOISE = 1.1
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of a trial.
+
+    Attributes:
+        runtime: The one to use.
+        core_seconds: What an image takes in it, summed over the cores.
+        objection: Why it is not the one that was wanted, if so.
+    """
+
+    runtime: str
+    core_seconds: float
+    objection: str = ""
+
+
+def wanted_runtime(network: nn.Module, device: torch.device, dtype: torch.dtype) -> str:
+    """Return the runtime that the network asks for, or that is worth a trial."""
+    if device.type != "cpu" or dtype not in (torch.float32, torch.bfloat16) or not _repays_conversion(network):
+        return TORCH
+    wants_int8 = getattr(network, "precision", None) == "int8"
+    if openvino_network.is_installed():
+        return INT8 if wants_int8 else FLOAT
+    if wants_int8:
+        rank_zero_warn("int8 needs OpenVINO (pip install openvino). Embedding in float, which is slower.")
+    return TORCH
+
+
+def _repays_conversion(network: nn.Module) -> bool:
+    """Only the libraries' networks are traced: a user's own may take another path for another image."""
+    weights = sum(layer.weight.numel() for layer in network.modules() if isinstance(layer, nn.Linear))
+    return isinstance(network, PretrainedBackbone) and weights >= _FEWEST_LINEAR_WEIGHTS
+
+
+class Conversion:
+    """A network's conversion and its trial. Both are made once on a machine, so that later runs find their features.
+
+    Args:
+        network: Gives the features.
+        wanted: ``INT8`` or ``FLOAT``.
+        dtype: The type of all that is not computed in int8.
+        folder: Where this network's conversions are kept.
+        sample: Gives a few of the user's images as network input.
+    """
+
+    def __init__(
+        self, network: nn.Module, wanted: str, dtype: torch.dtype, folder: Path, sample: Callable[[], Tensor]
+    ) -> None:
+        self.network = network
+        self.wanted = wanted
+        self.dtype = dtype
+        self.folder = folder
+        self.sample = sample
+        self._model: Any = None
+
+    def verdict(self) -> Verdict:
+        """Return the stored verdict, or else hold the trial. Of several processes, one does so and the others wait."""
+        try:
+            path = self._path(".json")
+        except Exception as error:  # a library that does not load can raise nearly anything
+            rank_zero_warn(f"OpenVINO does not start ({first_line(error)}). Embedding with torch, which is slower.")
+            return Verdict(TORCH, 0.0)
+        with _locked(path.with_suffix(".lock")):
+            verdict = _read_verdict(path)
+            if verdict is None:
+                verdict = self._hold_trial()
+                with suppress(OSError):  # the cache of features names a disk that cannot be written to
+                    write_text(path, json.dumps(asdict(verdict)))
+        if verdict.objection:
+            say = rank_zero_warn if self.wanted == INT8 else rank_zero_info
+            instead = describe_runtime(verdict.runtime, self.dtype)
+            say(f"{verdict.objection} Embedding with {instead} instead. To try again, delete {path}.")
+        return verdict
+
+    def encoder(self, runtime: str) -> Encoder:
+        """Return the converted network that the verdict names."""
+        model, self._model = self._model, None
+        if model is None:
+            try:
+                model = openvino_network.load(self._path(".zip"))
+            except Exception:  # it is absent or damaged
+                model = _in_precision(openvino_network.convert(self.network, self.sample()), runtime)
+                self._keep(model)
+        return OpenVINONetwork(model, self.dtype)
+
+    def _hold_trial(self) -> Verdict:
+        name = getattr(self.network, "name", "the network")
+        rank_zero_info(f"Converting {name} for this processor, and checking it on a few images. This is done once.")
+        inputs = self.sample()
+        reference = FrozenNetwork(self.network, _CPU, torch.float32)(inputs)
+        best = Verdict(TORCH, _core_seconds(FrozenNetwork(self.network, _CPU, self.dtype), inputs))
+        converted = cache(partial(openvino_network.convert, self.network, inputs))
+        objection = ""
+        for runtime in dict.fromkeys([FLOAT, self.wanted]):
+            try:
+                model = _in_precision(converted(), runtime)
+                cosine, seconds = _measure(OpenVINONetwork(model, self.dtype), inputs, reference)
+            except MemoryError:
+                raise
+            except Exception as error:
+                objection = f"failed ({first_line(error)})"
+                continue
+            objection = _objection(runtime, cosine, seconds / best.core_seconds)
+            if not objection:
+                best = Verdict(runtime, seconds)
+                self._model = model
+        if self._model is not None:
+            self._keep(self._model)
+        if not objection:
+            return best
+        return Verdict(
+            best.runtime, best.core_seconds, f"For {name}, {describe_runtime(self.wanted, self.dtype)} {objection}."
+        )
+
+    def _keep(self, model: Any) -> None:
+        with suppress(OSError, RuntimeError):  # it is then converted again next time
+            openvino_network.save(model, self._path(".zip"))
+
+    def _path(self, suffix: str) -> Path:
+        machine = hashlib.sha256(openvino_network.describe_machine().encode()).hexdigest()[:12]
+        return self.folder / f"{self.wanted}-{machine}{suffix}"
+
+
+def describe_runtime(runtime: str, dtype: torch.dtype) -> str:
+    """Name it for the user.
+
+    >>> describe_runtime(INT8, torch.float32), describe_runtime(TORCH, torch.bfloat16)
+    ('OpenVINO in int8', 'torch in bfloat16')
+    """
+    precision = "int8" if runtime == INT8 else str(dtype).removeprefix("torch.")
+    return f"{'torch' if runtime == TORCH else 'OpenVINO'} in {precision}"
+
+
+def _in_precision(model: Any, runtime: str) -> Any:
+    return openvino_network.with_int8_weights(model) if runtime == INT8 else model
+
+
+def _measure(encoder: Encoder, inputs: Tensor, reference: Tensor) -> tuple[float, float]:
+    """Return the mean cosine to the reference features, and the cores' time for an image."""
+    cosine = F.cosine_similarity(encoder(inputs), reference).mean()
+    return float(cosine), _core_seconds(encoder, inputs)
+
+
+def _core_seconds(encoder: Encoder, inputs: Tensor) -> float:
+    """Time by the process's own clock, which other programs on the machine hardly disturb."""
+    few = inputs[: max(2, torch.get_num_threads())]
+    seconds = []
+    for _ in range(3):
+        start = time.process_time()
+        encoder(few)
+        seconds.append(time.process_time() - start)
+    return max(min(seconds), 1e-6) / len(few)
+
+
+def _objection(runtime: str, cosine: float, time_ratio: float) -> str:
+    if not cosine >= _LEAST_COSINE[runtime]:
+        return f"is not accurate enough: its features have a mean cosine of {cosine:.3f} to those in float32"
+    if time_ratio > _TIMING_NOISE:
+        return f"is slower on this processor: it takes {time_ratio:.1f} times as long"
+    return ""
+
+
+def _read_verdict(path: Path) -> Verdict | None:
+    try:
+        verdict = Verdict(**json.loads(path.read_text()))
+    except (OSError, ValueError, TypeError):
+        return None
+    return verdict if verdict.runtime in (TORCH, FLOAT, INT8) else None
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    with ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # without a lock, work may be repeated, but nothing goes wrong
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(FileLock(path))
+        yield
