@@ -10,8 +10,10 @@ from lpl_lightning.version import __version__
 
 if TYPE_CHECKING:
     from lpl_lightning.callbacks import LogitPerturbationCallback
+    from lpl_lightning.cli.fit_function import fit
     from lpl_lightning.data import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
     from lpl_lightning.modules import MultiLabelClassifier, SingleLabelClassifier
+    from lpl_lightning.prediction.trained_model import load
 
 __all__ = [
     "BalancedDataModule",
@@ -22,6 +24,8 @@ __all__ = [
     "MultiLabelLongTailDataModule",
     "SingleLabelClassifier",
     "__version__",
+    "fit",
+    "load",
 ]
 
 sys.meta_path.insert(0, MovedFiles())
@@ -34,6 +38,8 @@ _PACKAGE_OF = {
     "MultiLabelClassifier": "modules",
     "MultiLabelLongTailDataModule": "data",
     "SingleLabelClassifier": "modules",
+    "fit": "cli.fit_function",
+    "load": "prediction.trained_model",
 }
 _PACKAGES = (
     "callbacks",

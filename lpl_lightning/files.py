@@ -127,6 +127,19 @@ def atomic_write(path: Location, *, tidy: bool = False) -> Iterator[BinaryIO]:
         yield file
 
 
+def check_writable(folder: Location) -> None:
+    """Refuse a local folder that files could not be written to, before the work for them is done. Nothing is made."""
+    system, inner = _locate(folder)
+    if system is not None:
+        return
+    place = Path(inner).absolute()
+    nearest = next(each for each in (place, *place.parents) if os.path.lexists(each))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise LPLError(f"Cannot write to {folder} ({nearest}: {error.strerror}). Name another place.") from error
+
+
 def write_text(path: Location, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode("utf-8", "backslashreplace"))

@@ -5,7 +5,11 @@ from typing import Any
 from lpl_lightning.checkpoints.migrations import MIGRATIONS
 from lpl_lightning.errors import LPLError
 
+CHECKPOINTS = "checkpoints"  # in a run's folder
+LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
+
 HEADER = "lpl_lightning"
+COMMAND_SETTINGS = "lpl_lightning_cli"  # beside the header: the seed and the Trainer settings of lpl fit
 FORMAT_VERSION = 3
 
 

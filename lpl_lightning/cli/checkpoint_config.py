@@ -6,13 +6,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
+from lpl_lightning.checkpoints.header import COMMAND_SETTINGS
 from lpl_lightning.checkpoints.optimizer_specs import is_storable_optimizer
 from lpl_lightning.cli.merging import Config, is_spec, names_class
 from lpl_lightning.parts import NotDescribableError, Part, find_class
 
 Header = dict[str, Any]
 
-_KEY = "lpl_lightning_cli"
 _TRAINER_SETTINGS = (
     "max_epochs",
     "max_steps",
@@ -57,13 +57,13 @@ class StoreSettings(Callback):
         self.settings = {"seed_everything": config["seed_everything"], "trainer": given}
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_KEY] = self.settings
+        checkpoint[COMMAND_SETTINGS] = self.settings
 
 
 def config_of_checkpoint(path: str, *, weights_only: bool) -> tuple[Config, Header | None]:
     """Return the config and the header. Classes that are not already imported are left out: a file imports nothing."""
     checkpoint = read_checkpoint(path, weights_only=weights_only)
-    settings = checkpoint.get(_KEY, {})
+    settings = checkpoint.get(COMMAND_SETTINGS, {})
     trainer = settings.get("trainer", {})
     config: Config = {"trainer": {name: trainer[name] for name in _TRAINER_SETTINGS if name in trainer}}
     if "seed_everything" in settings:

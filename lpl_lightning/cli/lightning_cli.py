@@ -4,7 +4,7 @@ import importlib
 import os
 import shlex
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_type_hints
 
 import torch
 from jsonargparse import ArgumentError
@@ -27,7 +27,6 @@ from lpl_lightning.cli.messages import briefly, explain
 from lpl_lightning.cli.mistakes import Option, find_mistake
 from lpl_lightning.cli.monitors import best_checkpoint_lines, listing_logged_names
 from lpl_lightning.cli.precision import warn_if_emulated
-from lpl_lightning.cli.predictions import PredictionWriter
 from lpl_lightning.cli.run_folder import (
     LAST_CHECKPOINT,
     KeepEarlierScores,
@@ -41,26 +40,24 @@ from lpl_lightning.data import DataInfo, ImageDataModule
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.pretrained import loading_weights
+from lpl_lightning.prediction.rows import Options
+from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.progress import STATUS_FILE_VARIABLE
 from lpl_lightning.report import RunRecorder
 from lpl_lightning.report.results import DETAILS, METRICS, read_json
 from lpl_lightning.report.tables import closing_table
 
 _PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations", "tuning")
-_PREDICT_OPTIONS = {
-    "output": (str | None, "The CSV to write; by default predictions.csv."),
-    "top_k": (int | None, "Most classes per image; for single-label models 3."),
-    "threshold": (float | None, "Least probability; for multi-label models their fitted thresholds, or 0.5."),
-}
 _TAKE_A_PRIOR = ("validate", "test", "predict")
 
 
-def run(command: str, args: Sequence[str]) -> None:
+def run(command: str, args: Sequence[str], *, frame: Any = None) -> str:
+    """Run the command, on a DataFrame in place of ``--data.root`` if one is given, and return its folder."""
     for package in _PACKAGES_OF_PARTS:  # jsonargparse finds a class by its name alone only once it is imported
         importlib.import_module(f"lpl_lightning.{package}")
     settings = run_settings(command, CommandLine.split(args), _options_of(command))
     try:
-        _CLI(command, settings)
+        return _CLI(command, settings, frame).folder
     except MisconfigurationException as error:
         raise LPLError(briefly(error)) from error
 
@@ -83,14 +80,15 @@ def _options_of(command: str) -> dict[str, Option]:
         annotations["prior"] = str | None
     if command == "predict":
         annotations["return_predictions"] = bool | None
-        annotations |= {name: annotation for name, (annotation, _) in _PREDICT_OPTIONS.items()}
+        annotations |= {"output": str | None} | get_type_hints(Options)
     return {name: Option(annotation) for name, annotation in annotations.items()}
 
 
 @ignore_stored_hyperparameters
 class _CLI(LightningCLI):
-    def __init__(self, command: str, settings: RunSettings) -> None:
+    def __init__(self, command: str, settings: RunSettings, frame: Any) -> None:
         self.command = command
+        self.frame = frame
         self.settings = settings
         raising = {"exit_on_error": False}
         super().__init__(
@@ -118,8 +116,8 @@ class _CLI(LightningCLI):
     def setup_parser(self, *args: Any, **kwargs: Any) -> None:
         super().setup_parser(*args, **kwargs)
         predict = subcommand_parser(self, "predict")
-        for name, (annotation, purpose) in _PREDICT_OPTIONS.items():
-            predict.add_argument(f"--{name}", type=annotation, help=purpose)
+        predict.add_argument("--output", type=str | None, help="The CSV to write; by default predictions.csv.")
+        predict.add_class_arguments(Options, instantiate=False)
         for command in _TAKE_A_PRIOR:
             subcommand_parser(self, command).add_argument("--prior", type=str | None, help=PRIOR_HELP)
 
@@ -140,6 +138,8 @@ class _CLI(LightningCLI):
                 self.model.optimizer([torch.nn.Parameter(torch.zeros(1, 1))])
         except (ValueError, TypeError) as error:
             raise LPLError(explain(error) or briefly(error)) from error
+        if self.frame is not None:
+            self.datamodule.root = self.frame
         header = self.settings.header
         if isinstance(self.model, Classifier) and header and header["data_info"]:
             self.model.bind(DataInfo(**header["data_info"]))  # the DataModule's set-up asks for the classes
@@ -156,6 +156,8 @@ class _CLI(LightningCLI):
             given = [given]
         if settings.logger is None and not settings.barebones:
             kwargs["logger"] = CSVLogger(self.folder, name="logs") if self.command == "fit" else False
+        if self.command != "predict":
+            files.check_writable(self.folder)
         if self.command == "fit":
             own = self._callbacks_for_fit(given)
         else:
@@ -195,7 +197,9 @@ class _CLI(LightningCLI):
         if not (isinstance(self.model, Classifier) and isinstance(self.datamodule, ImageDataModule)):
             return []
         output = files.expand(self.options.output or files.join(self.folder, "predictions.csv"))
-        return [PredictionWriter(output, self.options.top_k, self.options.threshold)]
+        options = Options(**{name: self.options[name] for name in get_type_hints(Options)})
+        settings = repr((options, self.options.data, self.options.trainer.precision, self.model.decision_rule.prior))
+        return [PredictionWriter(output, options, checkpoint=self.options.ckpt_path, settings=settings)]
 
     def fit(self, **kwargs: Any) -> None:
         with listing_logged_names(self.trainer):
@@ -209,7 +213,8 @@ class _CLI(LightningCLI):
             return
         best_checkpoints = best_checkpoint_lines(self.trainer)
         # No epoch has ended with a validation. A split that also stands in for the test split is scored once, below.
-        if self.trainer.max_epochs == 0 and self._has_split("val") and not self._tests_on_val:
+        had_no_epoch = self.trainer.max_epochs == 0 or getattr(self.model, "_reads_features", False)
+        if had_no_epoch and self._has_split("val") and not self._tests_on_val:
             self.trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
         if self._has_split("test"):
             self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)

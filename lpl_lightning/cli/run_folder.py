@@ -7,11 +7,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_info
 
 from lpl_lightning import files
+from lpl_lightning.checkpoints.header import CHECKPOINTS, LAST_CHECKPOINT
 from lpl_lightning.report.results import RECORDED_FILES, RESULT_FILES
 
 CONFIG = "config.yaml"
-CHECKPOINTS = "checkpoints"
-LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
 
 
 class LastCheckpoint(ModelCheckpoint):

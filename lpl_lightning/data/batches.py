@@ -38,11 +38,11 @@ def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
 class Batches(Dataset):
     """Maps a :class:`Draw` to (inputs, target), and an index to one such sample. Images come as uint8 (3, H, W)."""
 
-    def __init__(self, split: Split, transform: Transform | None, *, multilabel: bool) -> None:
+    def __init__(self, split: Split, transform: Transform | None, *, multilabel: bool, preload: bool = True) -> None:
         self.split = split
         self.transform = transform
         self.multilabel = multilabel
-        self.pixels = self._load_all()
+        self.pixels = self._load_all() if preload else None
 
     def __len__(self) -> int:
         return len(self.split)

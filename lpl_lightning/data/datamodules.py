@@ -128,6 +128,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.class_names: list[str] = []
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
+        self._served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
         self._file_check = FileCheck()
         self._intensity_choice = IntensityChoice(channels, intensity_range)
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
@@ -318,7 +319,10 @@ class ImageDataModule(Part, LightningDataModule):
         if self.predict_root is None:
             self.splits["predict"] = self._split("test")
             return
-        catalog = reading.read_prediction_data(self.predict_root, self.reader)
+        trained = self._trained_on()
+        catalog = reading.read_prediction_data(
+            self.predict_root, self.reader, None if trained is None else trained.intensity
+        )
         self._file_check.bad_rows += catalog.problems
         self.splits["predict"] = catalog.splits["predict"]
 
@@ -329,7 +333,7 @@ class ImageDataModule(Part, LightningDataModule):
         return self.splits[name]
 
     def _model(self) -> LightningModule | None:
-        return self.trainer.lightning_module if self.trainer else None
+        return self.trainer.lightning_module if self.trainer else self._served_model
 
     def _running_model(self) -> Any:
         return self._model() if self.trainer and self.trainer.state.status == "running" else None

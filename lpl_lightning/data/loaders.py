@@ -34,7 +34,8 @@ class LoadedSplits:
             loaded_split, batches = self._images[name]
             if loaded_split is split and batches.transform is transform:
                 return batches
-        batches = Batches(replace(split, labels=_labels(name, split)), transform, multilabel=self.multilabel)
+        labelled = replace(split, labels=_labels(name, split))
+        batches = Batches(labelled, transform, multilabel=self.multilabel, preload=name != "predict")  # it is read once
         self._images[name] = (split, batches)
         return batches
 

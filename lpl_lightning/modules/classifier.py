@@ -38,6 +38,7 @@ from lpl_lightning.data.prior_table import Prior, shares_of
 from lpl_lightning.decisions.fitting import HeldOut
 from lpl_lightning.decisions.rule import DecisionRule, describe_method
 from lpl_lightning.errors import LPLError, check_range, listing
+from lpl_lightning.features.blocks import FeatureBlocks
 from lpl_lightning.modules import binding, combinations
 from lpl_lightning.modules.combinations import check_instance
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
@@ -191,6 +192,7 @@ class Classifier(Part, LightningModule):
         self._resumed_randomness: RandomStates | None = None
         self._step_totals: Tensor | None = None
         self._exact_counts: dict[str, Tensor] = {}
+        self._predicted_logits: Tensor | None = None
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
 
     def _check_parts(self) -> None:
@@ -389,7 +391,9 @@ class Classifier(Part, LightningModule):
         """Return what our DataModules load in place of these images."""
         assert self.tuning is not None
         embed = frozen.embedder_of(self.trainer, self.network, images.transform, self.tuning, must_store=False)
-        return FeatureBatches(embed(images.split, name), images.split.labels, multilabel=images.multilabel)
+        split = images.split
+        features: Any = FeatureBlocks(embed, split, name, batch_size) if name == "predict" else embed(split, name)
+        return FeatureBatches(features, split.labels, multilabel=images.multilabel)
 
     # Binding
 
@@ -546,8 +550,9 @@ class Classifier(Part, LightningModule):
         if getattr(self.loss, "needs_clean_batch", False):
             clean_batches.check_data(self.trainer, self.loss)
         info = self._training_info
-        if info is not None:
-            self.bind(info)  # a checkpoint may have been loaded since set-up, with the counts of its day
+        if info is not None and self.data_info is not None:
+            # A checkpoint may have been loaded since set-up. Its counts are out of date, but its scaling stays.
+            self.bind(replace(info, intensity=self.data_info.intensity))
         continues_adapters = self.adapters is not None and self.tuning_record is not None
         if self.tuning is not None and self.head is not None and not continues_adapters:
             self._fit_head(self.tuning, self.head)
@@ -679,12 +684,12 @@ class Classifier(Part, LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return probabilities (B, C). With our DataModules every process gets those of the whole batch, in order."""
-        logits = self(self._inputs_to_predict_on(batch))
-        probabilities = self.probabilities(self._decided(logits))
+        logits = at_least_float32(self(self._inputs_to_predict_on(batch)))
         trainer = _compat.attached_trainer(self)
-        if trainer is None:
-            return probabilities
-        return whole_batch(probabilities, loader_at(trainer.predict_dataloaders, dataloader_idx))
+        if trainer is not None:
+            logits = whole_batch(logits, loader_at(trainer.predict_dataloaders, dataloader_idx))
+        self._predicted_logits = logits.detach()
+        return self.probabilities(self._decided(logits))
 
     def _inputs_to_predict_on(self, batch: Any) -> Any:
         if isinstance(batch, Tensor) or not self._overrides("unpack"):

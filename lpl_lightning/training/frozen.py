@@ -12,8 +12,9 @@ from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
-from lpl_lightning.features.defaults import embedding_dtype, feature_cache
+from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder
+from lpl_lightning.hardware import embedding_dtype
 from lpl_lightning.networks import Head
 from lpl_lightning.tuning import Decisions, HeadTuning
 from lpl_lightning.tuning.cross_validation import shuffled
@@ -57,9 +58,9 @@ def embedder_of(
     return Embedder(
         network,
         transform,
-        feature_cache(settings.cache),
+        feature_folder(settings.cache),
         device=device,
-        dtype=embedding_dtype(str(trainer.precision), device),
+        dtype=embedding_dtype(trainer.precision, device),
         must_store=must_store,
         show_progress=trainer.progress_bar_callback is not None,
     )

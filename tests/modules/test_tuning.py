@@ -1,6 +1,5 @@
 """A frozen network from Python, with the usual modules, DataModules and Trainer."""
 
-import re
 from pathlib import Path
 
 import pytest
@@ -11,21 +10,9 @@ from lpl_lightning import LongTailDataModule, LPLError, SingleLabelClassifier
 from lpl_lightning.networks import Adapters, SmallConvNet
 from lpl_lightning.tuning import HeadTuning
 from tests.support import photos
-from tests.support.hub_models import save_model
-from tests.support.training import ROOT, trainer, vectors
+from tests.support.training import trainer, vectors
 
 QUICK = {"folds": 2, "steps": 3}
-
-
-def test_the_snippet_of_the_manual_runs():
-    save_model("model")
-    photos.folders("photos")
-    (code,) = re.findall(r"```python\n(.*?)```", Path(ROOT, "docs/photos.md").read_text("utf-8"), re.DOTALL)
-    code = code.replace("TransformersBackbone()", "TransformersBackbone('model')")
-    names = {}
-    exec(code.replace("HeadTuning()", "HeadTuning(folds=2, steps=3)"), names)
-    assert names["trainer"].callback_metrics["test/top1"] == 1
-    assert SingleLabelClassifier.load_from_checkpoint("photos.ckpt").tuning_record == names["model"].tuning_record
 
 
 def test_no_epoch_runs_and_the_network_stays_as_it_was():

@@ -1,0 +1,113 @@
+"""A CSV that is written as its rows come, can be continued after a kill, and replaces no file without a copy."""
+
+import csv
+import filecmp
+import glob
+import io
+import os
+from collections.abc import Callable, Iterable
+from itertools import count
+from pathlib import Path
+
+from lpl_lightning import files
+from lpl_lightning.data.download import cache_dir
+from lpl_lightning.errors import LPLError
+
+_OUR_COLUMNS = b"class_1,probability_1"
+_JOB_DIGITS = 12
+
+
+class GrowingCsv:
+    """Rows go to a partial file beside ``output``, which gets its header when the widest row is known.
+
+    Args:
+        output: A path or URL. The partial file of a URL is in the local cache.
+        job: Stands for all that the rows depend on. Only a partial file of the same job is continued.
+
+    Attributes:
+        done: How many rows there are so far.
+    """
+
+    def __init__(self, output: str, job: str) -> None:
+        self.output = output
+        folder = cache_dir() / "predictions" if files.is_url(output) else Path(output).parent
+        self._partial = folder / f"{files.name_of(output)}.{job[:_JOB_DIGITS]}.partial"
+        self.done = 0
+
+    def keep_complete_rows(self, most: int) -> None:
+        """Go on after the rows that an earlier run has finished, but keep no more than ``most``."""
+        if not self._partial.is_file():
+            return
+        end = quotes = 0
+        with self._partial.open("r+b") as file:
+            for line in iter(file.readline, b""):
+                quotes += line.count(b'"')  # a quoted cell may hold a line break
+                if self.done == most or b"\0" in line:  # a power cut can leave zeros
+                    break
+                if line.endswith(b"\r\n") and quotes % 2 == 0:
+                    self.done += 1
+                    end = file.tell()
+            file.truncate(end)
+
+    def add(self, rows: Iterable[Iterable[object]]) -> None:
+        self._partial.parent.mkdir(parents=True, exist_ok=True)
+        with self._partial.open("a", encoding="utf-8", errors="backslashreplace", newline="") as file:
+            writer = csv.writer(file)
+            for row in rows:
+                writer.writerow(map(_as_cell, row))
+                self.done += 1
+
+    def finish(self, header_for: Callable[[int], list[str]]) -> str | None:
+        """Write ``output`` under the header for the widest row, and return where an earlier file was kept."""
+        self.add([])
+        with self._partial.open(encoding="utf-8", newline="") as source:
+            header = header_for(max(map(len, csv.reader(source)), default=0))
+            source.seek(0)
+            earlier = _copy_of(self.output)
+            with files.atomic_write(self.output, tidy=True) as file:
+                text = io.TextIOWrapper(file, "utf-8", newline="")
+                writer = csv.writer(text)
+                writer.writerow(map(_as_cell, header))
+                writer.writerows(row + [""] * (len(header) - len(row)) for row in csv.reader(source))
+                text.detach()
+        any_job = "[0-9a-f]" * _JOB_DIGITS
+        for partial in self._partial.parent.glob(f"{glob.escape(files.name_of(self.output))}.{any_job}.partial"):
+            partial.unlink()
+        if earlier is not None and _same_content(earlier, self.output):
+            files.remove(earlier)
+            return None
+        return earlier
+
+
+def check_replaceable(output: str) -> None:
+    """Refuse a place that cannot be written to, and a file that is not a table of predictions."""
+    if files.is_dir(output):
+        raise LPLError(f"--output {output} is a folder. Name a file, such as {files.join(output, 'predictions.csv')}.")
+    files.check_writable(files.parent(output))
+    if not files.is_file(output):
+        return
+    with files.open_binary(output) as file:
+        header = file.readline(2**16)
+    if header and _OUR_COLUMNS not in header.replace(b";", b",").replace(b'"', b""):
+        raise LPLError(f"{output} exists and holds something other than predictions. Name another --output.")
+
+
+def _as_cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.6f}"
+    return files.as_text_cell(value) if isinstance(value, str) else value
+
+
+def _copy_of(path: str) -> str | None:
+    if not files.is_file(path):
+        return None
+    stem, suffix = os.path.splitext(path)
+    copies = (f"{stem}.previous-{number}{suffix}" for number in count(1))
+    free = next(copy for copy in copies if not files.exists(copy))
+    files.copy(path, free)
+    return free
+
+
+def _same_content(first: str, second: str) -> bool:
+    with files.local_copy(first) as own_first, files.local_copy(second) as own_second:
+        return filecmp.cmp(own_first, own_second, shallow=False)
