@@ -96,7 +96,7 @@ class _Comparison:
         self._run(self._first_seeds() + self._other_seeds(plain))
         self._run(self._other_seeds(searched))
         table = self._save()
-        print(f"\n{table}\nSaved in {self.folder}\nPlots: lpl report {shlex.quote(self.folder)}")
+        print(f"\n{table}\nSaved in {self.folder}\nReport: lpl report {shlex.quote(self.folder)}")
         if self.failures:
             raise LPLError(f"{self.failures} run(s) failed, as said above. Repeat the command to try them again.")
 
@@ -198,7 +198,7 @@ class _Comparison:
         """Write the comparison as it stands, and return its table."""
         rows = [self._row(method) for method in self.settings]
         scored_on = what_was_scored(self.folder, rows)
-        rows = with_differences(self.folder, rows, scored_on)
+        rows = with_differences(self.folder, rows)
         comparison = {
             "format_version": FORMAT_VERSION,
             "recipe": self.recipe,

@@ -7,19 +7,33 @@ from lpl_lightning.cli.messages import Parser
 from lpl_lightning.errors import LPLError
 from lpl_lightning.report.page import report_page
 from lpl_lightning.report.results import PAGE
+from lpl_lightning.report.subject import read_subject
+from lpl_lightning.report.tables import comparison_note, comparison_rows
+from lpl_lightning.terminal import aligned
+
+_PAGE_OF_SEVERAL = "comparison.html"
 
 
 def run(args: Sequence[str]) -> None:
     parser = Parser(prog="lpl report", description="Make one self-contained HTML page of a run or a comparison.")
-    parser.add_argument("folder", type=files.expand, help="What lpl fit or lpl compare wrote.")
-    parser.add_argument("--output", type=files.expand, help="The page to write; by default report.html in the folder.")
-    parser.add_argument(
-        "--no_images", "--no-images", action="store_true", help="Leave out images and file names, for private data."
+    add = parser.add_argument
+    add("folder", nargs="+", type=files.expand, help="What lpl fit or lpl compare wrote. Several runs are compared.")
+    add(
+        "--output",
+        type=files.expand,
+        help=f"The page to write; by default {PAGE} in the folder or, for several runs, ./{_PAGE_OF_SEVERAL}.",
     )
+    add("--no_images", "--no-images", action="store_true", help="Leave out images and file names, for private data.")
     parser.refuse_unknown_flags(args)
-    options = parser.parse_args(args)
-    output = options.output or files.join(options.folder, PAGE)
+    options = parser.parse_intermixed_args(args)
+    first, *others = options.folder
+    output = options.output or (_PAGE_OF_SEVERAL if others else files.join(first, PAGE))
     if not output.lower().endswith((".html", ".htm")):
         raise LPLError(f"--output must end in .html, unlike {output}.")
-    files.write_text(output, report_page(options.folder, images=not options.no_images))
+    files.write_text(output, report_page(first, *others, images=not options.no_images))
+    if others:
+        subject = read_subject(first, *others)
+        print(
+            f"{comparison_note(subject.methods, subject.scores.kind)}\n\n{aligned(comparison_rows(subject.methods))}\n"
+        )
     print(f"Wrote {output}")

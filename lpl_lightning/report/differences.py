@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning import files
-from lpl_lightning.metrics.scores import Pairing, difference_of
+from lpl_lightning.metrics.scores import difference_of
 from lpl_lightning.report.image_results import read_image_results
 from lpl_lightning.report.results import DETAILS, read_json
+from lpl_lightning.report.split_scores import SplitScores, shown_stage
 
 Method = Mapping[str, Any]
 """A row of ``comparison.json``."""
@@ -15,21 +16,21 @@ Method = Mapping[str, Any]
 _COMPARED = ("balanced_top1", "map")
 
 
+def scores_of_run(folder: files.Location, run: Mapping[str, Any]) -> SplitScores:
+    """Return the split that a run is compared on: its test split, or what stands in for that."""
+    path = files.join(place_of(folder, run), DETAILS)
+    details = read_json(path) if files.is_file(path) else {}
+    return SplitScores(run["scores"], details, shown_stage(details))
+
+
 def what_was_scored(folder: files.Location, methods: Sequence[Method]) -> str:
     """Return ``test``, or what stands in for it: ``validation`` or ``out-of-fold``."""
-    for method in methods:
-        for run in method["runs"][:1]:
-            path = files.join(folder, run["folder"], DETAILS)
-            details = read_json(path) if files.is_file(path) else {}
-            if details.get("tests_out_of_fold"):
-                return "out-of-fold"
-            if details.get("tests_on_val"):
-                return "validation"
-    return "test"
+    kinds = [scores_of_run(folder, method["runs"][0]).kind for method in methods if method["runs"]]
+    return next((kind for kind in kinds if kind != "test"), "test")
 
 
-def with_differences(folder: files.Location, methods: Sequence[Method], scored_on: str) -> list[dict[str, Any]]:
-    """Give each method its ``difference`` from the best, which is None if it has no score."""
+def with_differences(folder: files.Location, methods: Sequence[Method]) -> list[dict[str, Any]]:
+    """Give each method its ``difference`` from the best, and the ``shortfalls`` of scores that leave classes out."""
     scored = [method for method in methods if compared_score(method) is not None]
     best = max(scored, key=mean_score, default=None)
     rows = []
@@ -38,20 +39,31 @@ def with_differences(folder: files.Location, methods: Sequence[Method], scored_o
         if method is best:
             difference = {"score": compared_score(method), "value": 0.0, "low": None, "high": None, "verdict": "best"}
         elif best is not None and compared_score(method) == compared_score(best):
-            difference = difference_between(folder, method, best, scored_on)
-        rows.append({**method, "difference": difference})
+            difference = difference_between(folder, method, best)
+        rows.append({**method, "difference": difference, "shortfalls": _shortfalls(folder, method)})
     return rows
 
 
-def difference_between(folder: files.Location, first: Method, second: Method, scored_on: str) -> dict[str, Any]:
+def _shortfalls(folder: files.Location, method: Method) -> dict[str, str]:
+    if not method["runs"]:
+        return {}
+    scores = scores_of_run(folder, method["runs"][0])
+    names = [key.removeprefix("test/") for key in scores.metrics if key.startswith("test/")]
+    return {name: scores.shortfall(name) for name in names if scores.shortfall(name)}
+
+
+def difference_between(folder: files.Location, first: Method, second: Method) -> dict[str, Any]:
     """Return the first's mean score minus the second's. Runs that cannot be paired give no interval."""
     value = mean_score(first) - mean_score(second)
     difference = {"score": compared_score(first), "value": value, "low": None, "high": None, "verdict": "unknown"}
-    first_runs = _pairings(folder, first, scored_on)
-    second_runs = _pairings(folder, second, scored_on)
-    if not (first_runs and second_runs) or len({run.checksum for run in first_runs + second_runs}) > 1:
+    results = []
+    for run in (*first["runs"], *second["runs"]):
+        results.append(read_image_results(place_of(folder, run), scores_of_run(folder, run).stage))
+    pairings = [result.pairing for result in results if result.pairing is not None]
+    identities = {result.identity for result in results} - {None}
+    if len(pairings) < len(results) or len({pairing.checksum for pairing in pairings}) > 1 or len(identities) > 1:
         return difference
-    paired = difference_of(first_runs, second_runs)
+    paired = difference_of(pairings[: len(first["runs"])], pairings[len(first["runs"]) :])
     verdict = "better" if paired.value > 0 else "worse"
     return difference | {"low": paired.low, "high": paired.high, "verdict": "tie" if paired.tie else verdict}
 
@@ -67,13 +79,6 @@ def mean_score(method: Method) -> float:
     return statistics.fmean(run["scores"][f"test/{compared_score(method)}"] for run in method["runs"])
 
 
-def _pairings(folder: files.Location, method: Method, scored_on: str) -> list[Pairing]:
-    """Return one per seed, or none if any seed lacks it."""
-    stage = "cv" if scored_on == "out-of-fold" else "test"
-    pairings = []
-    for run in method["runs"]:
-        pairing = read_image_results(files.join(folder, run["folder"]), stage).pairing
-        if pairing is None:
-            return []
-        pairings.append(pairing)
-    return pairings
+def place_of(folder: files.Location, run: Mapping[str, Any]) -> str:
+    """Runs that were compared after the fact share no folder."""
+    return files.join(folder, run["folder"]) if folder else run["folder"]

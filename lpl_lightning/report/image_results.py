@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from lpl_lightning import files
 from lpl_lightning.errors import LPLError, first_line
@@ -21,19 +22,30 @@ Examples = dict[str, list[dict[str, Any]]]
 
 @dataclass(frozen=True)
 class ImageResults:
-    """What pairs a run with another, if it has a score to compare, and the images that its report shows, by kind."""
+    """What a run keeps of one split's images.
+
+    Attributes:
+        pairing: What pairs the run with another, if it has a score to compare.
+        examples: The images that its report shows, by kind.
+        outcomes: Those of multi-label data are not stored.
+        identity: A checksum of the files' names, if there are files.
+    """
 
     pairing: Pairing | None
     examples: Examples
+    outcomes: Outcomes | None = None
+    identity: int | None = None
 
 
-def write_image_results(folder: files.Location, stage: str, results: ImageResults, outcomes: Outcomes) -> None:
+def write_image_results(folder: files.Location, stage: str, results: ImageResults) -> None:
+    outcomes = results.outcomes
+    assert outcomes is not None
     arrays: dict[str, Any] = {"image": outcomes.images.numpy()}
     if not outcomes.multilabel:
         arrays["target"] = outcomes.target.numpy()
         arrays["predicted"] = outcomes.said.numpy()
         arrays["probability"] = outcomes.confidence.numpy()
-    notes: dict[str, Any] = {"examples": results.examples}
+    notes: dict[str, Any] = {"examples": results.examples, "identity": results.identity}
     if results.pairing is not None:
         estimate, checksum, grouped = results.pairing
         arrays |= {"influence": estimate.influence, "shares": estimate.shares}
@@ -57,6 +69,10 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
         if "influence" in arrays:
             estimate = Estimate(notes["value"], arrays["influence"], arrays["shares"], notes["step"])
             pairing = Pairing(estimate, notes["checksum"], notes["grouped"])
-        return ImageResults(pairing, notes["examples"])
+        outcomes = None
+        if "predicted" in arrays:
+            columns = (arrays[name] for name in ("image", "target", "predicted", "probability"))
+            outcomes = Outcomes(*map(torch.from_numpy, columns))
+        return ImageResults(pairing, notes["examples"], outcomes, notes.get("identity"))
     except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise LPLError(f"{path} is damaged ({first_line(error)}). Delete it to go on without it.") from error

@@ -1,10 +1,9 @@
 """Small pieces of HTML. Whatever comes from a user's data goes through :func:`text`."""
 
 import math
-from collections.abc import Collection
 from html import escape
 
-from lpl_lightning.report.tables import Rows
+from lpl_lightning.terminal import Rows
 
 _LONGEST_NAME = 120
 
@@ -38,12 +37,23 @@ def section(title: str, note: str, content: str) -> str:
     return f'<section><h2>{text(title)}</h2><p class="note">{note}</p>\n{content}</section>'
 
 
-def table(rows: Rows, *, marked: Collection[str] = ()) -> str:
-    """Columns without content are left out. A row that ends in one of ``marked`` stands out."""
+def listed(items: list[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def scrolling(table: str) -> str:
+    """Put a table in a frame that keeps its header and first column in view, and that keys can scroll."""
+    return f'<div class="scroll" tabindex="0">{table}</div>'
+
+
+def table(rows: Rows, *, marked: str) -> str:
+    """Columns without content are left out. A row whose verdict is ``marked`` stands out."""
     header, *body = rows
     kept = [column for column in range(len(header)) if any(row[column] for row in body)]
     lines = ["<thead><tr>" + "".join(f"<th>{text(header[column])}</th>" for column in kept) + "</tr></thead><tbody>"]
     for row in body:
         cells = "".join(f"<td>{text(row[column])}</td>" for column in kept)
-        lines.append(f'<tr class="marked">{cells}</tr>' if row[-1] in marked else f"<tr>{cells}</tr>")
-    return '<div class="scroll"><table>' + "\n".join(lines) + "</tbody></table></div>"
+        is_marked = "verdict" in header and row[header.index("verdict")] == marked
+        lines.append(f'<tr class="marked">{cells}</tr>' if is_marked else f"<tr>{cells}</tr>")
+    return scrolling("<table>" + "\n".join(lines) + "</tbody></table>")

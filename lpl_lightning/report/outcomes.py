@@ -1,6 +1,6 @@
 """What a model said of each image: collecting it over a pass, and from all processes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch.utils.data import DistributedSampler
 
 from lpl_lightning import distributed
 from lpl_lightning.data.sampling import ShardedBatches
+from lpl_lightning.metrics.f1 import Thresholds, threshold_logits
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,14 @@ class Outcomes:
         target: Class indices (N,), or labels (N, C) with -1 where unknown.
         said: The predicted classes (N,), or for labels the logits (N, C).
         confidence: The predicted class's probability. For labels it is zero.
+        given: Which labels are predicted (N, C). :meth:`decided` adds it, once all rows are together.
     """
 
     images: Tensor
     target: Tensor
     said: Tensor
     confidence: Tensor
+    given: Tensor | None = None
 
     @classmethod
     def of(cls, images: Tensor, logits: Tensor, target: Tensor) -> "Outcomes":
@@ -44,6 +47,11 @@ class Outcomes:
     @property
     def multilabel(self) -> bool:
         return self.target.ndim == 2
+
+    def decided(self, thresholds: Thresholds) -> "Outcomes":
+        if not self.multilabel or self.given is not None:
+            return self
+        return replace(self, given=self.said >= threshold_logits(thresholds, self.said.shape[1]))
 
     def columns(self) -> tuple[Tensor, ...]:
         return self.images, self.target, self.said, self.confidence

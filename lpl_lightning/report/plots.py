@@ -11,11 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-Details = Mapping[str, Any]
+from lpl_lightning.report.outcomes import Outcomes
+from lpl_lightning.report.split_scores import Details, shown_stage
+
 Runs = Mapping[str, Sequence[Details]]
 _MOST_NAMED = 25
 _MOST_POINTS = 25
 _MOST_EPOCHS = 200
+_FEWEST_ANSWERS = 20
 GREY = "#a0a6ad"
 GRID = "#e9ebee"
 
@@ -32,11 +35,6 @@ def by_frequency(runs: Runs) -> np.ndarray:
     return np.argsort(-np.array(training_data(runs)["class_counts"]), kind="stable")
 
 
-def shown_stage(details: Details) -> str:
-    """Return the split that a report is about."""
-    return next((stage for stage in ("test", "val", "cv") if details.get(stage)), "test")
-
-
 def evaluation(details: Details, name: str) -> Any:
     return (details.get(shown_stage(details)) or {}).get(name)
 
@@ -49,7 +47,7 @@ def seed_means(runs: Runs, pick: Callable[[Details], Any]) -> dict[str, np.ndarr
         values = [value for value in map(pick, seeds) if value is not None]
         if values:
             by_seed = np.array(values, dtype=float).reshape(len(values), -1)
-            means[method] = _nanmean(by_seed, 0)[order]
+            means[method] = nanmean(by_seed, 0)[order]
     return means
 
 
@@ -69,7 +67,7 @@ def class_counts(runs: Runs) -> Figure:
 
 def per_class_scores(runs: Runs) -> Figure | None:
     scores = seed_means(runs, lambda details: evaluation(details, "per_class"))
-    title = "average precision (%)" if training_data(runs)["task"] == "multi_label" else "accuracy (%)"
+    title = "average precision (%)" if training_data(runs)["task"] == "multi_label" else "recall (%)"
     figure = _class_lines(runs, {(method, ""): 100 * values for method, values in scores.items()}, title)
     if figure:
         figure.axes[0].set_ylim(-2, 102)
@@ -150,6 +148,37 @@ def calibration(runs: Runs) -> Figure | None:
     return figure
 
 
+def answer_curve(outcomes: Outcomes, *, balanced: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of images answered, and the share of those that is right, as the least probability falls."""
+    labelled = outcomes.take(outcomes.target >= 0)
+    ranked = labelled.take(labelled.confidence.argsort(descending=True, stable=True))
+    target = ranked.target.numpy()
+    weights = 1 / np.bincount(target)[target] if balanced else np.ones(len(target))
+    answered = weights.cumsum()
+    right = (weights * (ranked.said.numpy() == target)).cumsum()
+    ends = np.flatnonzero(np.diff(ranked.confidence.numpy(), append=-1))  # equally sure images are answered together
+    ends = ends[ends + 1 >= _FEWEST_ANSWERS]
+    return answered[ends] / weights.sum(), right[ends] / answered[ends]
+
+
+def answers(outcomes: Outcomes | None) -> Figure | None:
+    if outcomes is None:
+        return None
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for label, balanced in (("all images", False), ("each class the same", True)):
+        answered, right = answer_curve(outcomes, balanced=balanced)
+        if len(answered) < 2:
+            return None
+        stride = 1 + len(answered) // 200
+        axes.plot(100 * answered[::-stride], 100 * right[::-stride], label=label, clip_on=False)
+    axes.set(xlabel="images answered, the surest first (%)", ylabel="answers that are right (%)", xlim=(0, 100))
+    axes.set_ylim(top=min(100, axes.get_ylim()[1]))
+    _legend(axes)
+    _tidy(axes)
+    return figure
+
+
 def _pooled_bins(rows: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
     """Join the seeds' rows of (size, confidence, share right) that fall into the same one of 15 bins."""
     size, confidence, right = np.array(rows, dtype=float).T
@@ -185,7 +214,7 @@ def _class_lines(
         if len(ranks) > _MOST_POINTS and len(runs) == 1:
             axes.scatter(ranks, values, s=6, c=GREY, alpha=0.5, linewidths=0, rasterized=True)
         centres = [group.mean() for group in groups]
-        means = [_nanmean(values[group], 0) for group in groups]
+        means = [nanmean(values[group], 0) for group in groups]
         style = ".--" if kind == "negative" else ".-"
         axes.plot(centres, means, style, c=colour, label=f"{method} {kind}".strip())
     if len(ranks) > _MOST_POINTS:
@@ -216,6 +245,6 @@ def _tidy(axes: Axes) -> None:
     axes.set_axisbelow(True)
 
 
-def _nanmean(values: np.ndarray, axis: int) -> Any:
+def nanmean(values: np.ndarray, axis: int) -> Any:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN gives NaN, a gap in the line
         return np.nanmean(values, axis)

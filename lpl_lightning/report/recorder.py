@@ -3,11 +3,11 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
 
 from lpl_lightning import files
 from lpl_lightning._compat import callbacks_of
@@ -17,6 +17,7 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.modules import Classifier
+from lpl_lightning.networks import Backbone
 from lpl_lightning.report.outcomes import Outcomes, PassCollector
 from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
 from lpl_lightning.report.review_file import write_review
@@ -140,10 +141,14 @@ class RunRecorder(Callback):
         folder = trainer.default_root_dir
         split = _splits(trainer).get("train")
         logits = module.decided_logits(out_of_fold.logits.to(module.device)).cpu()
+        outcomes = Outcomes.of(out_of_fold.images, logits, out_of_fold.target)
+        if outcomes.multilabel and module.decisions is not None:  # the final thresholds have seen these images
+            decided = module.decision_rule.cross_fitted(module.decisions, out_of_fold, module.data_info.class_counts)
+            outcomes = replace(outcomes, given=decided >= 0)
         scored = record_split(
             folder,
             "cv",
-            Outcomes.of(out_of_fold.images, logits, out_of_fold.target),
+            outcomes,
             split=split,
             class_counts=module.data_info.class_counts,
             thresholds=_thresholds(module),
@@ -174,6 +179,7 @@ class RunRecorder(Callback):
             class_counts=module.data_info.class_counts,
             thresholds=_thresholds(module),
             logged={key.removeprefix(f"{stage}/"): value for key, value in scores.items()},
+            training=_splits(trainer).get("train"),
         )
         return (details or {}) | scored
 
@@ -197,6 +203,10 @@ class RunRecorder(Callback):
         details |= training
         details[stage] = details_of_pass
         details["tests_on_val"] = getattr(datamodule, "tests_on_val", False)
+        details["asked_to_hold_out"] = any(getattr(datamodule, f"{name}_fraction", 0) for name in ("val", "test"))
+        if isinstance(module, Classifier):
+            details["backbone"] = _backbone_name(module.network)
+            details["decisions_fitted_on"] = module.decision_rule.fitted("fitted_on")
         if stage == "test":
             details["tests_out_of_fold"] = False
         files.write_text(details_file, json.dumps(_plain(details)))
@@ -216,6 +226,12 @@ def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:
 def _splits(trainer: Trainer) -> dict[str, Split]:
     datamodule = getattr(trainer, "datamodule", None)
     return datamodule.splits if isinstance(datamodule, ImageDataModule) else {}
+
+
+def _backbone_name(network: nn.Module) -> str:
+    """A joined backbone has the names of its parts."""
+    names = [part.name for part in network.modules() if isinstance(part, Backbone) and hasattr(part, "name")]
+    return " + ".join(map(str, names)) or type(network).__name__
 
 
 def _thresholds(module: Classifier) -> Thresholds:

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from lpl_lightning import files
 from lpl_lightning.data.catalog import Split
-from lpl_lightning.report.examples import MOST_EXAMPLES
-from lpl_lightning.report.mistakes import NO_CLASS, Finding
+from lpl_lightning.report.mistakes import MOST_CANDIDATES, NO_CLASS, Finding
 from lpl_lightning.report.results import REVIEW
 from lpl_lightning.selection.review import review_labels
 from lpl_lightning.tuning.search import OutOfFold
@@ -41,7 +40,7 @@ def write_review(
         for index, probability in (given[place], suggested[place]):
             row += ["", ""] if index == NO_CLASS else [names[index], f"{probability:.4f}"]
         writer.writerow([*row, f"{doubt:.3f}"])
-        if doubt > 0 and len(findings) < MOST_EXAMPLES:
+        if doubt > 0 and len(findings) < MOST_CANDIDATES:
             findings += _disagreement(image, given[place], suggested[place])
     files.write_text(files.join(folder, REVIEW), text.getvalue())
     return findings

@@ -8,15 +8,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning.files import as_text_cell
+from lpl_lightning.report.split_scores import SplitScores
 from lpl_lightning.terminal import Rows, aligned, column_widths
 
-TESTS_ON_VAL = "The data has no test split, so the validation split stands in for it."
-TESTS_OUT_OF_FOLD = (
-    "There is no test split, so these scores are out-of-fold: each training image is scored by a head that never saw\n"
-    "it. The same folds chose the settings, so they may be a little high."
-)
-_CV = "cv: out-of-fold scores of the training images."
-_CV_BEFORE_ADAPTERS = "cv: out-of-fold scores of the frozen network's head, before the adapters were trained."
+_STAND_INS = {
+    "validation": "The data has no test split, so the validation split stands in for it.",
+    "out-of-fold": (
+        "There is no test split, so each training image was judged by a model trained without it.\n"
+        "The same images chose the settings, so the scores may be a little high."
+    ),
+}
 _WITH_INTERVAL = ("top1", "balanced_top1", "map")
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])")
 _TITLES = {
@@ -36,89 +37,98 @@ _TITLES = {
 }
 LONG_TITLES = _TITLES | {
     "balanced_top1": "balanced top-1",
+    "top1_many": "top-1 of common classes",
+    "top1_medium": "top-1 of medium classes",
     "top1_few": "top-1 of rare classes",
+    "map_head": "mAP of common labels",
+    "map_medium": "mAP of medium labels",
     "map_tail": "mAP of rare labels",
+    "ece": "calibration error",
 }
+_BANDS = ("many", "medium", "few", "head", "tail")
+
+
+def scored_splits(metrics: Mapping[str, float], details: Mapping[str, Any]) -> list[SplitScores]:
+    stages = dict.fromkeys(key.partition("/")[0] for key in metrics if "/" in key)
+    if details.get("tests_out_of_fold"):
+        stages.pop("test", None)
+    return [SplitScores(metrics, details, stage) for stage in stages]
+
+
+def score_names(metrics: Mapping[str, float]) -> list[str]:
+    return _in_order([key.partition("/")[2] for key in metrics if "/" in key])
 
 
 def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Rows:
     """One row per split, in percent. The headline scores are followed by their intervals, where those are known."""
-    table: dict[str, dict[str, str]] = {}
-    found = []
-    for key, value in metrics.items():
-        split, _, name = key.partition("/")
-        name = name or split
-        table.setdefault(split, {})[name] = f"{100 * value:.1f}"
-        found.append(name)
-    if details.get("tests_out_of_fold"):
-        table.pop("test", None)
-    columns = [["%", *(_split_title(split, details) for split in table)]]
-    for name in _in_order(found):
-        columns.append([_TITLES.get(name, name), *(cells.get(name, "") for cells in table.values())])
-        ranges = [_range(interval_of(details, split, name)) for split in table]
+    splits = scored_splits(metrics, details)
+    columns = [["%", *map(_split_title, splits)]]
+    if any(split.shortfall() for split in splits):
+        columns.append(["classes", *(split.shortfall() or "all" for split in splits)])
+    for name in score_names(metrics):
+        cells = []
+        for split in splits:
+            value = split.value(name)
+            cells.append("" if value is None else _with_shortfall(f"{100 * value:.1f}", name, split.shortfall(name)))
+        columns.append([_TITLES.get(name, name), *cells])
+        ranges = [_range(split.interval(name)) for split in splits]
         if name in _WITH_INTERVAL and any(ranges):
             columns.append(["95% interval", *ranges])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def interval_of(details: Mapping[str, Any], split: str, name: str) -> list[float] | None:
-    """Return a score and the ends of its interval, if the run has recorded them."""
-    scored = details.get(split) or {}
-    return scored.get("intervals", {}).get(name)
+def closing_table(metrics: Mapping[str, float], details: Mapping[str, Any]) -> str:
+    return aligned(score_rows(metrics, details))
 
 
-def _split_title(split: str, details: Mapping[str, Any]) -> str:
-    if split == "cv" and details.get("cv_before_adapters"):
-        return "cv (frozen)"
-    if split == "cv" and details.get("tests_out_of_fold"):
-        return "out-of-fold"
-    return split
+def _with_shortfall(cell: str, name: str, shortfall: str) -> str:
+    """The other scores stand on the classes that their row names."""
+    return f"{cell} ({shortfall})" if shortfall and name.partition("_")[2] in _BANDS else cell
+
+
+def _split_title(split: SplitScores) -> str:
+    if split.stage != "cv":
+        return split.stage
+    return "cv (frozen)" if split.details.get("cv_before_adapters") else "cross-validation"
 
 
 def _range(interval: Sequence[float] | None) -> str:
     return "" if interval is None else f"{100 * interval[1]:.1f} to {100 * interval[2]:.1f}"
 
 
-def closing_table(metrics: Mapping[str, float], details: Mapping[str, Any] | None = None) -> str:
-    details = details or {}
-    return "\n\n".join([aligned(score_rows(metrics, details)), *cautions(details)])
-
-
-def cautions(details: Mapping[str, Any]) -> list[str]:
-    """Say what a run's scores are, where their names do not."""
-    if details.get("tests_out_of_fold"):
-        return [TESTS_OUT_OF_FOLD]
-    if not details.get("cv"):
-        return []
-    return [_CV_BEFORE_ADAPTERS if details.get("cv_before_adapters") else _CV]
-
-
-def comparison_rows(methods: Sequence[Mapping[str, Any]]) -> Rows:
+def comparison_rows(methods: Sequence[Mapping[str, Any]], titles: Mapping[str, str] = _TITLES) -> Rows:
     """One row per method: mean ± sample standard deviation of the test scores, in percent."""
-    names = _compared(methods)
-    has_settings = any(method["setting"] for method in methods)
-    labels = ["method", "setting"] if has_settings else ["method"]
-    has_differences = len(methods) > 1 and any(method.get("difference") for method in methods)
-    rows = [[*labels, "seeds", *_titles(names)]]
-    if has_differences:
-        rows[0] += ["against the best", "95% interval", "verdict"]
-    for method in methods:
-        row = [method[label] for label in labels]
-        row.append(str(len(method["runs"])))
-        for name in names:
-            row.append(" ± ".join(f"{100 * value:.1f}" for value in _mean_and_deviation(method, name)))
-        if has_differences:
-            row += _difference_cells(method.get("difference"))
-        rows.append(row)
-    return rows
+    columns = [["method", *(method["method"] for method in methods)]]
+    if any(method["setting"] for method in methods):
+        columns.append(["setting", *(method["setting"] for method in methods)])
+    if any("seed" in run for method in methods for run in method["runs"]):
+        columns.append(["seeds", *(str(len(method["runs"])) for method in methods)])
+    if any(map(_scored_classes, methods)):
+        columns.append(["classes", *(_scored_classes(method) or "all" * bool(method["runs"]) for method in methods)])
+    for name in _compared(methods):
+        column = [titles.get(name, name)]
+        for method in methods:
+            cell = " ± ".join(f"{100 * value:.1f}" for value in _mean_and_deviation(method, name))
+            column.append(_with_shortfall(cell, name, method.get("shortfalls", {}).get(name, "")))
+        columns.append(column)
+    if len(methods) > 1 and any(method.get("difference") for method in methods):
+        differences = [difference_cells(method.get("difference")) for method in methods]
+        columns += map(list, zip(["against the best", "95% interval", "verdict"], *differences, strict=True))
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _scored_classes(method: Mapping[str, Any]) -> str:
+    shortfalls = method.get("shortfalls", {})
+    return shortfalls.get("balanced_top1") or shortfalls.get("map", "")
 
 
 def comparison_note(methods: Sequence[Mapping[str, Any]], scored_on: str = "test") -> str:
     """Say what the table of a comparison holds."""
-    kind = "Out-of-fold" if scored_on == "out-of-fold" else "Test"
-    lines = [f"{kind} scores in percent: mean ± standard deviation over the seeds."]
+    kind = "Cross-validation" if scored_on == "out-of-fold" else "Test"
+    has_seeds = any(len(method["runs"]) > 1 for method in methods)
+    lines = [f"{kind} scores in percent{': mean ± standard deviation over the seeds' if has_seeds else ''}."]
     if scored_on != "test":
-        lines.append(TESTS_ON_VAL if scored_on == "validation" else TESTS_OUT_OF_FOLD)
+        lines.append(_STAND_INS[scored_on])
     differences = [method["difference"] for method in methods if method.get("difference")]
     if len(differences) > 1:
         lines.append(
@@ -130,7 +140,7 @@ def comparison_note(methods: Sequence[Mapping[str, Any]], scored_on: str = "test
     return "\n".join(lines)
 
 
-def _difference_cells(difference: Mapping[str, Any] | None) -> list[str]:
+def difference_cells(difference: Mapping[str, Any] | None) -> list[str]:
     if difference is None:
         return ["", "", ""]
     if difference["verdict"] == "best":
@@ -158,7 +168,7 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
     header = ["method", "setting", "seeds"]
     for name in names:
         header += [f"{name}_mean", f"{name}_std"]
-    header += ["difference", "difference_low", "difference_high", "verdict", "scored_on"]
+    header += ["difference", "difference_low", "difference_high", "verdict", "scored_on", "scored_classes"]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
@@ -170,17 +180,13 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
         difference = method.get("difference") or {}
         for key in ("value", "low", "high"):
             row.append("" if difference.get(key) is None else f"{difference[key]:.6f}")
-        writer.writerow([*row, difference.get("verdict", ""), scored_on])
+        writer.writerow([*row, difference.get("verdict", ""), scored_on, _scored_classes(method)])
     return text.getvalue()
 
 
 def _as_markdown_text(cell: str) -> str:
     one_line = " ".join(cell.split())
     return _MARKDOWN_SYNTAX.sub(r"\\\g<0>", one_line)
-
-
-def _titles(names: list[str]) -> list[str]:
-    return [_TITLES.get(name, name) for name in names]
 
 
 def _in_order(names: list[str]) -> list[str]:

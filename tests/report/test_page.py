@@ -5,12 +5,10 @@ from xml.etree import ElementTree
 
 import pytest
 
-from lpl_lightning.report.opening import opening_sentences
+from lpl_lightning.report.methods import gain_in_cross_validation
 from lpl_lightning.report.page import report_page
-from lpl_lightning.report.subject import read_subject
 from tests.support import layouts
 from tests.support.commands import fit, read
-from tests.support.results import write_run
 
 NAMES = ["<script>alert(1)<script>", r"$\frac{$ & co", "猫\x07"]
 
@@ -39,7 +37,7 @@ def test_thousands_of_classes_and_a_run_without_perturbation(lpl):
     Path("run/details.json").write_text(json.dumps(details))
     lpl("report", "run", "--output=page.html")
     page = Path("page.html").read_text()
-    assert "Bounds" not in figures(page) and "<bdi>n8141</bdi><td>8,142<td>50.0" in page and len(page) < 3e6
+    assert "Bounds" not in figures(page) and "<bdi>n8141</bdi><td>50.0<td>8,142" in page and len(page) < 3e6
     Path("run/details.json").write_text('{"data": {}}')
     assert "damaged" in lpl("report", "run", fails=True)
 
@@ -65,9 +63,11 @@ def candidate(method, difference=0.0, reach=0.01):
             [candidate("LA+LPL"), candidate("CE", -0.05), candidate("LA", -0.002)],
             "it gains 5.0 points over cross-entropy (4.0 to 6.0). It ties with LA alone (+0.2 points, −0.8 to +1.2).",
         ),
-        ([candidate("BCE"), candidate("BCE+LPL", -0.03)], "plain BCE. BCE+LPL loses 3.0 points to it (2.0 to 4.0)."),
+        (
+            [candidate("BCE"), candidate("BCE+LPL", -0.03)],
+            "plain binary cross-entropy. BCE+LPL loses 3.0 points to it (2.0 to 4.0).",
+        ),
     ],
 )
-def test_the_opening_tells_gains_ties_and_losses(candidates, expected):
-    write_run("run", ["a", "b"], tuning_record={"score": "map", "candidates": candidates})
-    assert expected in re.sub("<.*?>", "", opening_sentences(read_subject("run"))[1])
+def test_the_page_tells_gains_ties_and_losses(candidates, expected):
+    assert expected in re.sub("<.*?>", "", gain_in_cross_validation({"score": "map", "candidates": candidates}))

@@ -17,7 +17,7 @@ from lpl_lightning.data.sampling import ShardedBatches
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.report import RunRecorder
 from lpl_lightning.report.differences import with_differences
-from lpl_lightning.report.mistakes import confused_pairs, surest_mistakes
+from lpl_lightning.report.mistakes import count_confusions, images_of_pair, surest_mistakes
 from lpl_lightning.report.outcomes import Outcomes, PassCollector
 from lpl_lightning.report.scoring import record_split
 from lpl_lightning.report.tables import comparison_csv, comparison_markdown
@@ -75,9 +75,10 @@ def test_three_processes_count_every_image_once(monkeypatch, ours):
 def test_multi_label_mistakes_follow_the_thresholds_and_skip_unknown_labels():
     logits = torch.tensor([[-3.0, 2, 9], [-1, 5, -1], [4, -4, 1]])
     outcomes = Outcomes.of(torch.tensor([5, 6, 7]), logits, torch.tensor([[1, 0, -1], [1, 0, 0], [1, 0, 0]]))
-    thresholds = [0.2, 0.5, 0.9]
-    assert confused_pairs(outcomes, thresholds, 9) == [[0, 1, 1]]
-    assert [found[:3] for found in surest_mistakes(outcomes, thresholds, 9)] == [(6, -1, 1), (5, -1, 1), (5, 0, -1)]
+    outcomes = outcomes.decided([0.2, 0.5, 0.9])
+    assert count_confusions(outcomes).tolist() == [[0, 1, 1]]
+    assert [found[:3] for found in images_of_pair(outcomes, 0, 1)] == [(5, 0, 1)]
+    assert [found[:3] for found in surest_mistakes(outcomes, 9)] == [(6, -1, 1), (5, 0, -1), (5, -1, 1)]
 
 
 @pytest.mark.parametrize("multilabel", [False, True])
@@ -99,7 +100,7 @@ def test_stored_runs_give_the_paired_difference_of_their_logits(multilabel):
             record_split(runs[-1]["folder"], "test", outcomes, **options)
         methods.append({"method": method, "setting": "", "runs": runs})
     shutil.rmtree("old1")
-    methods = with_differences(".", methods, "test")
+    methods = with_differences(".", methods)
     verdicts = {method["difference"]["verdict"]: method for method in methods}
     assert verdicts.keys() == {"worse", "best", "tie", "unknown"} and verdicts["unknown"]["method"] == "old"
     expected = paired_difference(scores["weak"], scores[verdicts["best"]["method"]])
@@ -117,14 +118,14 @@ def test_without_a_test_split_the_scores_are_out_of_fold_and_say_so(lpl):
     metrics = read("run/metrics.json")
     assert metrics["test/top1"] == metrics["cv/top1"] == pytest.approx(21 / 22)
     assert all(0 <= value <= 1 for value in metrics.values())
-    assert "scores are out-of-fold" in printed and "\ntest " not in printed
+    assert "\ncross-validation " in printed and "\ntest " not in printed
     review = rows("run/review.csv")
     assert len(review) == 22 and review[0]["path"].endswith("=cat/dog.png")
     assert (review[0]["label"], review[0]["suggested"]) == ("'=cat", "dog")
 
     lpl("report", "run")
     page = Path("run/report.html").read_text("utf-8")
-    assert "Out-of-fold, on 22 training images" in page and "Cross-validation chose" in page
+    assert "cross-validation on 22 training images" in page and "Cross-validation chose" in page
     assert "image/jpeg" in page and "dog.png" in page
     lpl("report", "run", "--no_images")
     page = Path("run/report.html").read_text("utf-8")
@@ -155,7 +156,7 @@ def test_compare_goes_by_out_of_fold_scores_without_a_test_split(lpl, monkeypatc
     photos.folders(splits=TRAIN_ONLY)
     command = [*photos.fit(command="compare"), "--methods", "ce", "la", "--seeds", "0"]
     monkeypatch.setattr(subprocess, "run", in_this_process)
-    assert "Out-of-fold scores in percent: mean" in lpl(*command)
+    assert "Cross-validation scores in percent" in lpl(*command)
     assert {(row["verdict"], row["scored_on"]) for row in rows("run/comparison.csv")} == {
         ("best", "out-of-fold"),
         ("tie", "out-of-fold"),

@@ -1,0 +1,148 @@
+"""How good a model is, and on what, in everyday words. The terminal and the page say the same."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lpl_lightning.report.markup import counted
+from lpl_lightning.report.split_scores import Details, SplitScores
+
+_ENOUGH_GROUPS = 20
+
+
+def how_good(scores: SplitScores) -> list[str]:
+    """Return no sentence for a run without scores."""
+    where = scores.on_classes() and f", {scores.on_classes()}"
+    if scores.multilabel:
+        return _how_good_at_labels(scores, where)
+    sentences = []
+    if scores.value("top1") is not None:
+        amount = of_100(scores.value("top1"))
+        sentences.append(f"The model names the right class for {amount} images{_range(scores, 'top1')}{where}.")
+    if scores.value("balanced_top1") is not None:
+        amount = of_100(scores.value("balanced_top1")) + _range(scores, "balanced_top1")
+        sentences.append(f"If each {'scored ' if where else ''}class counts the same, however rare, it is {amount}.")
+    return sentences
+
+
+def _how_good_at_labels(scores: SplitScores, where: str) -> list[str]:
+    sentences = []
+    labels = scores.recorded.get("all_labels")
+    if labels:
+        sentences.append(
+            f"The model finds {of_100(labels['recall'])} labels that the images have{where}. "
+            f"Of the labels that it gives, {of_100(labels['precision'])} are right."
+        )
+    if scores.value("map") is not None:
+        sentences.append(
+            f"At putting the images that have a label ahead of those that do not, it scores "
+            f"{of_100(scores.value('map'))}{_range(scores, 'map')}{where}. That is its mAP."
+        )
+    return sentences
+
+
+def of_100(fraction: float | None) -> str:
+    """Round, but never to none or to all.
+
+    Example:
+        >>> of_100(0.724), of_100(0.998), of_100(1.0)
+        ('about 72 of 100', 'over 99 of 100', '100 of 100')
+    """
+    assert fraction is not None
+    rounded = round(100 * fraction)
+    if rounded not in (0, 100):
+        return f"about {rounded} of 100"
+    if abs(100 * fraction - rounded) < 1e-4:
+        return f"{rounded} of 100"
+    return "over 99 of 100" if rounded else "under 1 of 100"
+
+
+def _range(scores: SplitScores, name: str) -> str:
+    interval = scores.interval(name)
+    if interval is None:
+        return ""
+    low, high = (round(100 * end) for end in interval[1:])
+    return f" (probably {min(low, 99)} to {max(high, 1)})" if low != high else ""
+
+
+def measured_on(scores: SplitScores) -> str:
+    kind = "training image" if scores.stage == "cv" else f"{scores.kind} image"
+    images = counted(scores.recorded["images"], kind) if "images" in scores.recorded else f"the {kind}s"
+    if scores.recorded.get("groups"):
+        images += f" in {counted(scores.recorded['groups'], 'group')}"
+    if scores.stage == "cv":
+        return (
+            f"This was measured by cross-validation on {images}: each was judged by a model trained without it. "
+            "The same images chose the settings, so the scores may be a little high."
+        )
+    if scores.details.get("tests_on_val"):
+        return f"This was measured on {images}, since the data has no test split."
+    return f"This was measured on {images}."
+
+
+def cautions(scores: SplitScores) -> list[str]:
+    """Return what a reader must know before trusting the scores."""
+    found = []
+    if scores.stage == "cv" and scores.details.get("cv_before_adapters"):
+        found.append("These scores are from before the adapters were trained. The final model has not been scored.")
+    if scores.shortfall():
+        reason = f"have no {scores.kind} image"
+        if scores.stage == "cv":
+            reason = "have too few images, or groups, to learn from some and test on others"
+        others = "labels" if scores.multilabel else "classes"
+        found.append(f"The scores say nothing about the other {others}, which {reason}.")
+    if has_few_groups(scores):
+        groups = scores.recorded["groups"]
+        whose = f"The images come from only {counted(groups, 'group')}"
+        if groups >= _ENOUGH_GROUPS:
+            whose = f"Most images come from a few of the {groups:,} groups"
+        found.append(f"{whose}, too few to tell how well the model does on a new one.")
+    if scores.recorded.get("copies"):
+        found.append(f"{scores.recorded['copies']:,} of the scored images are copies of others, and add no certainty.")
+    if scores.multilabel and scores.kind == "validation" and scores.details.get("decisions_fitted_on") == "validation":
+        found.append("The same images set how sure the model must be to give a label, so only its mAP is unbiased.")
+    look_alikes = look_alikes_of(scores.details)
+    if look_alikes:
+        found.append(_look_alike_caution(look_alikes, scores))
+    return found
+
+
+def has_few_groups(scores: SplitScores) -> bool:
+    groups = scores.recorded.get("groups")
+    return bool(groups) and scores.recorded.get("effective_groups", groups) < _ENOUGH_GROUPS
+
+
+def look_alikes_of(details: Details) -> Mapping[str, Any] | None:
+    return (details.get("tuning_record") or {}).get("look_alikes")
+
+
+def _look_alike_caution(found: Mapping[str, Any], scores: SplitScores) -> str:
+    caution = (
+        f"Many images look alike, as repeated shots of one specimen do: the {found['images']:,} training images seem "
+        f"to show only {found['clusters']:,} different things. "
+    )
+    if scores.stage == "cv":
+        caution += "So the scores may be too high for new specimens."
+    else:
+        caution += f"If the {scores.kind} images show those things too, the scores are too high for new ones."
+    if found["score"] is None:
+        return caution
+    cv = SplitScores(scores.metrics, scores.details, "cv")
+    name, title = ("map", "the mAP") if scores.multilabel else ("balanced_top1", "the score over equal classes")
+    total = len(scores.details["data"]["class_names"])
+    where = f" on {found['classes']:,} of {counted(total, scores.noun)}" if found["classes"] < total else ""
+    caution += f" With look-alikes held together in cross-validation, {title} is {100 * found['score']:.1f}{where}"
+    if cv.value(name) is not None:
+        caution += f", against {100 * cv.metrics[f'cv/{name}']:.1f} without"
+    return f"{caution}. The truth may be lower still."
+
+
+def why_unscored(details: Details) -> str:
+    """Advise holding images out only where that would work."""
+    data = details.get("data")
+    has_none_to_spare = bool(data) and max(data["class_counts"]) < 2
+    if has_none_to_spare or details.get("asked_to_hold_out") or details.get("tuning_record"):
+        return (
+            "This run has no scores: the classes have too few different images, or groups, to hold any out. "
+            "Add images, from other groups if there are groups."
+        )
+    return "This run has no scores, since no images were held out. --data.test_fraction 0.1 holds out a tenth."
