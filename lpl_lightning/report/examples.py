@@ -14,9 +14,9 @@ from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
 from lpl_lightning.report.mistakes import Finding
+from lpl_lightning.report.pictures import LARGE, Size, as_jpeg
 
 MOST_EXAMPLES = 24
-_SIDE = 224
 
 
 def example_of(finding: Finding, split: Split | None) -> dict[str, Any]:
@@ -32,27 +32,18 @@ def example_of(finding: Finding, split: Split | None) -> dict[str, Any]:
     with isolate_rng(include_cuda=False):  # a Dataset may draw random numbers
         image = raw_image(split, finding.image)
     if isinstance(image, Image.Image):
-        example["jpeg"] = _as_jpeg(image)
+        example["jpeg"] = as_jpeg(image, LARGE)
     return example
 
 
-def thumbnail_of(example: Mapping[str, Any]) -> str | None:
-    """Return a JPEG in base 64, or None if the image is not to be had, or not any more."""
+def picture_of(example: Mapping[str, Any], size: Size) -> Image.Image | None:
+    """Return the image, or None if it is not to be had, or not any more."""
     if "jpeg" in example:
-        return example["jpeg"]
+        return Image.open(io.BytesIO(base64.b64decode(example["jpeg"])), formats=["JPEG"])
     if not os.path.isfile(example.get("path", "")):
         return None
     intensity = Intensity(**example["intensity"]) if "intensity" in example else None
     try:
-        return _as_jpeg(open_image(example["path"], at_least=_SIDE, intensity=intensity))
+        return open_image(example["path"], at_least=size.side, intensity=intensity)
     except UnreadableImageError:
         return None
-
-
-def _as_jpeg(image: Image.Image) -> str:
-    small = image.copy()
-    small.thumbnail((_SIDE, _SIDE))
-    small.info.clear()  # comments and the like may be private, and of any size
-    encoded = io.BytesIO()
-    small.save(encoded, "JPEG", quality=85)
-    return base64.b64encode(encoded.getvalue()).decode()

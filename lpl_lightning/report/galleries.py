@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lpl_lightning.report.examples import MOST_EXAMPLES
+from lpl_lightning.report.examples import MOST_EXAMPLES, picture_of
 from lpl_lightning.report.image_results import read_image_results
 from lpl_lightning.report.markup import name, section, text
 from lpl_lightning.report.mistakes import NO_CLASS
-from lpl_lightning.report.pictures import LARGE, SMALL, as_jpeg, outline_of, picture_of
+from lpl_lightning.report.pictures import LARGE, SMALL, as_jpeg, outline_of
 from lpl_lightning.report.results import REVIEW
 from lpl_lightning.report.subject import Subject
 from lpl_lightning.report.summary import look_alikes_of

@@ -2,13 +2,10 @@
 
 import base64
 import io
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
-
-from lpl_lightning.report.examples import thumbnail_of
 
 
 class Size(NamedTuple):
@@ -18,11 +15,6 @@ class Size(NamedTuple):
 
 LARGE = Size(448, 22_000)
 SMALL = Size(160, 5_000)
-
-
-def picture_of(example: Mapping[str, Any], size: Size) -> Image.Image | None:
-    jpeg = thumbnail_of(example)
-    return None if jpeg is None else Image.open(io.BytesIO(base64.b64decode(jpeg)))
 
 
 def as_jpeg(image: Image.Image, size: Size) -> str:
