@@ -19,6 +19,9 @@ from lpl_lightning.errors import LPLError, listing
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+Taxonomy = dict[str, list[str | None]]
+"""For each rank above the classes, the finest first, each class's taxon, or None where that is not known."""
+
 SPLITS = ("train", "val", "test")
 _SPLIT_NAMES = {
     "train": "train",
@@ -133,6 +136,7 @@ class Catalog:
         splits: Some of ``train``, ``val`` and ``test``.
         problems: Rows that could not be used. They stop training like unreadable files.
         notes: What was passed over or assumed.
+        taxonomy: The ranks above the classes, if the data gives them.
     """
 
     layout: str
@@ -141,6 +145,7 @@ class Catalog:
     splits: dict[str, Split]
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    taxonomy: Taxonomy | None = None
 
 
 class SplitBuilder:

@@ -1,11 +1,13 @@
 """The spelling of class names."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 _NO_BREAK_SPACES = "\u00a0\u2007\u202f"
 _ZERO_WIDTH = "\u200b\u2060\ufeff"
 _PLAIN = str.maketrans(_NO_BREAK_SPACES, " " * len(_NO_BREAK_SPACES), _ZERO_WIDTH)
+_SEEMS_NO_CLASS = re.compile(r"(?i)-(1|9+|100)(\.0)?|na|n/a|nan|null|_?(un|not[ _]?)label+ed|todo|tbd")
 
 
 def plain_name(name: str) -> str:
@@ -33,6 +35,13 @@ def respelled(names: Iterable[str], known: Sequence[str]) -> list[str]:
     spellings = {plain_name(name): name for name in known}
     spellings.update({name: name for name in known})
     return [spellings.get(name) or spellings.get(plain_name(name), name) for name in names]
+
+
+def placeholder_among(names: Sequence[str]) -> str | None:
+    """Return a name that often stands for "not labelled yet". -1 beside 1 alone does not: those two are signs."""
+    if {name.removesuffix(".0").removeprefix("+") for name in names} == {"-1", "1"}:
+        return None
+    return next(filter(_SEEMS_NO_CLASS.fullmatch, names), None)
 
 
 def case_twins(names: Iterable[str]) -> list[list[str]]:

@@ -59,6 +59,7 @@ def describe_data(
         "imbalance_ratio": int(counts.max()) / int(counts[counts > 0].min()) if counts.any() else 1.0,
         "groups": {group: list(compress(names, mask.tolist())) for group, mask in masks.items()},
         "pixels": fitted and asdict(fitted) | {"summary": str(fitted)},
+        "taxonomy": catalog.taxonomy,
         "bad_files": bad_files,
         "notes": catalog.notes,
         "warnings": cautions,
@@ -88,6 +89,8 @@ def as_text(found: dict[str, Any]) -> str:
         lines.append(f"Groups of images: {', '.join(image_groups)}")
     if unknown:
         lines.append(f"Unknown cells: {', '.join(unknown)}")
+    if found["taxonomy"]:
+        lines.append(f"Ranks above the classes: {', '.join(found['taxonomy'])}")
     lines.append(f"Imbalance ratio: {found['imbalance_ratio']:.1f}")
     lines.append(f"Rare classes (under 20 images): {len(rare)} of {num_classes}")
     if found["pixels"]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -30,11 +30,14 @@ _UNITS = (
 # Alone, these words are as likely to name a label, or a kind of scan.
 _NEED_A_SUFFIX = ("subject", "person", "case", "study", "lesion", "specimen", "slide", "sequence", "seq")
 _SUFFIXES = ("id", "uid", "no", "nr", "num", "number")
+_NO_GROUP = ("", "na", "n/a", "nan", "null", "none", "unknown")
+_NEARLY_AS_FULL = 0.9
 
 
-def usual_group_column(header: Sequence[str]) -> str | None:
+def usual_group_column(header: Sequence[str], cells_of: Callable[[str], Iterable[object]] | None = None) -> str | None:
     """Return the column whose name says that it holds groups. Among several, that of the widest unit wins.
 
+    With ``cells_of``, which gives a column's cells, only those count that are nearly as well filled as the best.
     Sites are not taken: there are often too few to hold one out, and in medical tables they are parts of the body.
 
     Example:
@@ -44,14 +47,12 @@ def usual_group_column(header: Sequence[str]) -> str | None:
     columns: dict[str, str] = {}
     for name in header:
         columns.setdefault(re.sub(r"[\W_]+", "", name.casefold()), name)
-    for unit in _UNITS:
-        spellings = [unit + suffix for suffix in _SUFFIXES]
-        if unit not in _NEED_A_SUFFIX:
-            spellings.append(unit)
-        for spelling in spellings:
-            if spelling in columns:
-                return columns[spelling]
-    return None
+    spellings = [unit + suffix for unit in _UNITS for suffix in (*_SUFFIXES, "")]
+    names = [columns[spelling] for spelling in spellings if spelling in columns and spelling not in _NEED_A_SUFFIX]
+    if cells_of is not None:
+        filled = {name: sum(str(cell).casefold() not in _NO_GROUP for cell in cells_of(name)) for name in names}
+        names = [name for name in names if filled[name] and filled[name] >= _NEARLY_AS_FULL * max(filled.values())]
+    return names[0] if names else None
 
 
 def group_ids(names: Sequence[str | None], images_before: int = 0) -> Indices | None:

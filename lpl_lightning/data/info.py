@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from lpl_lightning.class_aware import Task
+from lpl_lightning.data.catalog import Taxonomy
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
@@ -21,6 +22,7 @@ class DataInfo:
         transform: The description of the image transform, or None if the data came ready-made.
         unknown_counts: Per label, the training images for which it is unknown. None if no label of any split is.
         intensity: The range and channels of deep and many-channelled images, for ``open_image``. None for pictures.
+        taxonomy: For each rank that the data gave, the finest first, each class's taxon or None. None without ranks.
     """
 
     task: Task
@@ -30,6 +32,7 @@ class DataInfo:
     transform: Spec | None = None
     unknown_counts: list[int] | None = field(default=None, kw_only=True)
     intensity: Intensity | None = field(default=None, kw_only=True)
+    taxonomy: Taxonomy | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.intensity, dict):  # as a checkpoint holds it
@@ -52,4 +55,6 @@ class DataInfo:
         names = self.class_names + [str(index) for index in added]
         zeros = [0] * len(added)
         unknown_counts = None if self.unknown_counts is None else self.unknown_counts + zeros
-        return replace(self, class_names=names, class_counts=self.class_counts + zeros, unknown_counts=unknown_counts)
+        taxonomy = self.taxonomy and {rank: taxa + [None] * len(added) for rank, taxa in self.taxonomy.items()}
+        counts = self.class_counts + zeros
+        return replace(self, class_names=names, class_counts=counts, unknown_counts=unknown_counts, taxonomy=taxonomy)

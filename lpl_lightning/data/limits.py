@@ -21,6 +21,11 @@ def check_rows(count: int, origin: object) -> None:
         raise LPLError(f"{origin} has more than {MAX_ROWS:,} rows, the limit.")
 
 
+def check_unpacked(size: int, origin: object) -> None:
+    if size > MAX_FILE_BYTES:
+        raise LPLError(f"{origin} unpacks to more than {MAX_FILE_BYTES:,} bytes, the limit. Split it up.")
+
+
 def check_cells(count: int, origin: object) -> None:
     if count > MAX_CELLS:
         raise LPLError(f"{origin} has more than {MAX_CELLS:,} cells, the limit. Keep only the images and labels.")

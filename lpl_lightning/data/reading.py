@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.info import DataInfo
@@ -138,7 +138,9 @@ def _read_frames(
     whole = Catalog("label table", task, class_names or [], {})
     for name, frame in frames.items():
         part = options.read_surveyed(FrameSurvey(frame, f"{name}_dataset"), task)
-        whole.class_names = whole.class_names or part.class_names
+        if not whole.class_names:
+            whole.class_names = part.class_names
+            whole.taxonomy = part.taxonomy
         whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
         whole.problems += part.problems
         whole.notes += [note for note in part.notes if note not in whole.notes]
@@ -159,7 +161,9 @@ def _spelled_as_trained(catalog: Catalog, trained_names: list[str]) -> Catalog:
     if set(names) == set(trained_names) or set(map(plain_name, names)) != set(map(plain_name, trained_names)):
         return catalog
     splits = {name: split.renamed(names, trained_names) for name, split in catalog.splits.items()}
-    return replace(catalog, class_names=trained_names, splits=splits)
+    old_places = [names.index(name) for name in respelled(trained_names, names)]
+    taxonomy = catalog.taxonomy and {rank: [taxa[at] for at in old_places] for rank, taxa in catalog.taxonomy.items()}
+    return replace(catalog, class_names=trained_names, splits=splits, taxonomy=taxonomy)
 
 
 def _show_notes(catalog: Catalog) -> None:

@@ -8,7 +8,9 @@ from lpl_lightning.data.readers.formats.cub import CUB
 from lpl_lightning.data.readers.formats.folders import ImageFolders
 from lpl_lightning.data.readers.formats.idx import IDXFiles
 from lpl_lightning.data.readers.formats.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.labelme import LabelMe
 from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.medmnist import MedMNIST
 from lpl_lightning.data.readers.formats.voc import VOC
 from lpl_lightning.data.readers.formats.voc_files import VOCFiles
 from lpl_lightning.data.readers.formats.yolo import YOLO
@@ -23,7 +25,9 @@ __all__ = [
     "IDXFiles",
     "INaturalist",
     "ImageFolders",
+    "LabelMe",
     "LabelTable",
+    "MedMNIST",
     "PathLists",
     "Reader",
     "VOCFiles",

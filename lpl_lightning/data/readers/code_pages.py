@@ -82,7 +82,7 @@ def _is_likely(text: str, sample: bytes, code_page: str) -> bool:
     special = {character for character in text if not character.isascii()} - set(_PUNCTUATION)
     if not all(unicodedata.category(character) in ("Lu", "Ll", "Lo", "Lm", "Mn") for character in special):
         return False
-    words = [word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()]
+    words = [word for word in _words(text) if not word.isascii()]
     if any(map(_has_odd_capital, words)):
         return False
     if code_page in _LATIN_PAGES:
@@ -92,6 +92,11 @@ def _is_likely(text: str, sample: bytes, code_page: str) -> bool:
     if 2 * sum(bool(re.search("[A-Za-z]", word)) for word in words) > len(words):
         return False
     return _is_tidy(sample, code_page)
+
+
+def _words(text: str) -> list[str]:
+    """A vowel sign is no letter, but part of its word: what is ö in cp1252 is one in the Arabic code page."""
+    return "".join(character if unicodedata.category(character)[0] in "LM" else " " for character in text).split()
 
 
 def _is_latin(special: set[str], words: list[str], sample: bytes, code_page: str) -> bool:

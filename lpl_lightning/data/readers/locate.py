@@ -267,7 +267,8 @@ def check_ambiguity(ambiguous: Sequence[str], num_entries: int, reader: str) -> 
     if 2 * len(ambiguous) > num_entries:
         raise LPLError(
             f"{ambiguous[0]}, and so for {len(ambiguous)} of {num_entries} images.\n"
-            f"Remove the copies, or name the images' folder: {option_flags(reader, 'image_dir', 'FOLDER')}."
+            "Write each image's folder into its path or, if all lie in one folder, name that: "
+            f"{option_flags(reader, 'image_dir', 'FOLDER')}."
         )
 
 

@@ -1,6 +1,7 @@
 """One look at a folder, shared by the detection and the readers."""
 
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ _T = TypeVar("_T")
 
 _LABEL_FILE_DEPTH = 3
 _LABEL_FILES_PER_FOLDER = 50  # more files of one type belong to single images
+_COMES_IN_PARTS = re.compile(r"(?i).*\.parquet|ecotaxa.*\.tsv")
 
 
 def folded(name: str) -> str:
@@ -136,5 +138,8 @@ class Survey:
     def _shallow_files(self) -> list[Path]:
         paths = [Path(path) for path in self.other_files if len(self.folders_of(path)) <= _LABEL_FILE_DEPTH]
         alike = Counter((path.parent, path.suffix) for path in paths)
-        paths = [path for path in paths if alike[path.parent, path.suffix] <= _LABEL_FILES_PER_FOLDER]
+        crowded = {place for place, count in alike.items() if count > _LABEL_FILES_PER_FOLDER}
+        paths = [
+            path for path in paths if (path.parent, path.suffix) not in crowded or _COMES_IN_PARTS.fullmatch(path.name)
+        ]
         return sorted(paths, key=lambda path: len(path.parts))

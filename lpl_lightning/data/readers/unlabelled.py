@@ -19,8 +19,7 @@ from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Row
 from lpl_lightning.data.readers.tables.label_table import LabelTable
-from lpl_lightning.data.readers.tables.opening import TABLE_SUFFIXES, Table, open_tables
-from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES
+from lpl_lightning.data.readers.tables.opening import BINARY_SUFFIXES, TABLE_SUFFIXES, Table, open_tables
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.errors import LPLError, listing
 
@@ -123,7 +122,7 @@ def _find(locator: Locator, entry: str) -> str:
 def _table(survey: Survey, options: LabelTable, notes: list[str]) -> Table | None:
     """Return None for a plain list."""
     path = survey.root
-    is_text = not isinstance(survey, FrameSurvey) and path.suffix.lower() not in WORKBOOK_SUFFIXES
+    is_text = not isinstance(survey, FrameSurvey) and path.suffix.lower() not in BINARY_SUFFIXES
     if is_text and _is_plain_list(path, options.encoding):
         return None
     table_notes: list[str] = []

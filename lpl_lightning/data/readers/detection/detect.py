@@ -23,26 +23,32 @@ from lpl_lightning.data.readers.folder_names import is_packaging, words_in
 from lpl_lightning.data.readers.formats.cifar import CIFARBatches
 from lpl_lightning.data.readers.formats.coco import COCO
 from lpl_lightning.data.readers.formats.cub import CUB
+from lpl_lightning.data.readers.formats.folders import LAYOUT as IMAGE_FOLDERS
 from lpl_lightning.data.readers.formats.folders import (
     class_folder_names,
+    doubts_about,
     has_class_folders,
     has_images_in_folders,
     read_class_folders,
 )
 from lpl_lightning.data.readers.formats.idx import IDXFiles
 from lpl_lightning.data.readers.formats.inaturalist import INaturalist
+from lpl_lightning.data.readers.formats.labelme import LabelMe
 from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.medmnist import MedMNIST
+from lpl_lightning.data.readers.formats.megadetector import detector_error
 from lpl_lightning.data.readers.formats.voc import VOC
 from lpl_lightning.data.readers.formats.voc_files import VOCFiles
 from lpl_lightning.data.readers.formats.yolo import YOLO
 from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.tables.grid import LABEL_TABLE
 from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.errors import LPLError, listing
 
 # These are known by a fixed set of file names, which nothing else has.
-_UNMISTAKABLE = (CIFARBatches, IDXFiles, VOC, CUB)
+_UNMISTAKABLE = (CIFARBatches, IDXFiles, VOC, CUB, MedMNIST)
 # These are weighed against each other. Where they give the same labels, the first is taken.
-_WEIGHED = (COCO, INaturalist, PathLists, LabelTable, YOLO, VOCFiles)
+_WEIGHED = (COCO, INaturalist, PathLists, LabelTable, YOLO, VOCFiles, LabelMe)
 _MOST_FILES_PEEKED = 100
 _USE_FOLDERS = "--data.reader ImageFolders"
 
@@ -73,6 +79,9 @@ def read_data(root: str | Path, reader: Reader | None = None, task: Task | None 
     _warn_of_twins(catalog, path)
     if getattr(reader, "group_column", None) is None:
         group_by_patient(catalog)
+    if catalog.layout == IMAGE_FOLDERS:
+        for doubt in doubts_about(catalog, groups_are_settled=getattr(reader, "group_level", None) is not None):
+            warnings.warn(doubt, stacklevel=2)
     return catalog
 
 
@@ -97,7 +106,7 @@ def _detect(survey: Survey, task: Task | None) -> Catalog:
     for reader in readers:
         if reader.label_files(survey):
             return _announced(survey, reader.read_surveyed(survey, task))
-    raise _nothing_found(survey)
+    raise detector_error(survey) or _nothing_found(survey)
 
 
 def _announced(survey: Survey, catalog: Catalog) -> Catalog:
@@ -124,7 +133,8 @@ def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task
         if most == 0 or (is_about_images and 2 * most < len(survey.images)):
             raise _with_folders_offered(survey, failure)
     winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
-    line = f"Read {survey.root} as: {winner}, which labels {winner.labelled:,} of its {len(survey.images):,} images."
+    coverage = f", which labels {winner.labelled:,} of its {len(survey.images):,} images" if survey.images else ""
+    line = f"Read {survey.root} as: {winner}{coverage}."
     unread = _unread_label_files(survey, winner.files) if winner.files else []
     if winner.files:
         _check_coverage(survey, winner, unread)
@@ -147,7 +157,7 @@ def _check_coverage(survey: Survey, winner: _Candidate, unread: list[Path]) -> N
             held_out = shlex.quote(str(winner.files[0]))
             cure = f"Take the training folders' names as the classes: {_USE_FOLDERS} --data.test_root {held_out}."
         raise LPLError(f"In {survey.root}, {winner} labels none of the training images.\n{cure}")
-    has_file_per_image = winner.reader in ("YOLO", "VOCFiles")
+    has_file_per_image = winner.reader in ("YOLO", "VOCFiles", "LabelMe")
     if has_file_per_image and unread and 2 * winner.labelled < len(survey.images):
         raise LPLError(
             f"{unread[0]} seems to label the images, but cannot be read, and {winner} labels only {winner.labelled:,} "
@@ -181,7 +191,7 @@ def _clear_winner(survey: Survey, candidates: list[_Candidate]) -> _Candidate:
 
 def _against_folders(survey: Survey, labelled: _Candidate) -> _Candidate:
     """Label files win over class folders, unless they only repeat them, or lie out of the way and contradict them."""
-    if not has_class_folders(survey):
+    if not has_class_folders(survey) or _is_made_for_labels(survey, labelled):
         return labelled
     at_top = all(path.parent == survey.folder for path in labelled.files)
     if at_top and len(labelled.catalog.splits) > 1:
@@ -205,6 +215,13 @@ def _against_folders(survey: Survey, labelled: _Candidate) -> _Candidate:
     raise _undecided(survey, [labelled, folders])
 
 
+def _is_made_for_labels(survey: Survey, labelled: _Candidate) -> bool:
+    """Tell the files of labelling tools, which lie among the images whatever the folders mean."""
+    if labelled.reader == "LabelMe":  # its shapes may only outline the one object of each image, or be drawn on a few
+        return len(labelled.catalog.class_names) > 1 and 2 * labelled.labelled > len(survey.images)
+    return labelled.reader == "LabelTable" and labelled.catalog.layout not in (LABEL_TABLE, "Parquet")
+
+
 def _as_folders(survey: Survey) -> _Candidate:
     catalog = read_class_folders(survey)
     return _Candidate("ImageFolders", [], catalog, sum(map(len, catalog.splits.values())))
@@ -212,6 +229,9 @@ def _as_folders(survey: Survey) -> _Candidate:
 
 def _folders_alone(survey: Survey) -> _Candidate:
     """No reader knows any file here. Folder names are the labels only if nothing shows that to be wrong."""
+    detector = detector_error(survey)
+    if detector is not None:
+        raise _with_folders_offered(survey, detector)
     classes = class_folder_names(survey)
     more_than_examples = max(2, min(len(classes) + 1, len(survey.images), 50))
     unread = _unread_label_files(survey, [], more_than_examples)
@@ -257,6 +277,7 @@ def _undecided(survey: Survey, candidates: list[_Candidate]) -> LPLError:
 
 def _nothing_found(survey: Survey) -> LPLError:
     return LPLError(
-        f"Found no labelled images in {survey.root}.\nGive a folder with one sub-folder per class, a table (CSV, xlsx "
-        "or JSON Lines), or COCO, YOLO or VOC labels. Unpack archives, and save other spreadsheets as CSV, first."
+        f"Found no labelled images in {survey.root}.\nGive a folder with one sub-folder per class, a table (CSV, xlsx, "
+        "JSON Lines or Parquet), or COCO, YOLO, VOC or LabelMe labels. "
+        "Unpack archives, and save other spreadsheets as CSV, first."
     )

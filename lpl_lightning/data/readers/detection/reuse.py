@@ -15,7 +15,7 @@ from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Grid
 from lpl_lightning.data.readers.tables.label_table import LabelTable
-from lpl_lightning.data.readers.tables.opening import DELIMITED_SUFFIXES, TABLE_SUFFIXES, open_tables
+from lpl_lightning.data.readers.tables.opening import BINARY_SUFFIXES, DELIMITED_SUFFIXES, TABLE_SUFFIXES, open_tables
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import is_unicode, read_bytes
 from lpl_lightning.errors import LPLError, listing
@@ -79,7 +79,7 @@ def _files(survey: Survey, *suffixes: str) -> list[Path]:
 
 
 def _fit_encoding(reader: LabelTable | PathLists, files: list[Path]) -> None:
-    texts = [path for path in files if path.suffix.lower() not in WORKBOOK_SUFFIXES]
+    texts = [path for path in files if path.suffix.lower() not in BINARY_SUFFIXES]
     if reader.encoding and all(is_unicode(read_bytes(path)) for path in texts):
         reader.encoding = None
 

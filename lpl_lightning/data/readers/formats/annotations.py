@@ -82,9 +82,12 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
         image = images[image_id]
         if _counts(annotation) and names[category_id] not in image.names:
             image.names.append(names[category_id])
-    group_key = usual_group_column(list(document["images"][0])) if images else None
+    entries = document["images"]
+    group_key = usual_group_column(
+        list(entries[0]) if images else [], lambda key: [entry.get(key) for entry in entries]
+    )
     if group_key is not None:
-        for image, entry in zip(images.values(), document["images"], strict=True):
+        for image, entry in zip(images.values(), entries, strict=True):
             group = entry.get(group_key)
             image.group = "" if group is None else str(group)
     has_regions = any(annotation.get("bbox") or annotation.get("segmentation") for annotation in annotations)

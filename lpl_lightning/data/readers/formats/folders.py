@@ -1,26 +1,43 @@
 """One folder per class."""
 
 import os
+import shlex
+from collections.abc import Iterator
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog, split_named
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.class_names import placeholder_among, plain_name
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.data.readers.base import Reader
+from lpl_lightning.data.readers.base import Reader, option_flags
 from lpl_lightning.data.readers.folder_names import is_packaging, split_in
+from lpl_lightning.data.readers.formats.masks import masks_in
 from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.errors import LPLError, check_range, listing
+
+LAYOUT = "image folders"
 
 
 class ImageFolders(Reader):
-    """``root/<class>/...`` or ``root/<split>/<class>/...``, with images at any depth below the class."""
+    """``root/<class>/...`` or ``root/<split>/<class>/...``, with images at any depth below the class.
+
+    Args:
+        group_level: Which sub-folder names an image's patient or other group, each of which stays in one split: 1 is
+            the one directly below the class. 0 says that the sub-folders are no groups.
+    """
+
+    def __init__(self, *, group_level: int | None = None) -> None:
+        check_range("group_level", group_level or 0)
+        self.group_level = group_level
 
     def recognises(self, root: Path) -> bool:
         return has_images_in_folders(Survey(root))
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
-        return read_class_folders(Survey(root))
+        catalog = read_class_folders(Survey(root), self.group_level)
+        if self.group_level and all(split.groups is None for split in catalog.splits.values()):
+            catalog.notes.append(f"Took no groups: no image lies {self.group_level} folder(s) below its class's.")
+        return catalog
 
 
 def has_images_in_folders(survey: Survey) -> bool:
@@ -38,8 +55,10 @@ def has_class_folders(survey: Survey) -> bool:
     return len(names) > 1 and 2 * sum(map(is_packaging, names)) < len(names)
 
 
-def read_class_folders(survey: Survey) -> Catalog:
+def read_class_folders(survey: Survey, group_level: int | None = None) -> Catalog:
     splits, notes = _split_folders(survey, survey.root)
+    masks = masks_in(survey, class_folder_names(survey))
+    masks_met = []
     builders = {}
     others: list[str] = []
     empty = []
@@ -60,7 +79,10 @@ def read_class_folders(survey: Survey) -> Catalog:
                 empty.append(path)
             class_names = [plain_name(name) or name]
             for image in images:
-                builder.add(image, class_names)
+                if image.removeprefix("./") in masks:
+                    masks_met.append(image)
+                else:
+                    builder.add(image, class_names, group=_group_of(image, folder, group_level))
         if loose and not builder.paths and split == "train":
             raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")
         if loose and not builder.paths:
@@ -72,7 +94,63 @@ def read_class_folders(survey: Survey) -> Catalog:
         notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
     if empty:
         notes.append(f"Passed over {len(empty)} folder(s) without images: {listing(empty, 3)}.")
-    return build_catalog("image folders", "single_label", builders, origin=survey.root, problems=problems, notes=notes)
+    if masks_met:
+        notes.append(f"Passed over {len(masks_met)} mask(s) of other images: {listing(masks_met, 3)}.")
+    _check_for_anomaly_data(builders)
+    return build_catalog(LAYOUT, "single_label", builders, origin=survey.root, problems=problems, notes=notes)
+
+
+def _group_of(image: str, split_folder: Path, level: int | None) -> str | None:
+    """A group goes by its folder's name alone, since one patient may have images in several classes."""
+    if not level:
+        return None
+    folders = _below_the_class(image, str(split_folder))
+    return folders[level - 1] if len(folders) >= level else None
+
+
+def _below_the_class(image: str, split_folder: str) -> list[str]:
+    return image.removeprefix(os.path.join(split_folder, "")).split(os.sep)[1:-1]
+
+
+def _check_for_anomaly_data(builders: dict[str, SplitBuilder]) -> None:
+    """MVTec AD and its like train on sound parts alone, and show the defects only for testing."""
+    trained = builders["train"].names if "train" in builders else {}
+    for split, builder in builders.items():
+        others = [name for name in builder.names if name not in trained]
+        if len(trained) == 1 and others:
+            raise LPLError(
+                f"The training folder {builders['train'].origin} has only one class, {next(iter(trained))!r}, as for "
+                f"anomaly detection. A classifier needs training images of {listing(map(repr, others), 5)} too.\n"
+                f"Give it some, or train and hold out within the {split} images: "
+                f"--data.root {shlex.quote(builder.origin)}."
+            )
+
+
+def doubts_about(catalog: Catalog, *, groups_are_settled: bool) -> Iterator[str]:
+    """Yield a warning for a folder that seems to be no class, and for sub-folders that may be groups."""
+    suspect = placeholder_among(catalog.class_names)
+    split = next(iter(catalog.splits.values()))
+    if suspect is not None:
+        yield (
+            f"The folder {suspect!r} is taken as a class. If its images are not labelled yet, "
+            f"move it out of {split.origin}."
+        )
+    if groups_are_settled or split.groups is not None:
+        return
+    below = [_below_the_class(image, split.origin) for image in split.store]
+    names_at = {}
+    for level in range(1, max(map(len, below)) + 1):
+        names = [folders[level - 1] for folders in below if len(folders) >= level]
+        if 2 * len(names) > len(below) and 1 < len(set(names)) < len(names):
+            names_at[level] = dict.fromkeys(names)
+    level = max(names_at, key=lambda level: len(names_at[level]), default=0)
+    if level and not all(is_packaging(name) for name in names_at[level]):
+        yield (
+            f"The images of {split.origin} lie in {len(names_at[level])} sub-folders of their classes "
+            f"({listing(names_at[level], 3)}). If those are patients, slides or other groups, scores are too high "
+            f"unless each stays in one split: {option_flags('ImageFolders', 'group_level', str(level))}. "
+            f"If they are not: {option_flags('ImageFolders', 'group_level', '0')}."
+        )
 
 
 def _class_folder_names(survey: Survey) -> list[str]:

@@ -10,7 +10,7 @@ from lpl_lightning.data.readers.formats.folders import class_folder_names, has_c
 from lpl_lightning.data.readers.locate import locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
-from lpl_lightning.data.readers.tables.grid import column_key
+from lpl_lightning.data.readers.tables.grid import LABEL_TABLE, column_key
 from lpl_lightning.data.readers.tables.opening import (
     DELIMITED_SUFFIXES,
     TABLE_SUFFIXES,
@@ -35,7 +35,7 @@ def candidate_tables(survey: Survey, options: FileOptions) -> tuple[list[Table],
         except LPLError as error:
             broken[path] = error
             continue
-        tables += [table for table in opened if not _lists_classes(survey, table)]
+        tables += [table for table in opened if not _lists_classes(survey, table) and not _lists_suggestions(table)]
     convincing = [table for table in tables if _is_convincing(survey, table)]
     if not convincing:
         at_top = [table for table in tables if table.grid.path.parent == survey.folder and _is_delimited(table)]
@@ -43,6 +43,9 @@ def candidate_tables(survey: Survey, options: FileOptions) -> tuple[list[Table],
     if any(map(_is_delimited, convincing)):  # a workbook beside them is what they were saved from
         delimited = {table.grid.path.with_suffix("") for table in convincing if _is_delimited(table)}
         tables = [table for table in tables if _is_delimited(table) or table.grid.path.with_suffix("") not in delimited]
+    published = [table for table in tables if table.grid.known.layout != LABEL_TABLE]
+    if any(table.grid.known.image and table in convincing for table in published):
+        return [table for table in published if table in convincing or table.grid.known.image], broken
     depth = len(convincing[0].grid.path.parts)
     level = [table for table in tables if len(table.grid.path.parts) == depth]
     return [table for table in level if table in convincing or (table.split and _is_delimited(table))], broken
@@ -60,7 +63,8 @@ def _is_convincing(survey: Survey, table: Table) -> bool:
         return _is_about_numbered_images(survey, table)
     if table.found:
         return True
-    return table.has_extensions and _is_delimited(table) and table.grid.path.parent == survey.folder
+    is_about_images = table.has_extensions and (_is_delimited(table) or table.grid.export is not None)
+    return is_about_images and table.grid.path.parent == survey.folder
 
 
 def _is_about_numbered_images(survey: Survey, table: Table) -> bool:
@@ -78,7 +82,7 @@ def _has_labels(table: Table) -> bool:
 def _lists_classes(survey: Survey, table: Table) -> bool:
     """Tell whether the table has a row for each class folder and not for each image."""
     grid = table.grid
-    if table.has_extensions and _CLASS_LIST_WORDS.isdisjoint(words_in(grid.path.stem)):
+    if grid.known.image or (table.has_extensions and _CLASS_LIST_WORDS.isdisjoint(words_in(grid.path.stem))):
         return False
     if len(grid.first_rows) >= len(survey.images) or not has_class_folders(survey):
         return False
@@ -88,6 +92,11 @@ def _lists_classes(survey: Survey, table: Table) -> bool:
         if len(cells) == len(grid.first_rows) and 2 * len(classes.intersection(map(column_key, cells))) > len(classes):
             return True
     return False
+
+
+def _lists_suggestions(table: Table) -> bool:
+    """Tell what ``lpl suggest`` writes."""
+    return table.grid.has("proposed") and table.grid.has("reason") and table.grid.path.stem != "labels"
 
 
 def assign_splits(survey: Survey, tables: list[Table]) -> list[tuple[str, Table]]:
@@ -111,6 +120,12 @@ def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
     if len(tables) < 2:
         return tables
     folders = {table.grid.path.parent for table in tables}
+    layouts = {table.grid.known.layout for table in tables}
+    if len(layouts) == 1 and layouts != {LABEL_TABLE}:  # an export in parts, such as one for each sample
+        are_versions = layouts == {"Parquet"} and len(folders) > 1
+        if not are_versions and _name_different_images(tables):
+            return tables
+        raise _undecided(survey, tables)
     alike = all(table.grid.names == tables[0].grid.names for table in tables)
     if alike and len(folders) == len(tables) and all(_lies_with_its_images(survey, table) for table in tables):
         return tables
@@ -126,6 +141,11 @@ def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
         if not any(map(_is_delimited, others)):
             return [largest]
     raise _undecided(survey, tables)
+
+
+def _name_different_images(tables: list[Table]) -> bool:
+    images = [{(table.grid.path.parent, cells[table.image]) for _, cells in table.grid.rows()} for table in tables]
+    return len(set().union(*images)) == sum(map(len, images))
 
 
 def _images_named(table: Table) -> int:

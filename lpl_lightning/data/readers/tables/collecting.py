@@ -1,6 +1,6 @@
 """From the rows of tables to the images of each split."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
@@ -11,7 +11,7 @@ from lpl_lightning.data.readers.base import option_flags
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, check_ambiguity, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables.columns import Columns
-from lpl_lightning.data.readers.tables.grid import column_key
+from lpl_lightning.data.readers.tables.grid import Grid, column_key
 from lpl_lightning.data.readers.tables.mark_cells import mark_of
 from lpl_lightning.data.readers.tables.name_cells import Names
 from lpl_lightning.data.readers.tables.opening import Table
@@ -44,9 +44,12 @@ class RowCollector:
     Attributes:
         labels: Each distinct label, with the table and the row in which it is first seen.
         problems: Rows that cannot be used.
+        unlabelled: The rows of images that are not labelled yet, by table.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, not_labelled: Collection[str] = ()) -> None:
+        self._not_labelled = not_labelled
+        self.unlabelled: dict[Grid, list[int]] = {}
         self.labels: dict[str, tuple[str, Table, int]] = {}
         self.problems: list[str] = []
         self._parts: list[_Rows] = []
@@ -56,6 +59,9 @@ class RowCollector:
         label_of = itemgetter(columns.label) if columns.label is not None else partial(_marks_in, columns.marks)
         parts: dict[str, _Rows] = {}
         for row, cells in table.grid.rows():
+            if columns.label is not None and cells[columns.label] in self._not_labelled:
+                self.unlabelled.setdefault(table.grid, []).append(row)
+                continue
             if columns.split is not None:
                 split = _split_in_row(table, row, columns.split, cells)
             if not cells[table.image]:

@@ -93,6 +93,8 @@ def training_columns(table: Table, options: ColumnOptions, task: Task | None, no
         columns.marks = list(dict.fromkeys(map(grid.named, options.label_columns)))
     elif options.label_column is not None:
         columns.label = grid.named(options.label_column)
+    elif grid.known.label is not None:
+        columns.label = grid.named(grid.known.label)
     elif not others:
         raise LPLError(f"{grid} has a column of images, but none of labels. Is its delimiter unusual?")
     elif len(others) == 1 and not _holds_group_ids(grid.names[others[0]]):
@@ -103,10 +105,10 @@ def training_columns(table: Table, options: ColumnOptions, task: Task | None, no
     columns.group = _group_column(grid, free, options)
     if columns.label is None and not columns.marks:
         _find_labels(grid, columns, [column for column in free if column != columns.group], task, notes)
-    if columns.label is not None and options.label_column is None:
+    if columns.label is not None and options.label_column is None and grid.known.label is None:
         _check_guessed_label(grid, columns.label)
-    if columns.label is not None and len(others) > 1 and options.label_column is None:
-        notes.append(f"Took the labels from the column {grid.names[columns.label]!r}.")
+        if len(others) > 1:
+            notes.append(f"Took the labels from the column {grid.names[columns.label]!r}.")
     if columns.group is not None and options.group_column is None:
         off = option_flags("LabelTable", "group_column", "none")
         notes.append(f"Took the column {grid.names[columns.group]!r} as groups, each kept in one split. Or: {off}.")
@@ -137,7 +139,7 @@ def _check_guessed_label(grid: Grid, column: int) -> None:
 
 def check_against_class_folders(table: Table, columns: Columns) -> None:
     """Beside class folders, a table's only other column may as well hold captions or photographers."""
-    if columns.label is None:
+    if columns.label is None or table.grid.known.label is not None:
         return
     name = table.grid.names[columns.label]
     if not _is_telling(name) and column_key(name) not in column_names.LABEL_WORDS:
@@ -175,7 +177,9 @@ def columns_like(table: Table, first: Table, model: Columns, options: ColumnOpti
 
 def _other_columns(table: Table, columns: Columns) -> list[int]:
     taken = (table.image, columns.split)
-    return [column for column, name in enumerate(table.grid.names) if name and column not in taken]
+    never = set(map(column_key, table.grid.known.never_labels))
+    names = enumerate(table.grid.names)
+    return [column for column, name in names if name and column not in taken and column_key(name) not in never]
 
 
 def _split_column(table: Table, options: ColumnOptions, notes: list[str]) -> int | None:
@@ -212,11 +216,15 @@ def _column_of_split_names(grid: Grid, options: ColumnOptions, notes: list[str])
 def _group_column(grid: Grid, free: Sequence[int], options: ColumnOptions) -> int | None:
     if options.group_column is not None:
         return None if options.group_column == "none" else grid.named(options.group_column)
-    # Among 0/1 columns, "track" or "group" is one more label.
-    name = usual_group_column([grid.names[column] for column in free])
-    while name is not None and _begins_with_marks(grid, grid.named(name)) and not _ends_in_id(name):
-        free = [column for column in free if grid.names[column] != name]
-        name = usual_group_column([grid.names[column] for column in free])
+    if grid.known.group is not None:
+        return grid.named(grid.known.group)
+
+    def cells_of(name: str) -> list[str]:
+        column = grid.named(name)
+        is_a_label = _begins_with_marks(grid, column) and not _ends_in_id(name)  # a 0/1 column "track" or "group"
+        return [] if is_a_label else [cells[column] for _, cells in grid.rows()]
+
+    name = usual_group_column([grid.names[column] for column in free], cells_of)
     return None if name is None else grid.named(name)
 
 

@@ -1,6 +1,7 @@
 """pandas DataFrames, which are read as a table that lies in the working directory would be."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,7 +41,7 @@ def frame_grid(path: Path, frame: "DataFrame") -> Grid:
         if name not in frame.columns and (name is not None or values.dtype.kind not in "iu"):
             columns.append(("index" if name is None else name, values))
     names = [str(name).strip() for name, _ in columns]
-    cells = [list(map(_as_cell, values.astype(object).where(values.notna(), ""))) for _, values in columns]
+    cells = [list(map(as_cell, values.astype(object).where(values.notna(), ""))) for _, values in columns]
 
     def rows() -> Iterator[Row]:
         for number, row in enumerate(zip(*cells, strict=True), 1):
@@ -49,13 +50,16 @@ def frame_grid(path: Path, frame: "DataFrame") -> Grid:
     return Grid(path, names, rows)
 
 
-def _as_cell(value: object) -> str:
+def as_cell(value: object) -> str:
+    """Spell a value as a CSV file would, and a list as JSON."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, set | frozenset):
         value = sorted(value, key=str)
     if isinstance(value, list | tuple):
-        return json.dumps([_as_cell(item) for item in value if item is not None], ensure_ascii=False)
+        return json.dumps([as_cell(item) for item in value if item is not None], ensure_ascii=False)
     if isinstance(value, float) and value.is_integer():  # one blank turns a column of integers into floats
         value = int(value)
     return str(value).replace("\0", "").strip()

@@ -15,12 +15,41 @@ from lpl_lightning.errors import LPLError, listing
 Row = tuple[int, list[str]]
 """A row's number in its file, and its trimmed cells."""
 
+LABEL_TABLE = "label table"
+NOT_LABELLED = "?"
+"""The label of an image that nobody has labelled yet."""
+
 _FIRST_ROWS = 2000
 
 
 def column_key(name: str) -> str:
     """Drop case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@dataclass(frozen=True)
+class Export:
+    """What a published format says about a table. Columns that it does not name are found as in any table.
+
+    Attributes:
+        layout: The format's name.
+        image: The column of images.
+        label: The column of class names. A cell is one name, a JSON list, or :data:`NOT_LABELLED`.
+        group: The column of groups.
+        never_labels: Columns that are labels only if the user says so.
+        lineage: Gives a class's taxon at each rank, the widest first, from its name and one of its rows.
+        unlabelled: Describes the rows without a label, for a note.
+        notes: What was passed over or assumed.
+    """
+
+    layout: str = LABEL_TABLE
+    image: str | None = None
+    label: str | None = None
+    group: str | None = None
+    never_labels: Sequence[str] = ()
+    lineage: Callable[[str, list[str]], dict[str, str]] | None = None
+    unlabelled: str = "that have no label"
+    notes: Sequence[str] = ()
 
 
 @dataclass(eq=False)
@@ -32,15 +61,22 @@ class Grid:
         names: The columns' names.
         rows: Starts a pass over the rows that are not empty.
         sheet: The sheet's name, in a workbook of several.
+        export: What its published format says, if it has one.
     """
 
     path: Path
     names: list[str]
     rows: Callable[[], Iterator[Row]]
     sheet: str | None = None
+    export: Export | None = None
 
     def __str__(self) -> str:
         return str(self.path) if self.sheet is None else f"{self.path} (sheet {self.sheet!r})"
+
+    @property
+    def known(self) -> Export:
+        """What is known without guessing, which for a table of no published format is nothing."""
+        return self.export or Export()
 
     @cached_property
     def first_rows(self) -> list[list[str]]:

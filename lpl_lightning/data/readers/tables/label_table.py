@@ -1,12 +1,14 @@
-"""Label tables: CSV, TSV, workbooks, JSON Lines and Label Studio's exports."""
+"""Label tables: CSV, TSV, workbooks, JSON, Parquet, DataFrames, and the exports of labelling tools."""
 
+import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.class_names import placeholder_among, plain_name
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.readers.base import LabelFileReader, option_flags
 from lpl_lightning.data.readers.evidence import names_images
@@ -23,10 +25,17 @@ from lpl_lightning.data.readers.tables.columns import (
     training_columns,
 )
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
-from lpl_lightning.data.readers.tables.grid import column_key
+from lpl_lightning.data.readers.tables.grid import NOT_LABELLED, Grid, column_key
 from lpl_lightning.data.readers.tables.mark_cells import Answer, answers_of
 from lpl_lightning.data.readers.tables.name_cells import names_in_cells
-from lpl_lightning.data.readers.tables.opening import DELIMITED_SUFFIXES, TABLE_SUFFIXES, Table, open_tables
+from lpl_lightning.data.readers.tables.opening import (
+    BINARY_SUFFIXES,
+    DELIMITED_SUFFIXES,
+    TABLE_SUFFIXES,
+    Table,
+    open_tables,
+)
+from lpl_lightning.data.readers.tables.taxonomy import taxonomy_of
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES
 from lpl_lightning.data.readers.text import peek_text
 from lpl_lightning.errors import LPLError, check_choice, listing
@@ -48,6 +57,7 @@ class LabelTable(LabelFileReader):
         label_separator: What stands between several labels in a cell; ``none`` takes each cell as one name.
         uncertain: What -1, ``?`` and ``NA`` mean in 0/1 columns: ``no``, ``yes`` or ``unknown``.
         blank: What a blank cell means there. By default ``no``, but ``unknown`` if ``uncertain`` is.
+        unlabelled: The label, or labels, such as ``-1``, of rows to leave out; ``none`` takes them all as classes.
         image_dir: The folder below which the images lie, if not the table's.
         sheet: The sheet of a workbook.
         delimiter: What stands between cells, if not a comma, semicolon, tab or bar.
@@ -65,6 +75,7 @@ class LabelTable(LabelFileReader):
         label_separator: str | None = None,
         uncertain: Answer | bool | None = None,
         blank: Answer | bool | None = None,
+        unlabelled: int | str | list[int | str] | None = None,
         image_dir: str | Path | None = None,
         sheet: str | None = None,
         delimiter: str | None = None,
@@ -86,6 +97,7 @@ class LabelTable(LabelFileReader):
         self.label_separator = label_separator
         self.uncertain = _as_answer("uncertain", uncertain)
         self.blank = _as_answer("blank", blank)
+        self.unlabelled = unlabelled
         self.image_dir = image_dir
         self.sheet = sheet
         self.delimiter = delimiter
@@ -108,8 +120,9 @@ class LabelTable(LabelFileReader):
         model = training_columns(first, self, task, notes)
         if self.label_column is None and has_class_folders(survey):
             check_against_class_folders(first, model)
-        rows = RowCollector()
+        rows = RowCollector(self._not_labelled())
         for split, table in tables:
+            notes += [note for note in table.grid.known.notes if note not in notes]
             columns = model if table is first else columns_like(table, first, model, self)
             if columns is not None:
                 rows.add(table, split, columns)
@@ -125,8 +138,23 @@ class LabelTable(LabelFileReader):
                 task = "multi_label"
         else:
             meanings = self._meanings_of_names(rows, first, model, task, notes)
+        notes += _unlabelled_rows(rows)
         images = rows.images(survey, meanings, self.image_dir, notes)
-        return _catalog(images, task, str(first.grid), declared, rows.problems, notes)
+        catalog = _catalog(images, task, first.grid, declared, rows.problems, notes)
+        if model.label is not None:
+            lineages = _lineages([table for _, table in tables], first.grid.names[model.label], meanings)
+            catalog.taxonomy = taxonomy_of(lineages, catalog.class_names)
+            if self.unlabelled is None:
+                _warn_of_placeholders(catalog.class_names, first.grid)
+        return catalog
+
+    def _not_labelled(self) -> set[str]:
+        """A spreadsheet or pandas may have written -1 as -1.0."""
+        if self.unlabelled == "none":
+            return {NOT_LABELLED}
+        given = self.unlabelled if isinstance(self.unlabelled, list) else [self.unlabelled]
+        labels = [str(label) for label in given if label is not None]
+        return {NOT_LABELLED, *labels, *(f"{label}.0" for label in labels)}
 
     def _could_be_table(self, survey: Survey) -> bool:
         if survey.root.suffix.lower() in TABLE_SUFFIXES:
@@ -138,7 +166,7 @@ class LabelTable(LabelFileReader):
     def _tables(self, survey: Survey, notes: list[str]) -> list[tuple[str, Table]]:
         """Open the tables in full, and return each with its split."""
         paths = self.label_files(survey) if not survey.is_file else [survey.root]
-        paths = paths or survey.label_files(*DELIMITED_SUFFIXES, *WORKBOOK_SUFFIXES)
+        paths = paths or survey.label_files(*DELIMITED_SUFFIXES, *BINARY_SUFFIXES)
         if not paths:
             raise LPLError(f"{survey.root} has no table that names images. Give the table's own path.")
         tables = []
@@ -166,7 +194,7 @@ class LabelTable(LabelFileReader):
             found = f"{path} has no column {self.image_column!r}"
         if isinstance(survey, FrameSurvey):
             found += f" among {listing(map(repr, survey.grid.names))}"
-        elif path.suffix.lower() not in WORKBOOK_SUFFIXES:
+        elif path.suffix.lower() not in BINARY_SUFFIXES:
             found += f"; it begins {peek_text(path, self.encoding).strip()[:60]!r}"
         return LPLError(
             f"{found}.\nName the column: {option_flags('LabelTable', 'image_column', 'NAME')}, "
@@ -178,9 +206,10 @@ class LabelTable(LabelFileReader):
     ) -> dict[str, Meaning]:
         assert columns.label is not None
         plural = column_key(table.grid.names[columns.label]) in column_names.PLURAL_LABEL
-        names, separator = names_in_cells(
-            rows.labels, self.label_separator, plural=plural, task=task, origin=table.grid
-        )
+        given = self.label_separator
+        if given is None and table.grid.names[columns.label] == table.grid.known.label:
+            given = ""
+        names, separator = names_in_cells(rows.labels, given, plural=plural, task=task, origin=table.grid)
         if separator and self.label_separator is None:
             notes.append(f"Took {separator!r} to separate the labels in a cell.")
         return {cell: (classes, ()) for cell, classes in names.items()}
@@ -225,10 +254,45 @@ def _as_answer(option: str, value: Answer | bool | None) -> Answer | None:
     return value
 
 
+def _unlabelled_rows(rows: RowCollector) -> list[str]:
+    """Return a note on the rows that are left out. If that is all of them, it is an error."""
+    if not rows.unlabelled:
+        return []
+    grid, numbers = next(iter(rows.unlabelled.items()))
+    count = sum(map(len, rows.unlabelled.values()))
+    which = f"{count} row(s) {grid.known.unlabelled}, such as {grid} row {numbers[0]}"
+    if not rows.labels:
+        cure = option_flags("LabelTable", "label_column", "NAME")
+        raise LPLError(f"No label is left without the {which}.\nLabel some, or name another column: {cure}.")
+    return [f"Left out the {which}."]
+
+
+def _lineages(tables: list[Table], label: str, meanings: dict[str, Meaning]) -> Iterator[tuple[str, dict[str, str]]]:
+    for table in tables:
+        lineage = table.grid.known.lineage
+        if lineage is None or not table.grid.has(label):
+            continue
+        column = table.grid.named(label)
+        for _, cells in table.grid.rows():
+            for name in meanings.get(cells[column], ((), ()))[0]:
+                yield name, lineage(name, cells)
+
+
+def _warn_of_placeholders(class_names: list[str], origin: Grid) -> None:
+    suspect = placeholder_among(class_names)
+    if suspect is not None:
+        warnings.warn(
+            f"{origin} has the class {suspect!r}, which often means that an image is not labelled yet. "
+            f"To leave those rows out: {option_flags('LabelTable', 'unlabelled', suspect)}. "
+            f"If it is a class: {option_flags('LabelTable', 'unlabelled', 'none')}.",
+            stacklevel=2,
+        )
+
+
 def _catalog(
     images: dict[str, dict[str, Entry]],
     task: Task | None,
-    origin: str,
+    origin: Grid,
     class_names: list[str] | None,
     problems: list[str],
     notes: list[str],
@@ -237,6 +301,7 @@ def _catalog(
         if any(len(names) > 1 or unknown for (names, unknown), _, _, _ in entries.values()):
             task = "multi_label"
     builders = {}
+    blanks = []
     for split, entries in images.items():
         if split == "test" and len(images) > 1 and not any(names for (names, _), _, _, _ in entries.values()):
             notes.append(f"Left out the test split: its {len(entries)} images have no labels.")
@@ -247,10 +312,12 @@ def _catalog(
             if names or task == "multi_label":
                 builder.add(image, names, row, group=group, unknown=unknown)
             else:
-                problems.append(f"{table} row {row}: {image} (no label)")
+                blanks.append(f"{table} row {row}")
         builders[split] = builder
+    if blanks:
+        notes.append(f"Left out the {len(blanks)} image(s) that have no label, such as {blanks[0]}.")
     return build_catalog(
-        "label table",
+        origin.known.layout,
         task or "single_label",
         builders,
         origin=origin,

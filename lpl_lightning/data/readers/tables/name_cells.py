@@ -21,13 +21,16 @@ _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 def names_in_cells(
     cells: Collection[str], separator: str | None, *, plural: bool, task: Task | None, origin: object
 ) -> tuple[dict[str, Names], str]:
-    """Return the class names in each distinct cell, and the separator that was used ("" for none)."""
+    """Return the class names in each distinct cell, and the separator that was used.
+
+    The separator "" is none, but unlike ``"none"`` it lets a cell be a list. None is found from the cells.
+    """
     if separator is None and _hold_vectors(cells):
         raise LPLError(
             f"In {origin}, labels such as {max(cells)[:40]!r} are rows of 0 and 1, not names.\n"
             "Give each label a 0/1 column of its own, or write the labels' names in the cell."
         )
-    if separator is None and _hold_lists(cells):
+    if not separator and _hold_lists(cells):
         return {cell: _distinct(_items(cell, origin)) for cell in cells}, ""
     if separator is None:
         separator = _find_separator(set(map(plain_name, cells)), plural, task, origin)

@@ -12,6 +12,9 @@ from lpl_lightning.data.readers.locate import AmbiguousNameError, locator_for, s
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.delimited import grid_by_files, grid_by_header
+from lpl_lightning.data.readers.tables.exports import camtrap_dp, interpreted
+from lpl_lightning.data.readers.tables.exports.base import Place
+from lpl_lightning.data.readers.tables.exports.parquet import PARQUET_SUFFIX, parquet_grid
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.tables.grid import Grid, column_key
 from lpl_lightning.data.readers.tables.json_records import (
@@ -25,8 +28,9 @@ from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets
 from lpl_lightning.data.readers.text import PEEK_BYTES, peek_text, read_label_text
 from lpl_lightning.errors import LPLError, listing
 
+BINARY_SUFFIXES = (*WORKBOOK_SUFFIXES, PARQUET_SUFFIX)
 DELIMITED_SUFFIXES = (".csv", ".tsv")
-TABLE_SUFFIXES = (*DELIMITED_SUFFIXES, *WORKBOOK_SUFFIXES, *JSON_LINES_SUFFIXES, ".json", ".txt")
+TABLE_SUFFIXES = (*DELIMITED_SUFFIXES, *WORKBOOK_SUFFIXES, *JSON_LINES_SUFFIXES, PARQUET_SUFFIX, ".json", ".txt")
 
 
 class FileOptions(Protocol):
@@ -81,7 +85,13 @@ def open_tables(survey: Survey, path: Path, options: FileOptions, notes: list[st
 def _pages(survey: Survey, path: Path, options: FileOptions, notes: list[str] | None) -> list[_Page]:
     if isinstance(survey, FrameSurvey):
         return [_Page(None, iter([survey.grid]))]
+    package = camtrap_dp.package_of(path)
+    if package is not None:  # any of its files stands for the whole, but a folder must not hold it several times
+        is_wanted = survey.is_file or path == package.media
+        return [_Page(None, iter([camtrap_dp.package_grid(package, _place(survey, options))]))] if is_wanted else []
     suffix = path.suffix.lower()
+    if suffix == PARQUET_SUFFIX:
+        return [_Page(None, iter([survey.remember(parquet_grid, path)]))]
     names_a_file = partial(_names_a_file, survey, path, options)
     if suffix in WORKBOOK_SUFFIXES:
         sheets = survey.remember(sheets_as_csv, path)
@@ -107,6 +117,10 @@ def _pages(survey: Survey, path: Path, options: FileOptions, notes: list[str] | 
     return [_Page(None, _text_grids(path, text, options.delimiter, options.image_column, names_a_file))]
 
 
+def _place(survey: Survey, options: FileOptions) -> Place:
+    return Place(survey, options.image_dir, options.encoding)
+
+
 def _text_grids(
     path: Path, text: str, delimiter: str | None, image_column: str | None, names_a_file: Callable[[str], bool]
 ) -> Iterator[Grid | None]:
@@ -122,8 +136,8 @@ def _likeliest_table(survey: Survey, page: _Page, split: str | None, options: Fi
     tables = []
     for grid in filter(None, page.grids):
         grid.sheet = page.sheet
-        table = _with_image_column(survey, grid, split, options)
-        if table is not None and (table.found or not grid.first_rows):
+        table = _with_image_column(survey, interpreted(grid, _place(survey, options)), split, options)
+        if table is not None and (table.found or table.grid.export or not grid.first_rows):
             return table
         tables.append(table)
     return next(filter(None, tables), None)
@@ -138,6 +152,8 @@ def _with_image_column(survey: Survey, grid: Grid, split: str | None, options: F
 
     if options.image_column is not None:
         return table_with(grid.named(options.image_column)) if grid.has(options.image_column) else None
+    if grid.known.image is not None:
+        return table_with(grid.named(grid.known.image))
     usual = grid.usual(column_names.IMAGE)
     named = None if usual is None else table_with(usual)
     if named is not None and named.found and named.has_extensions:

@@ -1,0 +1,37 @@
+"""Telling segmentation masks from the images that they belong to."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from lpl_lightning.data.readers.folder_names import words_in
+from lpl_lightning.data.readers.survey import Survey, folded, stem_of
+
+_MASK_WORDS = {"mask", "masks", "gt", "groundtruth", "truth", "segmentation", "segmentations"}
+_MASK_ENDING = re.compile(r"[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?$")
+
+
+def masks_in(survey: Survey, class_names: Sequence[str]) -> set[str]:
+    """Return the files that are named as the mask of an image: ``1_mask.png`` beside ``1.png``, or ``masks/1.png``.
+
+    ``class_names`` are the seeming classes. Those of a data set of face masks are not folders of masks.
+    """
+    about_masks = [name for name in class_names if "mask" in name.casefold()]
+    classes = {name for name in about_masks if len(about_masks) > 1 or words_in(name) != ["masks"]}
+    holds_masks: dict[str, bool] = {}
+    files = []
+    for image in survey.images:
+        folder, _, name = image.rpartition(os.sep)
+        if folder not in holds_masks:
+            names = [name for name in survey.folders_of(image) if name not in classes]
+            holds_masks[folder] = any(not _MASK_WORDS.isdisjoint(words_in(name)[-1:]) for name in names)
+        files.append((image, folder, folded(stem_of(name))))
+    places = {(folder, stem) for _, folder, stem in files if not holds_masks[folder]}
+    stems = {stem for _, stem in places}
+    masks = set()
+    for image, folder, stem in files:
+        original = _MASK_ENDING.sub("", stem)
+        is_beside_its_image = original != stem and (folder, original) in places
+        if is_beside_its_image or (holds_masks[folder] and (original in stems or stem in stems)):
+            masks.add(image)
+    return masks

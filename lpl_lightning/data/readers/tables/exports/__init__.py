@@ -1,0 +1,15 @@
+"""Tables in a published format. Each file knows one format's signature, and says what its columns mean."""
+
+from lpl_lightning.data.readers.tables.exports import ecotaxa, ranks, timelapse
+from lpl_lightning.data.readers.tables.exports.base import Place
+from lpl_lightning.data.readers.tables.grid import Grid
+
+
+def interpreted(grid: Grid, place: Place) -> Grid:
+    """Return the grid as its format means it, or as it is if it has no format's signature."""
+    if grid.export is not None:
+        return grid
+    for module in (ecotaxa, timelapse, ranks):
+        if module.recognises(grid):
+            return module.interpreted(grid, place)
+    return grid
