@@ -88,7 +88,7 @@ def test_another_split_never_stands_in_for_a_damaged_training_file(make, name, d
 
 def test_patients_and_spreadsheet_errors_are_no_classes():
     exports.table("image,label", ["a", "#N/A"])
-    assert "Left out the 1 image(s) that have no label, such as d/labels.csv row 3." in read_data("d").notes
+    assert "Left out the 1 image(s) that have no label: d/labels.csv row 3." in read_data("d").notes
     exports.table("image,patient_id", ["P1", "P2"])
     with pytest.raises(LPLError, match="no clear label column"):
         read_data("d")

@@ -88,7 +88,7 @@ def test_what_minus_one_and_blank_mean(follow, lpl):
     assert follow(flags) == {"images": 4, "counts": {"Crack": 2, "Stain": 1}, "unknown": {"Crack": 1, "Stain": 2}}
     shown = lpl("inspect", "d", *flags)
     assert "Unknown cells: 3 train" in shown
-    assert follow(flags + proposals(shown)[-1])["unknown"] == {"Crack": 1, "Stain": 1}
+    assert follow(flags + proposals(shown.partition("Took blank")[2])[0])["unknown"] == {"Crack": 1, "Stain": 1}
     target = read_data("d", LabelTable(uncertain="unknown")).splits["train"].labels.target(True)
     assert target.tolist() == [[1, -1], [-1, 1], [0, -1], [1, 0]]
 

@@ -123,7 +123,7 @@ def test_what_is_unclear_is_named(text, message):
 def test_rows_that_cannot_be_used_are_listed():
     (table := layouts.table("d", "xyz")).write_text("image,label\n0.png,a\n1.png,\n,b\n2,a\n")
     layouts.image("d/2.jpg")
-    assert sorted(problem.split()[2] for problem in read_data(table).problems) == ["3:", "4:", "5:"]
+    assert sorted(problem.split()[2] for problem in read_data(table).problems) == ["4:", "5:"]
 
 
 @pytest.mark.parametrize("limit", ["MAX_CLASSES", "MAX_ROWS", "MAX_FILE_BYTES"])

@@ -117,7 +117,7 @@ def _check_for_anomaly_data(builders: dict[str, SplitBuilder]) -> None:
     trained = builders["train"].names if "train" in builders else {}
     for split, builder in builders.items():
         others = [name for name in builder.names if name not in trained]
-        if len(trained) == 1 and others:
+        if len(trained) == 1 and 0 < len(others) < len(builder.names):
             raise LPLError(
                 f"The training folder {builders['train'].origin} has only one class, {next(iter(trained))!r}, as for "
                 f"anomaly detection. A classifier needs training images of {listing(map(repr, others), 5)} too.\n"

@@ -23,10 +23,9 @@ class MedMNIST(Reader):
     """
 
     def recognises(self, root: Path) -> bool:
-        survey = Survey(root)
-        if survey.is_file:
+        if root.is_file():
             return root.suffix.lower() == ".npz"
-        return bool(survey.top_files(".npz")) and not survey.images
+        return any(root.glob("*.npz")) and not Survey(root).images
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
         paths = Survey(root).top_files(".npz")

@@ -315,7 +315,7 @@ def _catalog(
                 blanks.append(f"{table} row {row}")
         builders[split] = builder
     if blanks:
-        notes.append(f"Left out the {len(blanks)} image(s) that have no label, such as {blanks[0]}.")
+        notes.append(f"Left out the {len(blanks)} image(s) that have no label: {listing(blanks, 5)}.")
     return build_catalog(
         origin.known.layout,
         task or "single_label",
