@@ -4,6 +4,7 @@ import copy
 import importlib
 import importlib.util
 import logging
+import math
 import sys
 import tempfile
 import warnings
@@ -24,6 +25,8 @@ from lpl_lightning.files import atomic_write
 
 _TELEMETRY = "openvino_telemetry"
 _ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
+# A transformer's first block: rounding its inputs causes most of the error on images with a plain background.
+_FIRST_LAYERS_IN_FLOAT = 6
 
 
 def is_installed() -> bool:
@@ -72,7 +75,8 @@ def with_int8_weights(model: Any) -> Any:
     """
     ops = import_openvino().opset13
     model = model.clone()
-    for layer in filter(_is_linear, model.get_ops()):
+    layers = list(filter(_is_linear_over_tokens, model.get_ordered_ops()))
+    for layer in layers[_FIRST_LAYERS_IN_FLOAT:]:
         weight = layer.input_value(1).get_node().data
         inputs_axis = 1 if layer.get_attributes()["transpose_b"] else 0
         low = weight.min(inputs_axis, keepdims=True, initial=0)
@@ -140,11 +144,13 @@ class OpenVINONetwork:
         return torch.from_numpy(np.concatenate(rows))
 
 
-def _is_linear(node: Any) -> bool:
+def _is_linear_over_tokens(node: Any) -> bool:
     if node.get_type_name() != "MatMul":
         return False
     weight = node.input_value(1)
-    return weight.get_node().get_type_name() == "Constant" and len(weight.get_shape()) == 2
+    is_matrix = weight.get_node().get_type_name() == "Constant" and len(weight.get_shape()) == 2
+    shape = node.get_output_partial_shape(0)
+    return is_matrix and (shape.is_dynamic or math.prod(list(shape.to_shape())[:-1]) > 1)
 
 
 @contextmanager

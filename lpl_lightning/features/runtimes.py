@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -28,11 +29,12 @@ Encoder = Callable[[Tensor], Tensor]
 
 TORCH = "torch"
 FLOAT = "openvino"
-INT8 = "openvino-int8"
+INT8 = "openvino-int8-v1"  # it names cache folders: raise it when the rounding changes
 
 _FEWEST_LINEAR_WEIGHTS = 10_000_000  # a smaller network, or one of convolutions, would not repay its conversion
 _LEAST_COSINE = {INT8: 0.99, FLOAT: 0.997}
 _TIMING_NOISE = 1.1
+_TIMING_ROUNDS = 4
 _CPU = torch.device("cpu")
 
 
@@ -88,7 +90,6 @@ class Conversion:
         self.dtype = dtype
         self.folder = folder
         self.sample = sample
-        self._model: Any = None
 
     def verdict(self) -> Verdict:
         """Return the stored verdict, or else hold the trial. Of several processes, one does so and the others wait."""
@@ -111,13 +112,11 @@ class Conversion:
 
     def encoder(self, runtime: str) -> Encoder:
         """Return the converted network that the verdict names."""
-        model, self._model = self._model, None
-        if model is None:
-            try:
-                model = openvino_network.load(self._path(".zip"))
-            except Exception:  # it is absent or damaged
-                model = _in_precision(openvino_network.convert(self.network, self.sample()), runtime)
-                self._keep(model)
+        try:
+            model = openvino_network.load(self._path(".zip"))
+        except Exception:  # it is absent or damaged
+            model = _in_precision(openvino_network.convert(self.network, self.sample()), runtime)
+            self._keep(model)
         return OpenVINONetwork(model, self.dtype)
 
     def _hold_trial(self) -> Verdict:
@@ -125,29 +124,34 @@ class Conversion:
         rank_zero_info(f"Converting {name} for this processor, and checking it on a few images. This is done once.")
         inputs = self.sample()
         reference = FrozenNetwork(self.network, _CPU, torch.float32)(inputs)
-        best = Verdict(TORCH, _core_seconds(FrozenNetwork(self.network, _CPU, self.dtype), inputs))
         converted = cache(partial(openvino_network.convert, self.network, inputs))
-        objection = ""
-        for runtime in dict.fromkeys([FLOAT, self.wanted]):
+        models = {}
+        encoders: dict[str, Encoder] = {}
+        faults = {}
+        for runtime in dict.fromkeys([self.wanted, FLOAT]):
             try:
-                model = _in_precision(converted(), runtime)
-                cosine, seconds = _measure(OpenVINONetwork(model, self.dtype), inputs, reference)
+                models[runtime] = _in_precision(converted(), runtime)
+                encoder = OpenVINONetwork(models[runtime], self.dtype)
+                cosine = float(F.cosine_similarity(encoder(inputs), reference).mean())
             except MemoryError:
                 raise
             except Exception as error:
-                objection = f"failed ({first_line(error)})"
+                faults[runtime] = f"failed ({first_line(error)})"
                 continue
-            objection = _objection(runtime, cosine, seconds / best.core_seconds)
-            if not objection:
-                best = Verdict(runtime, seconds)
-                self._model = model
-        if self._model is not None:
-            self._keep(self._model)
-        if not objection:
-            return best
-        return Verdict(
-            best.runtime, best.core_seconds, f"For {name}, {describe_runtime(self.wanted, self.dtype)} {objection}."
-        )
+            if cosine >= _LEAST_COSINE[runtime]:
+                encoders[runtime] = encoder
+            else:
+                faults[runtime] = f"is not accurate enough (its features have a cosine of {cosine:.3f} to float32)"
+        encoders[TORCH] = FrozenNetwork(self.network, _CPU, self.dtype)
+
+        seconds = _core_seconds(encoders, inputs)
+        chosen = next(runtime for runtime in seconds if seconds[runtime] <= _TIMING_NOISE * min(seconds.values()))
+        if chosen != TORCH:
+            self._keep(models[chosen])
+        if chosen == self.wanted:
+            return Verdict(chosen, seconds[chosen])
+        fault = faults.get(self.wanted, "is slower on this processor")
+        return Verdict(chosen, seconds[chosen], f"For {name}, {describe_runtime(self.wanted, self.dtype)} {fault}.")
 
     def _keep(self, model: Any) -> None:
         with suppress(OSError, RuntimeError):  # it is then converted again next time
@@ -172,29 +176,16 @@ def _in_precision(model: Any, runtime: str) -> Any:
     return openvino_network.with_int8_weights(model) if runtime == INT8 else model
 
 
-def _measure(encoder: Encoder, inputs: Tensor, reference: Tensor) -> tuple[float, float]:
-    """Return the mean cosine to the reference features, and the cores' time for an image."""
-    cosine = F.cosine_similarity(encoder(inputs), reference).mean()
-    return float(cosine), _core_seconds(encoder, inputs)
-
-
-def _core_seconds(encoder: Encoder, inputs: Tensor) -> float:
-    """Time by the process's own clock, which other programs on the machine hardly disturb."""
-    few = inputs[: max(2, torch.get_num_threads())]
-    seconds = []
-    for _ in range(3):
-        start = time.process_time()
-        encoder(few)
-        seconds.append(time.process_time() - start)
-    return max(min(seconds), 1e-6) / len(few)
-
-
-def _objection(runtime: str, cosine: float, time_ratio: float) -> str:
-    if not cosine >= _LEAST_COSINE[runtime]:
-        return f"is not accurate enough: its features have a mean cosine of {cosine:.3f} to those in float32"
-    if time_ratio > _TIMING_NOISE:
-        return f"is slower on this processor: it takes {time_ratio:.1f} times as long"
-    return ""
+def _core_seconds(encoders: dict[str, Encoder], inputs: Tensor) -> dict[str, float]:
+    """Time an image in each, in turns and by the process's own clock, so that other programs disturb it little."""
+    few = inputs[: torch.get_num_threads()]
+    best = dict.fromkeys(encoders, math.inf)
+    for _ in range(_TIMING_ROUNDS):
+        for runtime, encoder in encoders.items():
+            start = time.process_time()
+            encoder(few)
+            best[runtime] = min(best[runtime], (time.process_time() - start) / len(few))
+    return best
 
 
 def _read_verdict(path: Path) -> Verdict | None:

@@ -29,7 +29,7 @@ def conversions(monkeypatch):
     save_model("model")
     photos.folders()
     monkeypatch.setattr(runtimes, "_FEWEST_LINEAR_WEIGHTS", 0)
-    monkeypatch.setattr(runtimes, "_core_seconds", lambda encoder, inputs: 0.25)
+    monkeypatch.setattr(runtimes, "_core_seconds", lambda encoders, inputs: dict.fromkeys(encoders, 0.25))
     made = []
     convert = openvino_network.convert
     monkeypatch.setattr(openvino_network, "convert", lambda *args: made.append(1) or convert(*args))
@@ -59,7 +59,7 @@ def test_runtimes_agree_and_never_share_features(monkeypatch):
     assert runs == [(FLOAT, 21), (INT8, 21), (TORCH, 21)]
     torch.testing.assert_close(float_features, expected, atol=1e-4, rtol=0)
     assert F.cosine_similarity(int8_features, expected).min() > 0.999
-    assert (int8_features - expected).abs().max() > 1e-4
+    assert (int8_features - expected).abs().max() > 10 * (float_features - expected).abs().max()
 
 
 def test_one_conversion_serves_runs_at_once_and_later(conversions):
@@ -88,8 +88,7 @@ def test_one_conversion_serves_runs_at_once_and_later(conversions):
 def test_a_conversion_that_falls_short_is_named_and_not_tried_again(monkeypatch, conversions, fault):
     with monkeypatch.context() as patch:
         if fault == "slower":
-            times = iter([3.0, 1.0, 2.0])  # torch, float, int8
-            patch.setattr(runtimes, "_core_seconds", lambda encoder, inputs: next(times))
+            patch.setattr(runtimes, "_core_seconds", lambda encoders, inputs: {INT8: 2, FLOAT: 1, TORCH: 3})
         elif fault == "failed":
             patch.setattr(openvino_network, "convert", lambda *args: 1 / 0)
         else:
