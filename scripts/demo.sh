@@ -7,9 +7,9 @@ data=$2
 
 found=$("$bin/lpl" inspect --json --unchecked -- "$data")
 task=$("$bin/python" -c 'import json, sys; print(json.load(sys.stdin)["task"])' <<< "$found")
-recipe=photos
+recipe=auto
 if [ "$task" = multi_label ]; then
-    recipe=photos_multilabel
+    recipe=auto_multilabel
 fi
 
 "$bin/lpl" fit --config "$recipe" --data.root="$data"

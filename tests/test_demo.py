@@ -16,7 +16,7 @@ print(json.dumps({{"task": {task!r}}}))
 """
 
 
-@pytest.mark.parametrize(("task", "recipe"), [("single_label", "photos"), ("multi_label", "photos_multilabel")])
+@pytest.mark.parametrize(("task", "recipe"), [("single_label", "auto"), ("multi_label", "auto_multilabel")])
 def test_the_recipe_suits_the_labels_and_the_path_stays_text(tmp_path, task, recipe):
     log = tmp_path / "calls"
     Path("lpl").write_text(RECORDER.format(python=sys.executable, log=str(log), task=task))

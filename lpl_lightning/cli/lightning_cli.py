@@ -36,7 +36,7 @@ from lpl_lightning.cli.run_folder import (
 )
 from lpl_lightning.cli.run_settings import RunSettings, run_settings
 from lpl_lightning.cli.trainer_progress import ReportProgress
-from lpl_lightning.data import DataInfo, ImageDataModule
+from lpl_lightning.data import ImageDataModule
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.pretrained import loading_weights
@@ -141,9 +141,8 @@ class _CLI(LightningCLI):
         if self.frame is not None:
             self.datamodule.root = self.frame
         header = self.settings.header
-        if isinstance(self.model, Classifier) and header and header["data_info"]:
-            self.model.bind(DataInfo(**header["data_info"]))  # the DataModule's set-up asks for the classes
-            self.model.decision_rule.load(header)
+        if isinstance(self.model, Classifier) and header:
+            self.model._follow_header(header)  # the DataModule's set-up asks for the classes
         if self.options.get("prior") is not None:
             if not isinstance(self.model, Classifier):
                 raise LPLError("--prior needs one of lpl_lightning's classifiers.")

@@ -15,7 +15,7 @@ from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.version import __version__
 
 _COMMANDS = {
-    "fit": "Train, then test. On your own images: lpl fit --config photos --data.root FOLDER",
+    "fit": "Train, then test. On your own images: lpl fit --config auto --data.root FOLDER",
     "validate": "Score a checkpoint on the validation split.",
     "test": "Score a checkpoint on the test split, or on --data.test_root.",
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
@@ -25,7 +25,7 @@ _COMMANDS = {
     "report": "Make an HTML page of a run or a comparison.",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")  # each of the others is `run` in the module of its name
-_FIRST_RECIPES = ("photos", "quickstart")
+_FIRST_RECIPES = ("auto", "photos", "quickstart")
 
 
 def main(args: Sequence[str] | None = None) -> None:

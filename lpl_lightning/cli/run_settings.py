@@ -45,7 +45,7 @@ def run_settings(command: str, line: CommandLine, options: Mapping[str, Option])
     folder, checkpoint = _places(command, line.name, given_folder, given_checkpoint)
     if checkpoint is None and not has_model:
         raise LPLError(
-            "No recipe was given. For your own images start with --config photos or photos_multilabel, "
+            "No recipe was given. For your own images start with --config auto or auto_multilabel, "
             "and for a trial with --config quickstart."
         )
 

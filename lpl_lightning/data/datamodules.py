@@ -269,6 +269,11 @@ class ImageDataModule(Part, LightningDataModule):
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
 
+    def _transform_for(self, network: torch.nn.Module) -> Transform | None:
+        """Choose the transform anew, for a network that has not been trained."""
+        self._transform_choice.choose(self._split("train"), network, None)
+        return self.transform
+
     def _choose_intensity(self) -> None:
         trained = self._trained_on()
         if trained is not None and (trained.transform or trained.intensity):

@@ -1,7 +1,7 @@
 """The pieces of a classifier's binding step: matching classes, building the head, and finding the last layer."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -118,19 +118,19 @@ def load_pretrained_weights(model: nn.Module) -> None:
             network.load_pretrained()
 
 
-def info_as_tensor(info: DataInfo | None, decisions: dict[str, Any] | None = None) -> Tensor:
+def info_as_tensor(info: DataInfo | None, **extras: Any) -> Tensor:
     """Encode it for a state dict. Much of the code that handles those expects nothing but tensors in them."""
     stored = None if info is None else asdict(info)
-    if stored is not None and decisions is not None:
-        stored["decisions"] = decisions
+    if stored is not None:
+        stored |= {name: value for name, value in extras.items() if value is not None}
     text = json.dumps(stored)
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
-def info_from_tensor(encoded: Tensor) -> tuple[DataInfo | None, dict[str, Any] | None]:
+def info_from_tensor(encoded: Tensor) -> tuple[DataInfo | None, dict[str, Any]]:
     """Invert :func:`info_as_tensor`."""
     stored = json.loads(bytes(encoded.tolist()))
     if stored is None:
-        return None, None
-    decisions = stored.pop("decisions", None)
-    return DataInfo(**stored), decisions
+        return None, {}
+    own = {field.name: stored.pop(field.name) for field in fields(DataInfo) if field.name in stored}
+    return DataInfo(**own), stored

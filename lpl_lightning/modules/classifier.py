@@ -42,7 +42,7 @@ from lpl_lightning.features.blocks import FeatureBlocks
 from lpl_lightning.modules import binding, combinations
 from lpl_lightning.modules.combinations import check_instance
 from lpl_lightning.modules.own_callbacks import put_own_callbacks_first
-from lpl_lightning.networks import Adapters, Head
+from lpl_lightning.networks import Adapters, BackboneChoice, Head
 from lpl_lightning.networks.frozen import AttentionByImage
 from lpl_lightning.networks.logits import (
     InferenceNetwork,
@@ -51,7 +51,8 @@ from lpl_lightning.networks.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
-from lpl_lightning.parts import Part, describe, rebuild
+from lpl_lightning.networks.pretrained import loading_weights
+from lpl_lightning.parts import Part, Spec, arguments_of, describe, rebuild
 from lpl_lightning.perturbations import Compose, Perturbation
 from lpl_lightning.training import clean_batches, frozen, optimizers
 from lpl_lightning.training.averaging import MovingAverage
@@ -173,10 +174,8 @@ class Classifier(Part, LightningModule):
         is_asked = tuning is not None and tuning.emphasise_rare and adapters is not None
         self._emphasises_rare = is_asked and self.chooses_method and self.task == "single_label"
         self._check_parts()
-        if tuning is not None or adapters is not None:
-            binding.freeze(network)
-        if adapters is not None:
-            adapters.attach(network)
+        self._race: list[dict[str, Any]] | None = None
+        self._prepare_network()
 
         self.decision_rule = DecisionRule()
         self.data_info: DataInfo | None = None
@@ -203,6 +202,8 @@ class Classifier(Part, LightningModule):
             combinations.check_mixing(self.task, self.class_aware_parts(), has_epochs=not self._reads_features)
         if tuned:
             combinations.check_tuned_loss(self.loss)
+        elif isinstance(self.network, BackboneChoice):
+            raise LPLError("BackboneChoice needs tuning=HeadTuning(), as in --config auto. Or name one backbone.")
         combinations.check_task(self.task, self.head, self.class_aware_parts())
 
     # What a subclass decides
@@ -358,6 +359,27 @@ class Classifier(Part, LightningModule):
 
     # The frozen network
 
+    def _prepare_network(self) -> None:
+        if isinstance(self.network, BackboneChoice):
+            return
+        if self.tuning is not None or self.adapters is not None:
+            binding.freeze(self.network)
+        if self.adapters is not None:
+            self.adapters.attach(self.network)
+
+    def _use_network(self, network: nn.Module) -> None:
+        """Put the chosen backbone in the place of the ``BackboneChoice``, as if it had been given."""
+        self.network = network
+        arguments = arguments_of(self)
+        if "network" in arguments:
+            self._arguments = ((), arguments | {"network": network})
+        self._prepare_network()
+
+    def _use_stored_network(self, stored: Spec | None) -> None:
+        if isinstance(self.network, BackboneChoice) and stored is not None:
+            with loading_weights("never"), torch.random.fork_rng(devices=[]):
+                self._use_network(rebuild(stored))
+
     def _fit_head(self, tuning: HeadTuning, head: Head) -> None:
         """Call the frozen network's path once, and keep what it returns."""
         given = None if self.chooses_method else given_method(self.perturbation, self.loss)
@@ -367,6 +389,8 @@ class Classifier(Part, LightningModule):
 
         head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP already hold the parameters
         record = fitted.record | {"scores": {}}
+        if self._race is not None:
+            record["race"] = self._race
         if given is None:
             self.use_method(fitted.method.perturbation, fitted.method.loss)
             record |= {"perturbation": describe(self.perturbation), "loss": describe(self.loss)}
@@ -455,18 +479,31 @@ class Classifier(Part, LightningModule):
         binding.load_pretrained_weights(self)
         self._datamodule_has_unknown = datamodule_has_unknown(self.trainer)
         if stage == "fit":
-            if self.tuning is not None:
-                frozen.training_data(self.trainer)
+            self._check_training_data()
+            if isinstance(self.network, BackboneChoice) and self.tuning is not None:
+                pairs = self.adapters is None
+                network, self._race = frozen.race_backbones(self.trainer, self.network, self.tuning, pairs=pairs)
+                self._use_network(network)
             self._training_info = self._count_training_data()
             self.bind(self._training_info)
             return
         info = datamodule_info(self.trainer)
-        if info is None:
+        if info is None or isinstance(self.network, BackboneChoice):  # the checkpoint will bring the network
             return
         if self.data_info is None:
             self.bind(info)
         else:
             self.check_classes(info.task, info.class_names)
+
+    def _check_training_data(self) -> None:
+        """Refuse data that this classifier cannot be trained on, before any time goes into it."""
+        if self.tuning is not None:
+            data = frozen.training_data(self.trainer)
+            self.check_classes(data.task, data.class_names)
+        if self.has_unknown_targets:
+            combinations.check_loss_takes_unknown(self.loss)
+        if getattr(self.loss, "needs_clean_batch", False):
+            clean_batches.check_data(self.trainer, self.loss)
 
     def _count_training_data(self) -> DataInfo:
         target_of_batch = self._target_of if self._overrides("unpack") else None
@@ -544,11 +581,7 @@ class Classifier(Part, LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def _start_fit(self) -> None:
-        """Refuse what cannot be trained, and then fit the head. No callback's ``on_fit_start`` has run yet."""
-        if self.has_unknown_targets:
-            combinations.check_loss_takes_unknown(self.loss)
-        if getattr(self.loss, "needs_clean_batch", False):
-            clean_batches.check_data(self.trainer, self.loss)
+        """Fit the head, if it is tuned, before any other callback's ``on_fit_start``."""
         info = self._training_info
         if info is not None and self.data_info is not None:
             # A checkpoint may have been loaded since set-up. Its counts are out of date, but its scaling stays.
@@ -741,15 +774,17 @@ class Classifier(Part, LightningModule):
     # Checkpoints
 
     def get_extra_state(self) -> Tensor:
-        """The state dict is all that spawned processes send back, so the decisions travel in it."""
-        return binding.info_as_tensor(self.data_info, self.decision_rule.record)
+        """The state dict is all that spawned processes send back, so what they have chosen travels in it."""
+        network = None if self._race is None else describe(self.network)
+        return binding.info_as_tensor(self.data_info, decisions=self.decision_rule.record, network=network)
 
     def set_extra_state(self, state: Any) -> None:
-        info, decisions = binding.info_from_tensor(state)
+        info, extras = binding.info_from_tensor(state)
+        self._use_stored_network(extras.get("network"))
         if info is not None:
             self.bind(info)
-        if decisions is not None:
-            self.decision_rule.record = decisions
+        if "decisions" in extras:
+            self.decision_rule.record = extras["decisions"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
@@ -760,14 +795,20 @@ class Classifier(Part, LightningModule):
             state["_extra_state"] = binding.info_as_tensor(self.data_info)
         saving.complete_checkpoint(self, checkpoint)
 
+    def _follow_header(self, header: dict[str, Any]) -> None:
+        """Take a checkpoint's backbone if ours is yet to be chosen, and its classes and decisions."""
+        self._use_stored_network(header["model"]["init_args"].get("network"))
+        if header["data_info"] is not None:
+            self.bind(DataInfo(**header["data_info"]))
+        self.decision_rule.load(header)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = header_of(checkpoint)
         if resuming.is_resuming(_compat.attached_trainer(self)):
             resuming.check_same_kind_of_run(self, header)
-        if header["data_info"] is not None:
-            self.bind(DataInfo(**header["data_info"]))
+        self._follow_header(header)
         self.tuning_record = header["tuning"]
-        self.decision_rule.load(header)
+        self._race = (self.tuning_record or {}).get("race")
         if self.chooses_method and self.tuning_record is not None and "loss" in self.tuning_record:
             self.use_method(rebuild(self.tuning_record["perturbation"]), rebuild(self.tuning_record["loss"]))
         replaced_parts = loading.adapt_state_dict(self, checkpoint)

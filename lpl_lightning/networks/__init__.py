@@ -1,6 +1,7 @@
 """Backbones, which give features, and heads, which turn them into logits."""
 
 from lpl_lightning.networks.adapters import Adapters
+from lpl_lightning.networks.backbone_choice import BackboneChoice
 from lpl_lightning.networks.base import Backbone
 from lpl_lightning.networks.cifar_resnet import CifarResNet
 from lpl_lightning.networks.heads import CosineHead, Head, LinearHead, NeckHead
@@ -16,6 +17,7 @@ from lpl_lightning.networks.wide_resnet import WideResNet
 __all__ = [
     "Adapters",
     "Backbone",
+    "BackboneChoice",
     "CifarResNet",
     "CosineHead",
     "Head",

@@ -7,6 +7,8 @@ from typing import Self
 
 from lpl_lightning.errors import LPLError, first_line
 
+_WEIGHTS = "model.safetensors"
+
 
 @dataclass(frozen=True)
 class Repository:
@@ -40,6 +42,17 @@ class Repository:
             return Path(hf_hub_download(self.location, name, revision=self.revision))
         except RemoteEntryNotFoundError:
             return None
+
+    def bytes_to_download(self) -> int:
+        """Return the size of the weights, or 0 if they are on this machine or the hub does not say."""
+        from huggingface_hub import get_hf_file_metadata, hf_hub_url, try_to_load_from_cache
+
+        try:
+            if self.is_folder or try_to_load_from_cache(self.location, _WEIGHTS, revision=self.revision) is not None:
+                return 0
+            return get_hf_file_metadata(hf_hub_url(self.location, _WEIGHTS, revision=self.revision)).size or 0
+        except Exception:  # the hub's client has many errors of its own, and loading the model will report them
+            return 0
 
     def pinned(self) -> Self:
         """Return it at the commit that its revision means now, so that all its files belong together."""

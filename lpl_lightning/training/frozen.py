@@ -14,8 +14,9 @@ from lpl_lightning.data.transforms import Transform
 from lpl_lightning.errors import LPLError
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder
+from lpl_lightning.features.race import race
 from lpl_lightning.hardware import embedding_dtype
-from lpl_lightning.networks import Head
+from lpl_lightning.networks import Backbone, BackboneChoice, Head
 from lpl_lightning.tuning import Decisions, HeadTuning
 from lpl_lightning.tuning.cross_validation import shuffled
 from lpl_lightning.tuning.fitting import FittedHead, fit_head, rehearse
@@ -64,6 +65,29 @@ def embedder_of(
         must_store=must_store,
         show_progress=trainer.progress_bar_callback is not None,
     )
+
+
+def race_backbones(
+    trainer: Trainer, choice: BackboneChoice, settings: HeadTuning, *, pairs: bool
+) -> tuple[Backbone, list[dict[str, Any]]]:
+    """Return the backbone that suits the training images best, and the table of the race."""
+    data = training_data(trainer)
+
+    def embedder_for(network: Backbone) -> Embedder:
+        return embedder_of(trainer, network, data._transform_for(network), settings, must_store=True)
+
+    winner, table = race(
+        choice,
+        data.splits["train"],
+        embedder_for,
+        multilabel=data.task == "multi_label",
+        pairs=pairs,
+        folds=settings.folds,
+        seed=data.seed % 2**32,
+        all_images=sum(map(len, data.splits.values())),
+    )
+    data._transform_for(winner)
+    return winner, table
 
 
 def fit_head_of(

@@ -30,11 +30,7 @@ def record_as_text(record: dict[str, Any]) -> str:
         f"Out-of-fold scores in percent: {record['folds']} folds of {record['images']:,} images{whole_groups}.",
         "",
     ]
-    rows = candidate_rows(record)
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    widths = [max(map(len, column)) for column in columns]
-    for row in zip(*columns, strict=True):
-        lines.append("  ".join(map(str.ljust, row, widths)).rstrip())
+    lines += _aligned(candidate_rows(record))
     regularisation = ", ".join(f"{name} {value:g}" for name, value in record["regularisation"].items() if value)
     lines += ["", f"The head is trained on all training images with {method}: {regularisation}."]
     if record["unscored_images"]:
@@ -43,3 +39,21 @@ def record_as_text(record: dict[str, Any]) -> str:
             f"{' outside their group' if record['grouped'] else ''}."
         )
     return "\n".join(lines)
+
+
+def race_as_text(race: list[dict[str, Any]], score_name: str) -> str:
+    """Return the table of the backbones that were compared."""
+    rows = [["backbone", _TITLES[score_name][0], "ms per image", ""]]
+    for row in race:
+        score = "" if row["score"] is None else f"{100 * row['score']:.1f}"
+        time = "" if row["seconds_per_image"] is None else f"{1000 * row['seconds_per_image']:,.0f}"
+        rows.append([row["backbone"], score, time, "chosen" if row["chosen"] else row["note"] or ""])
+    title = "Backbones on a sample, in percent. One of twice the size has to be half a point better."
+    return "\n".join([title, "", *_aligned(rows)])
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """Return a line for each row, without the columns that are empty below the header."""
+    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
