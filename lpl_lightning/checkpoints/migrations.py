@@ -30,7 +30,7 @@ def _method_of_version_1(header: Header) -> Header:
 
 def _from_version_2(header: Header) -> Header:
     """Version 3 only adds entries."""
-    data_info = header["data_info"] and header["data_info"] | {"intensity": None, "taxonomy": None}
+    data_info = header["data_info"] and header["data_info"] | {"intensity": None, "crops": False, "taxonomy": None}
     return header | {"published_names": {}, "data_info": data_info}
 
 

@@ -14,7 +14,17 @@ from lpl_lightning.data.intensity_choice import Channels, IntensityChoice
 from lpl_lightning.data.readers import Reader
 from lpl_lightning.errors import LPLError
 
-_FLAGS = ("--json", "--reader", "--task", "--unchecked", "--channels", "--intensity_range", "--contact_sheet", "--help")
+_FLAGS = (
+    "--json",
+    "--reader",
+    "--task",
+    "--crops",
+    "--unchecked",
+    "--channels",
+    "--intensity_range",
+    "--contact_sheet",
+    "--help",
+)
 
 
 def run(args: Sequence[str]) -> None:
@@ -23,11 +33,12 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument("--json", action="store_true", help="Print JSON, with every class.")
     parser.add_argument("--reader", type=Reader | None, help="As --data.reader of lpl fit, which works here too.")
     parser.add_argument("--task", type=Task | None, help="Settles what the labels leave open.")
+    parser.add_argument("--crops", type=bool, nargs="?", const=True, default=False, help="Each box is an example.")
     parser.add_argument("--unchecked", action="store_true", help="Do not open the image files.")
     parser.add_argument("--channels", type=Channels, help="As --data.channels of lpl fit.")
     parser.add_argument("--intensity_range", type=list[float] | None, help="As --data.intensity_range of lpl fit.")
     parser.add_argument("--contact_sheet", metavar="FILE", help="Draw what the network will see, as .png or .jpg.")
-    arguments = [re.sub(r"^--data\.(?=reader|channels|intensity_range)", "--", arg) for arg in args]
+    arguments = [re.sub(r"^--data\.(?=reader|crops|channels|intensity_range)", "--", arg) for arg in args]
     _check_flags(arguments)
     options = parser.instantiate_classes(parser.parse_args(arguments))
     found = describe_data(
@@ -35,6 +46,7 @@ def run(args: Sequence[str]) -> None:
         options.reader,
         options.task,
         check=not options.unchecked,
+        crops=options.crops,
         pixels=IntensityChoice(options.channels, options.intensity_range),
         contact_sheet=Path(options.contact_sheet).expanduser() if options.contact_sheet else None,
     )

@@ -24,6 +24,8 @@ _MOST_BYTES_IN_MEMORY = 4 * 2**30
 
 def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
     """Return an RGB image or, from a Dataset that yields anything but images, what it yields."""
+    if split.crops is not None:
+        return split.crops.open(split.index[image], split.intensity)
     entry = split.store[int(split.index[image])]
     if split.has_files:
         return open_image(entry, at_least=at_least, intensity=split.intensity)

@@ -2,7 +2,7 @@
 
 import re
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data.class_names import respelled
+from lpl_lightning.data.drawings import Drawing
 from lpl_lightning.data.groups import group_ids
 from lpl_lightning.data.images import Intensity
+from lpl_lightning.data.images.crops import Box, Crops
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.limits import check_classes
 from lpl_lightning.errors import LPLError, listing
@@ -60,6 +62,7 @@ class Split:
             mean the same in all splits. None if the data has no groups.
         columns: For each entry of ``store``, its row of the table that lists the images to predict on, if there is one.
         intensity: How its files are brought to 8-bit RGB, if they are deep or have many channels.
+        crops: For each entry of ``store``, the box that is the example. None if the whole images are.
     """
 
     store: Any
@@ -70,6 +73,7 @@ class Split:
     groups: Indices | None = None
     columns: "DataFrame | None" = None
     intensity: Intensity | None = None
+    crops: Crops | None = None
 
     @classmethod
     def whole(cls, store: Any, labels: Labels, origin: str = "", rows: Sequence[int] = ()) -> "Split":
@@ -99,6 +103,10 @@ class Split:
     def name(self, image: int) -> str:
         """Return the image's path or, where it has none, its position."""
         return self.store[self.index[image]] if self.has_files else str(self.index[image])
+
+    def box(self, image: int) -> Box | None:
+        """Return the part of the file that is the example, or None if all of it is."""
+        return None if self.crops is None else self.crops.boxes[self.index[image]]
 
     def place(self, image: int) -> str:
         """Say where the image is listed, for a message."""
@@ -137,6 +145,7 @@ class Catalog:
         problems: Rows that could not be used. They stop training like unreadable files.
         notes: What was passed over or assumed.
         taxonomy: The ranks above the classes, if the data gives them.
+        drawings: By split and image file, the calls that read its boxes. They raise a ValueError for bad coordinates.
     """
 
     layout: str
@@ -146,6 +155,7 @@ class Catalog:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     taxonomy: Taxonomy | None = None
+    drawings: dict[tuple[str, str], list[Callable[[], Drawing]]] = field(default_factory=dict)
 
 
 class SplitBuilder:
@@ -155,6 +165,7 @@ class SplitBuilder:
         self.origin = str(origin)
         self.paths = FilePaths()
         self.names: dict[str, int] = {}
+        self.drawings: dict[str, list[Callable[[], Drawing]]] = {}
         self._classes = array("q")
         self._offsets = array("q", [0])
         self._rows = array("q")
@@ -163,7 +174,14 @@ class SplitBuilder:
         self._groups: list[str | None] = []
 
     def add(
-        self, path: str, names: Iterable[str], row: int = 0, *, group: str | None = None, unknown: Iterable[str] = ()
+        self,
+        path: str,
+        names: Iterable[str],
+        row: int = 0,
+        *,
+        group: str | None = None,
+        unknown: Iterable[str] = (),
+        drawing: Callable[[], Drawing] | None = None,
     ) -> None:
         """Add an image.
 
@@ -173,6 +191,7 @@ class SplitBuilder:
             row: Where it is listed, or 0.
             group: Its patient, track or the like. A blank one is a group of its own.
             unknown: Labels that it may or may not have. One that is also in ``names`` counts as present.
+            drawing: Reads its boxes, should they be wanted.
         """
         for name in names:
             if name not in self.names:
@@ -180,6 +199,8 @@ class SplitBuilder:
             self._classes.append(self.names[name])
         if unknown:
             self._add_unknown(unknown)
+        if drawing is not None:
+            self.drawings.setdefault(path, []).append(drawing)
         self.paths.append(path)
         self._offsets.append(len(self._classes))
         self._rows.append(row)
@@ -236,4 +257,5 @@ def build_catalog(
     for name in used:
         splits[name] = builders[name].build(names, images_before=images_before)
         images_before += len(splits[name])
-    return Catalog(layout, task, names, splits, list(problems), list(notes))
+    drawings = {(name, path): calls for name in used for path, calls in builders[name].drawings.items()}
+    return Catalog(layout, task, names, splits, list(problems), list(notes), drawings=drawings)

@@ -64,7 +64,10 @@ def _check_some(split: Split, readable_files: ReadableFiles, start: int) -> _Fin
         if mark in readable_files:
             continue
         try:
-            open_image(path, at_least=1, intensity=split.intensity)
+            if split.crops is None:
+                open_image(path, at_least=1, intensity=split.intensity)
+            else:
+                split.crops.open(split.index[image], split.intensity)
         except UnreadableImageError as error:
             findings.reasons[image] = error.reason
             continue

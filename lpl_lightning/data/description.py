@@ -15,6 +15,7 @@ from lpl_lightning.data.checking import check_files
 from lpl_lightning.data.intensity_choice import IntensityChoice, blank_messages
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.readers import Reader, read_data
+from lpl_lightning.data.readers.boxes.reading import read_boxes
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.terminal import aligned
 
@@ -27,13 +28,14 @@ def describe_data(
     task: Task | None,
     *,
     check: bool,
+    crops: bool = False,
     pixels: IntensityChoice | None = None,
     contact_sheet: Path | None = None,
 ) -> dict[str, Any]:
-    """Counts are of the images listed, unreadable ones included. Without ``check``, no image file is opened."""
+    """Counts are of the images listed, unreadable ones included. Without ``check``, no image file is decoded."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        catalog = read_data(path, reader, task)
+        catalog = (read_boxes if crops else read_data)(path, reader, task)
     cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
     cautions += overlap_messages(catalog.splits, compare_files=check)
     bad_files = list(catalog.problems)
@@ -55,6 +57,7 @@ def describe_data(
     return {
         "task": catalog.task,
         "layout": catalog.layout,
+        "crops": crops,
         "splits": {name: _describe_split(split, names) for name, split in catalog.splits.items()},
         "imbalance_ratio": int(counts.max()) / int(counts[counts > 0].min()) if counts.any() else 1.0,
         "groups": {group: list(compress(names, mask.tolist())) for group, mask in masks.items()},
@@ -84,7 +87,7 @@ def as_text(found: dict[str, Any]) -> str:
     unknown = [f"{sum(split['unknown'].values())} {name}" for name, split in splits.items() if "unknown" in split]
     *_, rare = found["groups"].values()
     lines = [f"Layout: {found['layout']}, {task_name(found['task'])}, {num_classes} classes"]
-    lines.append(f"Images: {', '.join(images)}")
+    lines.append(f"{'Boxes' if found['crops'] else 'Images'}: {', '.join(images)}")
     if image_groups:
         lines.append(f"Groups of images: {', '.join(image_groups)}")
     if unknown:

@@ -23,6 +23,7 @@ class DataInfo:
         unknown_counts: Per label, the training images for which it is unknown. None if no label of any split is.
         intensity: The range and channels of deep and many-channelled images, for ``open_image``. None for pictures.
         taxonomy: For each rank that the data gave, the finest first, each class's taxon or None. None without ranks.
+        crops: Whether the examples were boxes within the images.
     """
 
     task: Task
@@ -33,6 +34,7 @@ class DataInfo:
     unknown_counts: list[int] | None = field(default=None, kw_only=True)
     intensity: Intensity | None = field(default=None, kw_only=True)
     taxonomy: Taxonomy | None = field(default=None, kw_only=True)
+    crops: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.intensity, dict):  # as a checkpoint holds it

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -105,10 +106,11 @@ def _copies(splits: Mapping[str, Split], matter: Callable[[list[_File]], bool]) 
     files = []
     for name, split in splits.items():
         for image in range(len(split) if split.has_files else 0):
-            files.append(_File(name, image, split.name(image), tuple(sorted(split.labels.of(image).tolist()))))
+            labels = [] if split.crops else split.labels.of(image).tolist()  # the boxes of one file may well differ
+            files.append(_File(name, image, split.name(image), tuple(sorted(labels))))
     sets = [files]
     for key in (os.path.getsize, _digest_of_the_middle, _digest):  # each is dearer, and is left fewer files
-        sets = list(filter(matter, _subdivide(sets, key)))
+        sets = list(filter(matter, _subdivide(sets, cache(key))))
     return sets
 
 

@@ -19,6 +19,7 @@ from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.readers import LabelTable, Reader, read_data
+from lpl_lightning.data.readers.boxes.reading import read_boxes, read_boxes_to_classify
 from lpl_lightning.data.readers.detection.reuse import (
     from_the_nearest_images,
     options_for_frame,
@@ -58,11 +59,15 @@ def read_training_data(
     *,
     trained: DataInfo | None = None,
     unknown_targets: bool = False,
+    crops: bool = False,
 ) -> Catalog:
     """Read the Datasets, or else ``root``, or else the source.
 
     ``trained`` is what the model already knows. With ``unknown_targets``, -1 and NaN in a Dataset mean unknown.
+    With ``crops``, each box is an example.
     """
+    if crops and root is None and (datasets or source):
+        raise LPLError("crops=True reads the boxes of root, which may be a DataFrame with a column 'split'. Give that.")
     if datasets:
         class_names = None
         if trained is not None and "train" not in datasets:
@@ -75,9 +80,9 @@ def read_training_data(
         else:
             raise LPLError("Give all splits as DataFrames, or all as Datasets.")
     elif isinstance(root, DataFrame):
-        catalog = _table_reader(reader).read_surveyed(FrameSurvey(root), task)
+        catalog = _read_frame(FrameSurvey(root), _table_reader(reader), task, crops)
     elif root is not None:
-        catalog = read_data(root, reader, task)
+        catalog = (read_boxes if crops else read_data)(root, reader, task)
     elif source is not None:
         catalog = source.load()
     else:
@@ -90,37 +95,60 @@ def read_training_data(
     return catalog
 
 
-def read_test_data(test_root: str | Path | DataFrame, reader: Reader | None, task: Task) -> Catalog:
+def read_test_data(
+    test_root: str | Path | DataFrame, reader: Reader | None, task: Task, *, crops: bool = False
+) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
     if isinstance(test_root, DataFrame):
         survey = FrameSurvey(test_root, "test_root")
         options = options_for_frame(reader, survey)
-        catalog = from_the_nearest_images(options, lambda _: options.read_surveyed(survey, task))
+        catalog = from_the_nearest_images(options, lambda _: _read_frame(survey, options, task, crops))
     else:
-        catalog = read_with_fitting_options(test_root, reader, partial(read_data, test_root, task=task))
+        read = partial(read_boxes if crops else read_data, test_root, task=task)
+        catalog = read_with_fitting_options(test_root, reader, read)
     if task == "single_label":
         _check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
     _show_notes(catalog)
     return catalog
 
 
-def read_prediction_data(images: object, reader: Reader | None = None, intensity: Intensity | None = None) -> Catalog:
+def read_prediction_data(
+    images: object,
+    reader: Reader | None = None,
+    intensity: Intensity | None = None,
+    *,
+    crops: bool = False,
+    min_confidence: float | None = None,
+) -> Catalog:
     """List images that need no labels, as the split ``predict``.
 
     ``images`` is a folder, an image file, a list or table file, a DataFrame, or paths, PIL images or arrays: one, a
     list or a batch. Their order is kept, and a folder is sorted. The split's ``table`` has the columns of a table.
-    ``intensity`` is the model's.
+    ``intensity`` is the model's. With ``crops``, and in MegaDetector's output, each box is an entry.
     """
+
+    def read(source: Path | FrameSurvey, fitted: Reader | None) -> Catalog:
+        boxes = read_boxes_to_classify(source, fitted, crops=crops, min_confidence=min_confidence)
+        if boxes is not None:
+            return boxes
+        return read_listed(source, fitted) if isinstance(source, FrameSurvey) else read_unlabelled(source, fitted)
+
     if isinstance(images, str | os.PathLike):
-        catalog = read_with_fitting_options(Path(images), reader, partial(read_unlabelled, Path(images)))
+        catalog = read_with_fitting_options(Path(images), reader, partial(read, Path(images)))
     elif isinstance(images, DataFrame):
         survey = FrameSurvey(images)
-        catalog = from_the_nearest_images(options_for_frame(reader, survey), partial(read_listed, survey))
+        catalog = from_the_nearest_images(options_for_frame(reader, survey), partial(read, survey))
     else:
         catalog = read_held(images, intensity)
+    if crops and catalog.splits["predict"].crops is None:
+        catalog.notes.append("Found no boxes, so each whole image is classified as if it were a box.")
     catalog.splits["predict"] = replace(catalog.splits["predict"], intensity=intensity)
     _show_notes(catalog)
     return catalog
+
+
+def _read_frame(survey: FrameSurvey, options: LabelTable, task: Task, crops: bool) -> Catalog:
+    return read_boxes(survey, options, task) if crops else options.read_surveyed(survey, task)
 
 
 def _table_reader(reader: Reader | None) -> LabelTable:

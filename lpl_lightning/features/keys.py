@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,14 +42,30 @@ def image_keys(split: Split) -> list[str]:
 def image_key(split: Split, image: int) -> str:
     if split.has_files:
         try:
-            with open(split.name(image), "rb") as file:
-                digest = hashlib.file_digest(file, "sha256")
+            digest = _file_digest(split.name(image)) if split.crops is None else _box_digest(split, image)
         except OSError as error:
             raise UnreadableImageError(split.name(image), error.strerror or "unreadable") from error
         if split.intensity is not None:
             digest.update(repr(split.intensity).encode())
         return digest.hexdigest()[:32]
     return input_key(raw_image(split, image))
+
+
+def _file_digest(path: str) -> "hashlib._Hash":
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256")
+
+
+def _box_digest(split: Split, image: int) -> "hashlib._Hash":
+    status = os.stat(split.name(image))
+    content = _content_of(split.name(image), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return hashlib.sha256(content + repr(split.box(image)).encode())
+
+
+@lru_cache(maxsize=256)
+def _content_of(path: str, state: object) -> bytes:
+    """Read a file once for all its boxes, as long as its ``state`` stays the same."""
+    return _file_digest(path).digest()
 
 
 def input_key(inputs: object) -> str:

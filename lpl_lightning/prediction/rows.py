@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images.crops import BOX_COLUMNS
+from lpl_lightning.data.readers.boxes.megadetector import DETECTION_COLUMNS
 from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.modules import Classifier
 
@@ -62,7 +65,9 @@ class Rows:
     def of(self, split: Split, start: int, outputs: Outputs) -> list[Row]:
         """Return the rows of the batch that begins with the split's image ``start``."""
         pairs = self._likeliest(outputs.probabilities.cpu())
-        return [[split.name(image), *cells] for image, cells in enumerate(pairs, start)]
+        identities = _identities(split.take(np.arange(start, start + len(pairs))))
+        self.leading = list(identities)
+        return [[*own, *cells] for *own, cells in zip(*identities.values(), pairs, strict=True)]
 
     def header(self, width: int) -> list[str]:
         """Name the columns of rows that have up to ``width`` cells. There is at least one pair."""
@@ -83,3 +88,17 @@ class Rows:
                     row += [self._names[index], probability]
             rows.append(row)
         return rows
+
+
+def _identities(split: Split) -> dict[str, Row]:
+    """Return the columns that say what each row is about: the file and, of a box, its corners and its detection."""
+    columns: dict[str, Row] = {"path": [split.name(image) for image in range(len(split))]}
+    if split.crops is None:
+        return columns
+    boxes = [split.crops.boxes[entry] for entry in split.index]
+    for side, name in enumerate(BOX_COLUMNS):
+        columns[name] = [box[side] for box in boxes]
+    table = split.table
+    if table is not None and tuple(table.columns) == DETECTION_COLUMNS:
+        columns |= table.to_dict("list")
+    return columns

@@ -73,7 +73,14 @@ class TrainedModel:
         self._dtype = dtype
 
     def predict(
-        self, images: Any, *, prior: Prior | None = None, bad_files: BadFiles | None = None, **options: Any
+        self,
+        images: Any,
+        *,
+        prior: Prior | None = None,
+        bad_files: BadFiles | None = None,
+        crops: bool | None = None,
+        min_confidence: float | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Return the table that ``lpl predict`` writes. The rows of a DataFrame keep their index.
 
@@ -81,11 +88,13 @@ class TrainedModel:
             images: See the class.
             prior: How often each class occurs: ``"balanced"``, ``"training"``, a table's path, or a dict by name.
             bad_files: ``"skip"`` leaves unreadable files out, and ``"stop"`` refuses them. None does as the run did.
+            crops: Give each box in a label file or table a row. None does so if the model was trained on boxes.
+            min_confidence: The least confidence of MegaDetector's boxes. None takes the file's typical one, or 0.2.
             **options: The other flags of ``lpl predict``, such as ``top_k=1``.
         """
         self.module.use_prior(prior)
         rows = Rows(self.module, Options(**options))
-        data = self._read(images, bad_files)
+        data = self._read(images, bad_files, crops, min_confidence)
         split = data.splits["predict"]
         found: list[Row] = []
         with torch.no_grad(), self._precision():
@@ -112,7 +121,9 @@ class TrainedModel:
             return self.module.forward_with_features(inputs)[1]
         return self.module.network(inputs)
 
-    def _read(self, images: Any, bad_files: BadFiles | None) -> ImageDataModule:
+    def _read(
+        self, images: Any, bad_files: BadFiles | None, crops: bool | None = None, min_confidence: float | None = None
+    ) -> ImageDataModule:
         """Read the images as the run's DataModule would, with its reader's options and its transform."""
         try:
             data = rebuild(self._stored_data)
@@ -124,6 +135,8 @@ class TrainedModel:
         data.test_root = None
         data.num_workers = 0  # starting processes from a script or a notebook has its pitfalls
         data.bad_files = bad_files or data.bad_files
+        data.crops = crops
+        data.min_confidence = min_confidence
         data._served_model = self.module
         data.setup("predict")
         return data

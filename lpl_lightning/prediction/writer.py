@@ -60,14 +60,14 @@ class PredictionWriter(Callback):
 
 
 def _job_key(checkpoint: str, settings: str, split: Split) -> str:
-    """Return a digest that changes with the weights, the settings, and each image's name, size and time."""
+    """Return a digest that changes with the weights, the settings, and each image's name, box, size and time."""
     with files.open_binary(checkpoint) as file:
         digest = hashlib.sha256(settings.encode())
         while block := file.read(2**20):
             digest.update(block)
     for image in range(len(split)):
         name = split.name(image)
-        digest.update(ascii(name).encode())
+        digest.update(ascii((name, split.box(image))).encode())
         with suppress(OSError, ValueError):
             status = os.stat(name)
             digest.update(f"{status.st_size},{status.st_mtime_ns}".encode())

@@ -13,6 +13,7 @@ from PIL import Image
 from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
+from lpl_lightning.data.images.crops import open_crop
 from lpl_lightning.report.mistakes import Finding
 from lpl_lightning.report.pictures import LARGE, Size, as_jpeg
 
@@ -24,6 +25,8 @@ def example_of(finding: Finding, split: Split | None) -> dict[str, Any]:
     example: dict[str, Any] = finding._asdict()
     if split is None:
         return example
+    if box := split.box(finding.image):
+        example["box"] = list(box)
     if split.has_files:
         if split.intensity is not None:
             example["intensity"] = asdict(split.intensity)
@@ -44,6 +47,8 @@ def picture_of(example: Mapping[str, Any], size: Size) -> Image.Image | None:
         return None
     intensity = Intensity(**example["intensity"]) if "intensity" in example else None
     try:
+        if "box" in example:
+            return open_crop(example["path"], example["box"], intensity)
         return open_image(example["path"], at_least=size.side, intensity=intensity)
     except UnreadableImageError:
         return None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lpl_lightning import files
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images.crops import BOX_COLUMNS
 from lpl_lightning.report.mistakes import MOST_CANDIDATES, NO_CLASS, Finding
 from lpl_lightning.report.results import REVIEW
 from lpl_lightning.selection.review import review_labels
@@ -33,13 +34,15 @@ def write_review(
 
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(_HEADER)
+    has_boxes = split is not None and split.crops is not None
+    writer.writerow(_HEADER + BOX_COLUMNS * has_boxes)
     findings: list[Finding] = []
     for place, (image, doubt) in enumerate(zip(images, review.doubt.tolist(), strict=True)):
         row = [str(place + 1), files.as_text_cell(str(image) if split is None else split.name(image))]
         for index, probability in (given[place], suggested[place]):
             row += ["", ""] if index == NO_CLASS else [names[index], f"{probability:.4f}"]
-        writer.writerow([*row, f"{doubt:.3f}"])
+        box = None if split is None else split.box(image)
+        writer.writerow([*row, f"{doubt:.3f}", *(box or ())])
         if doubt > 0 and len(findings) < MOST_CANDIDATES:
             findings += _disagreement(image, given[place], suggested[place])
     files.write_text(files.join(folder, REVIEW), text.getvalue())

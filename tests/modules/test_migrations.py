@@ -25,7 +25,12 @@ def test_a_header_of_version_1_is_lifted_to_todays_and_loses_nothing(task):
     lifted = header_of(checkpoint)
     assert (checkpoint[HEADER]["format_version"], lifted["format_version"]) == (1, FORMAT_VERSION)
     assert checkpoint[HEADER]["data_info"] == stored["data_info"]
-    assert lifted["data_info"] == stored["data_info"] | {"unknown_counts": None, "intensity": None}
+    assert lifted["data_info"] == stored["data_info"] | {
+        "unknown_counts": None,
+        "intensity": None,
+        "crops": False,
+        "taxonomy": None,
+    }
     assert set(lifted["data_info"]) == {field.name for field in fields(DataInfo)}
     assert all(lifted[key] == stored[key] for key in ("model", "missing", "datamodule", "library_version"))
     assert lifted.keys() == make_header(Classifier.load_from_checkpoint(path), None).keys()

@@ -8,6 +8,7 @@ from typing import Any
 
 from lpl_lightning.data import limits
 from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.drawings import Corners, Drawing, Shape, around_points, from_corner_and_size, stated_size
 from lpl_lightning.data.groups import usual_group_column
 from lpl_lightning.data.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
 from lpl_lightning.errors import LPLError, first_line
@@ -18,6 +19,12 @@ class AnnotatedImage:
     file_name: str
     names: list[str] = field(default_factory=list)
     group: str | None = None
+    size: tuple[Any, Any] = (None, None)
+    objects: list[tuple[str, Any, Any]] = field(default_factory=list)  # the class, and the box or else the outline
+
+    def drawing(self) -> Drawing:
+        shapes = [Shape([name], _corners(box, outline)) for name, box, outline in self.objects]
+        return Drawing(shapes, stated_size(*self.size))
 
 
 @dataclass
@@ -69,7 +76,7 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
     if any(category["name"] in (None, "") for category in categories):
         raise LPLError(f"{path} has a category without a name. Give it one.")
     names = _category_names(categories)
-    images = {str(image["id"]): AnnotatedImage(image["file_name"].replace("\\", "/")) for image in document["images"]}
+    images = {str(image["id"]): _image(image) for image in document["images"]}
     if len(images) < len(document["images"]) or len(names) < len(categories):
         raise LPLError(f"{path} uses one id for two images or two categories. Make the ids unique.")
     for annotation in annotations:
@@ -82,6 +89,7 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
         image = images[image_id]
         if _counts(annotation) and names[category_id] not in image.names:
             image.names.append(names[category_id])
+        image.objects.append((names[category_id], *_region(annotation)))
     entries = document["images"]
     group_key = usual_group_column(
         list(entries[0]) if images else [], lambda key: [entry.get(key) for entry in entries]
@@ -92,6 +100,27 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
             image.group = "" if group is None else str(group)
     has_regions = any(annotation.get("bbox") or annotation.get("segmentation") for annotation in annotations)
     return Annotated(list(names.values()), images, group_key, has_regions)
+
+
+def _image(entry: dict[str, Any]) -> AnnotatedImage:
+    return AnnotatedImage(entry["file_name"].replace("\\", "/"), size=(entry.get("width"), entry.get("height")))
+
+
+def _region(annotation: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the box or else the outline of a single object. Outlines are large, and are kept only where needed."""
+    if annotation.get("iscrowd") or annotation.get("ignore"):
+        return None, None
+    if annotation.get("bbox"):
+        return annotation["bbox"], None
+    return None, annotation.get("segmentation")
+
+
+def _corners(box: Any, outline: Any) -> Corners | None:
+    if box:
+        return from_corner_and_size(box)
+    if isinstance(outline, list) and any(outline) and all(isinstance(polygon, list) for polygon in outline):
+        return around_points(value for polygon in outline for value in polygon)
+    return None
 
 
 def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:

@@ -1,4 +1,4 @@
-"""COCO annotations, as image-level labels."""
+"""COCO annotations."""
 
 import os
 import re
@@ -76,7 +76,7 @@ class COCO(LabelFileReader):
             builders[split] = SplitBuilder(origin)
             for (row, image), file in zip(kept, locate_all(locator, path, "COCO", problems), strict=True):
                 if file is not None:
-                    builders[split].add(file, image.names, row, group=image.group)
+                    builders[split].add(file, image.names, row, group=image.group, drawing=image.drawing)
         files = [survey.remember(read_annotations, paths[split]) for split in builders]
         if task != "multi_label":
             task = "single_label" if all(map(_classifies_images, files)) else "multi_label"

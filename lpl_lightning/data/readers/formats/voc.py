@@ -1,4 +1,4 @@
-"""The PASCAL VOC devkit, as image-level labels."""
+"""The PASCAL VOC devkit."""
 
 import os
 from pathlib import Path
@@ -47,11 +47,13 @@ class VOC(Reader):
             origin, ids = read_ids(source)
             builders[split] = SplitBuilder(origin)
             for row, image in ids:
-                annotation = year / "Annotations" / f"{image}.xml"
+                path = year / "Annotations" / f"{image}.xml"
                 try:
-                    builders[split].add(_image_file(year, image), read_annotation(annotation).names, row)
+                    annotation = read_annotation(path)
                 except UnreadableAnnotationError as error:
-                    problems.append(f"{origin} row {row}: {annotation} ({error})")
+                    problems.append(f"{origin} row {row}: {path} ({error})")
+                    continue
+                builders[split].add(_image_file(year, image), annotation.names, row, drawing=annotation.drawing)
         names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
         return build_catalog("VOC", "multi_label", builders, origin=root, class_names=names, problems=problems)
 

@@ -10,6 +10,7 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order
 from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.drawings import Drawing, Shape, from_corners, stated_size
 from lpl_lightning.data.readers.base import LabelFileReader
 from lpl_lightning.data.readers.formats.sidecars import pairing_of, splits_from_lists
 from lpl_lightning.data.readers.survey import Survey
@@ -17,6 +18,7 @@ from lpl_lightning.data.readers.text import peek_text, read_bytes, read_text
 from lpl_lightning.errors import LPLError, first_line, listing
 
 _FILES_PEEKED = 20
+_SIDES = ("xmin", "ymin", "xmax", "ymax")
 
 
 class VOCFiles(LabelFileReader):
@@ -40,7 +42,7 @@ class VOCFiles(LabelFileReader):
         limits.check_rows(len(paths), survey.root)
         pairing = pairing_of(survey)
         listed = splits_from_lists(survey, survey.label_files(".txt"))
-        labels: dict[str, tuple[str, list[str]]] = {}
+        labels: dict[str, tuple[str, Annotation]] = {}
         problems = []
         for path in paths:
             try:
@@ -60,11 +62,11 @@ class VOCFiles(LabelFileReader):
             else:
                 image = images[0]
                 split = listed.get(os.path.normpath(image)) or pairing.split_of(image) or pairing.split_of(str(path))
-                labels[image] = (split or "train", annotation.names)
+                labels[image] = (split or "train", annotation)
         builders = {split: SplitBuilder(survey.root) for split in SPLITS}
-        for image, (split, names) in labels.items():
-            builders[split].add(image, names)
-        class_names = sorted({name for _, names in labels.values() for name in names}, key=natural_order)
+        for image, (split, annotation) in labels.items():
+            builders[split].add(image, annotation.names, drawing=annotation.drawing)
+        class_names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
         return build_catalog(
             "VOC files", "multi_label", builders, origin=survey.root, class_names=class_names, problems=problems
         )
@@ -79,12 +81,24 @@ class NotAnAnnotationError(UnreadableAnnotationError):
 
 
 class Annotation(NamedTuple):
+    """What a file says, with its numbers still as text."""
+
     file_name: str
-    names: list[str]
+    objects: list[tuple[str, list[str | None]]]
+    size: tuple[str | None, str | None]
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.objects))
+
+    def drawing(self) -> Drawing:
+        """The devkit counts pixels from 1 and most tools from 0. The numbers are taken as they are."""
+        shapes = [Shape([name], from_corners(box) if any(box) else None) for name, box in self.objects]
+        return Drawing(shapes, stated_size(*self.size))
 
 
 def read_annotation(path: Path) -> Annotation:
-    """Return the image's name and the distinct names of its objects, without those of their parts."""
+    """Return the image's name and its objects, without their parts."""
     try:
         document = _parse(path)
     except FileNotFoundError as error:
@@ -97,7 +111,9 @@ def read_annotation(path: Path) -> Annotation:
     if not all(names):
         raise UnreadableAnnotationError("an object has no name")
     file_name = document.findtext("filename", "").strip().replace("\\", "/").rpartition("/")[2]
-    return Annotation(file_name, list(dict.fromkeys(names)))
+    boxes = [[item.findtext(f"bndbox/{side}") for side in _SIDES] for item in document.findall("object")]
+    size = document.findtext("size/width"), document.findtext("size/height")
+    return Annotation(file_name, list(zip(names, boxes, strict=True)), size)
 
 
 def _parse(path: Path) -> ElementTree.Element:

@@ -1,7 +1,8 @@
-"""YOLO labels, as image-level labels."""
+"""YOLO labels."""
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from lpl_lightning.class_aware import Task
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order, split_named
 from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.drawings import Drawing, Shape, around_points, from_centre_and_size
 from lpl_lightning.data.readers.base import LabelFileReader
 from lpl_lightning.data.readers.formats.sidecars import listed_images, pairing_of, splits_from_lists
 from lpl_lightning.data.readers.survey import Survey
@@ -53,12 +55,13 @@ class YOLO(LabelFileReader):
         builders = {split: SplitBuilder(survey.root) for split in SPLITS}
         background = 0
         for image in survey.images:
-            classes = labels.get(image, [])
+            path, classes = labels.get(image, (None, []))
             if classes is None or os.path.dirname(image) not in labelled_folders:
                 continue
             background += image not in labels
             split = listed.get(os.path.normpath(image)) or pairing.split_of(image) or "train"
-            builders[split].add(image, classes)
+            drawing = None if path is None else partial(_drawing_in, path, names, "kpt_shape" in config)
+            builders[split].add(image, classes, drawing=drawing)
         if background:
             notes.append(f"Took the {background} image(s) without a label file to show none of the classes.")
         if names is None:
@@ -94,9 +97,9 @@ def _begins_with_object(path: str) -> bool:
 
 def _read_labels(
     survey: Survey, paths: list[str], names: dict[int, str] | None, problems: list[str]
-) -> dict[str, list[str] | None]:
-    """Return each image's classes, or None if its file is one of the ``problems``."""
-    labels: dict[str, list[str] | None] = {}
+) -> dict[str, tuple[str, list[str] | None]]:
+    """Return each image's label file and its classes, which are None if the file is one of the ``problems``."""
+    labels: dict[str, tuple[str, list[str] | None]] = {}
     for path in paths:
         images = pairing_of(survey).images_of(path)
         try:
@@ -104,24 +107,35 @@ def _read_labels(
                 raise LPLError(f"{path} (fits {listing(images, 3, ' and ') or 'no image'})")
             if images[0] in labels:
                 raise LPLError(f"{path} (a second label file of {images[0]})")
-            labels[images[0]] = _classes_in(Path(path), names)
+            labels[images[0]] = (path, list(dict.fromkeys(name for name, _ in _objects_in(path, names))))
         except LPLError as error:
             problems.append(first_line(error))
-            labels.update(dict.fromkeys(images))
+            labels.update(dict.fromkeys(images, (path, None)))
     return labels
 
 
-def _classes_in(path: Path, names: dict[int, str] | None) -> list[str]:
-    classes = []
-    for row, line in filled_lines(read_text(path)):
+def _objects_in(path: str, names: dict[int, str] | None) -> list[tuple[str, str]]:
+    """Return the class and the line of each object."""
+    objects = []
+    for row, line in filled_lines(read_text(Path(path))):
         match = _OBJECT.fullmatch(line)
         if match is None:
             raise LPLError(f"{path} row {row}: {line[:40]!r} (not a class number and coordinates)")
         number = int(match.group(1))
         if names is not None and number not in names:
             raise LPLError(f"{path} row {row}: class {number} (the names are those of 0 to {max(names)})")
-        classes.append(str(number) if names is None else names[number])
-    return list(dict.fromkeys(classes))
+        objects.append((str(number) if names is None else names[number], line))
+    return objects
+
+
+def _drawing_in(path: str, names: dict[int, str] | None, has_key_points: bool) -> Drawing:
+    """A box may be followed by a confidence or by key points. Other lines are polygons."""
+    shapes = []
+    for name, line in _objects_in(path, names):
+        values = line.split()[1:]
+        is_box = len(values) <= 5 or has_key_points
+        shapes.append(Shape([name], from_centre_and_size(values[:4]) if is_box else around_points(values)))
+    return Drawing(shapes, is_relative=True)
 
 
 def _configs(survey: Survey) -> list[Path]:

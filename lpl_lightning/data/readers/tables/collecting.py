@@ -63,7 +63,7 @@ class RowCollector:
                 self.unlabelled.setdefault(table.grid, []).append(row)
                 continue
             if columns.split is not None:
-                split = _split_in_row(table, row, columns.split, cells)
+                split = split_in_row(table, row, columns.split, cells)
             if not cells[table.image]:
                 self.problems.append(f"{table.grid} row {row}: no image is named")
                 continue
@@ -138,7 +138,7 @@ def _union(first: Names, second: Names) -> Names:
     return tuple(dict.fromkeys(first + second))
 
 
-def _split_in_row(table: Table, row: int, column: int, cells: list[str]) -> str:
+def split_in_row(table: Table, row: int, column: int, cells: list[str]) -> str:
     cell = cells[column]
     split = split_named(cell)
     if split is None and column_key(table.grid.names[column]) == "isvalid":

@@ -115,12 +115,12 @@ class LabelTable(LabelFileReader):
 
     def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
         notes: list[str] = []
-        tables = self._tables(survey, notes)
+        tables = self.tables(survey, notes)
         first = tables[0][1]
         model = training_columns(first, self, task, notes)
         if self.label_column is None and has_class_folders(survey):
             check_against_class_folders(first, model)
-        rows = RowCollector(self._not_labelled())
+        rows = RowCollector(self.not_labelled())
         for split, table in tables:
             notes += [note for note in table.grid.known.notes if note not in notes]
             columns = model if table is first else columns_like(table, first, model, self)
@@ -148,7 +148,7 @@ class LabelTable(LabelFileReader):
                 _warn_of_placeholders(catalog.class_names, first.grid)
         return catalog
 
-    def _not_labelled(self) -> set[str]:
+    def not_labelled(self) -> set[str]:
         """A spreadsheet or pandas may have written -1 as -1.0."""
         if self.unlabelled == "none":
             return {NOT_LABELLED}
@@ -163,7 +163,7 @@ class LabelTable(LabelFileReader):
             return False
         return bool(open_tables(survey, survey.root, self))
 
-    def _tables(self, survey: Survey, notes: list[str]) -> list[tuple[str, Table]]:
+    def tables(self, survey: Survey, notes: list[str]) -> list[tuple[str, Table]]:
         """Open the tables in full, and return each with its split."""
         paths = self.label_files(survey) if not survey.is_file else [survey.root]
         paths = paths or survey.label_files(*DELIMITED_SUFFIXES, *BINARY_SUFFIXES)

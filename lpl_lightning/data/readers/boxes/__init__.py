@@ -1,0 +1,1 @@
+"""Reading boxes, each of which becomes an example of its own."""

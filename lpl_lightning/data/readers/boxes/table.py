@@ -1,0 +1,139 @@
+"""Tables with a row for each box."""
+
+from dataclasses import replace
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.data.drawings import Corners, Drawing, Shape, stated_size
+from lpl_lightning.data.readers.base import option_flags
+from lpl_lightning.data.readers.boxes.box_columns import BoxColumns, box_columns
+from lpl_lightning.data.readers.boxes.listing import BoxedImage, BoxListing
+from lpl_lightning.data.readers.locate import locate_all, locator_for
+from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.data.readers.tables.collecting import split_in_row
+from lpl_lightning.data.readers.tables.columns import Columns, columns_like, training_columns
+from lpl_lightning.data.readers.tables.label_table import LabelTable
+from lpl_lightning.data.readers.tables.name_cells import names_in_cells
+from lpl_lightning.data.readers.tables.opening import Table
+from lpl_lightning.errors import LPLError, listing
+
+_LARGEST_SHARE = 1.5  # a box that is given in shares of the sides may reach past the edge
+
+_Rows = list[tuple[int, list[str], Corners | None]]
+
+
+def read_box_tables(survey: Survey, options: LabelTable, task: Task | None, *, labelled: bool) -> BoxListing | None:
+    """Return None if the table has no box columns. Without ``labelled``, the shapes keep their rows as cells."""
+    found = BoxListing("label table")
+    try:
+        tables = options.tables(survey, found.notes)
+    except LPLError:
+        if labelled:
+            raise
+        return None  # it may be a plain list of images
+    if box_columns(tables[0][1].grid) is None:
+        return None
+    first = _without_boxes(tables[0][1])
+    model = training_columns(first, options, task, found.notes) if labelled else Columns()
+    if model.marks:
+        cure = option_flags("LabelTable", "label_column", "NAME")
+        raise LPLError(f"The boxes of {first.grid} need a column of class names, not 0/1 columns. Name it: {cure}.")
+    if not labelled and len(tables) == 1:
+        found.cell_names = tables[0][1].grid.names
+    for place, (split, table) in enumerate(tables):
+        columns = columns_like(_without_boxes(table), first, model, options) if place and labelled else model
+        if columns is None:
+            found.notes.append(f"Left out {table.grid}, which has no labels.")
+        else:
+            _add_table(found, survey, options, task, table, split, columns)
+    if labelled:
+        _check_apart(found)
+    return found
+
+
+def _boxes_of(table: Table) -> BoxColumns:
+    boxes = box_columns(table.grid)
+    if boxes is None:
+        raise LPLError(f"{table.grid} has no box columns, such as xmin, ymin, xmax and ymax. Give all tables the same.")
+    return boxes
+
+
+def _without_boxes(table: Table) -> Table:
+    """Columns without a name are never taken for labels or groups."""
+    boxes = _boxes_of(table)
+    names = ["" if place in boxes.places + boxes.image_size else name for place, name in enumerate(table.grid.names)]
+    return replace(table, grid=replace(table.grid, names=names))
+
+
+def _add_table(
+    found: BoxListing,
+    survey: Survey,
+    options: LabelTable,
+    task: Task | None,
+    table: Table,
+    split: str,
+    columns: Columns,
+) -> None:
+    boxes = _boxes_of(table)
+    rows = _rows_with_corners(table, boxes, found.problems)
+    is_relative = all(max(corners) <= _LARGEST_SHARE for _, _, corners in rows if corners)
+    names = listing(repr(table.grid.names[place]) for place in boxes.places)
+    note = f"Took {names} as each box's {boxes.meaning}, in {'shares of the image' if is_relative else 'pixels'}."
+    found.notes += [] if note in found.notes else [note]
+
+    shapes: dict[tuple[str, str], list[Shape]] = {}
+    sizes = {}
+    for shape, cells in _shapes(rows, table, columns, options, task, found.notes):
+        own_split = split if columns.split is None else split_in_row(table, shape.row, columns.split, cells)
+        key = (own_split, cells[table.image])
+        shapes.setdefault(key, []).append(shape)
+        sizes[key] = stated_size(*(cells[place] for place in boxes.image_size)) if boxes.image_size else None
+    for own_split in dict.fromkeys(name for name, _ in shapes):
+        keys = [key for key in shapes if key[0] == own_split]
+        folder_hint = own_split if columns.split is not None else table.split or own_split
+        locator = locator_for(survey, table.grid.path, [entry for _, entry in keys], folder_hint, options.image_dir)
+        for key, path in zip(keys, locate_all(locator, table.grid.path, "LabelTable", found.problems), strict=True):
+            if path is not None:
+                drawing = Drawing(shapes[key], sizes[key], is_relative)
+                found.images.append(BoxedImage(path, drawing, own_split, str(table.grid)))
+
+
+def _rows_with_corners(table: Table, boxes: BoxColumns, problems: list[str]) -> _Rows:
+    rows = []
+    for row, cells in table.grid.rows():
+        try:
+            if not cells[table.image]:
+                raise ValueError("no image is named")
+            rows.append((row, cells, boxes.corners(cells)))
+        except ValueError as error:
+            problems.append(f"{table.grid} row {row}: {error}")
+    return rows
+
+
+def _shapes(
+    rows: _Rows, table: Table, columns: Columns, options: LabelTable, task: Task | None, notes: list[str]
+) -> list[tuple[Shape, list[str]]]:
+    """Return each row's shape and cells. In labelled data, boxes without a label are left out."""
+    if columns.label is None:
+        return [(Shape((), corners, row, cells=cells), cells) for row, cells, corners in rows]
+    labels = {cells[columns.label] for _, cells, _ in rows} - {"", *options.not_labelled()}
+    names, _ = names_in_cells(labels, options.label_separator, plural=False, task=task, origin=table.grid)
+    shapes = []
+    for row, cells, corners in rows:
+        if names.get(cells[columns.label]):
+            group = None if columns.group is None else cells[columns.group]
+            shapes.append((Shape(names[cells[columns.label]], corners, row, group), cells))
+    if len(shapes) < len(rows):
+        notes.append(f"Left out {len(rows) - len(shapes)} row(s) of {table.grid} without a label.")
+    return shapes
+
+
+def _check_apart(found: BoxListing) -> None:
+    splits: dict[str, str] = {}
+    for image in found.images:
+        other = splits.setdefault(image.path, image.split)
+        if other != image.split:
+            raise LPLError(
+                f"{image.origin} row {image.drawing.shapes[0].row} puts a box of {image.path} in {image.split}, but "
+                f"others are in {other}.\nKeep each image in one split or, if a column says so, ignore it: "
+                f"{option_flags('LabelTable', 'split_column', 'none')}."
+            )
