@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from lpl_lightning import files
+from lpl_lightning.data import limits
 from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.readers.tables.grid import column_key
 from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.data.readers.text import lines_of, parse_json, read_label_text
 from lpl_lightning.decisions.priors import training_prior
@@ -22,6 +24,8 @@ Prior = str | os.PathLike[str] | Mapping[str, float]
 
 _DELIMITERS = "\t;,|"
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’ \u00a0\u202f])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_FREQUENCY_NAMES = ("frequency", "freq", "prior", "count", "counts", "share", "proportion", "percent", "abundance", "n")
 _Row = tuple[int, list[str]]
 
 
@@ -97,7 +101,7 @@ def in_class_order(entries: Iterable[tuple[str, object]], class_names: Sequence[
 
 
 def _entries(text: str, class_names: Sequence[str], origin: object) -> list[tuple[str, str]]:
-    """Cut the text by the delimiter that finds most classes, and pass over titles and the header."""
+    """Cut the text by the delimiter that finds most classes, and pass over titles, the header and other columns."""
     known = set(map(plain_name, class_names))
 
     def classes_found(rows: list[_Row]) -> int:
@@ -105,45 +109,93 @@ def _entries(text: str, class_names: Sequence[str], origin: object) -> list[tupl
 
     cuts = [_rows(text, delimiter) for delimiter in _DELIMITERS]
     cuts.append([(number, line.strip().rsplit(None, 1)) for number, line in enumerate(lines_of(text), 1)])
-    rows = [row for row in max(cuts, key=classes_found) if row[1]]
-    pairs = [cells for _, cells in rows if len(cells) == 2]
-    first_are_names = sum(plain_name(first) in known for first, _ in pairs)
-    second_are_names = sum(plain_name(second) in known for _, second in pairs)
-    order = -1 if second_are_names > first_are_names else 1
-
-    entries: list[tuple[str, str]] = []
+    rows = [row for row in max(cuts, key=classes_found) if any(row[1])]
+    width = max([2, *(len(cells) for _, cells in rows)])
+    limits.check_cells(width * len(rows), origin)
+    rows = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    header: list[str] = []
+    while rows and not _is_an_entry(rows[0][1], known):
+        header = rows.pop(0)[1]
+    if not rows:
+        return []
+    columns = list(zip(*(cells for _, cells in rows), strict=True))
+    names = max(range(width), key=lambda column: len(known.intersection(map(plain_name, columns[column]))))
+    values = _frequency_column(columns, names, header, origin)
     for number, cells in rows:
-        name, *rest = cells[::order]
-        has_number = any(_number(cell) is not None for cell in rest)
-        if not entries and plain_name(name) not in known and not has_number:
-            continue
-        if len(rest) != 1:
-            raise LPLError(f"{origin} row {number} must have two cells, a class and its frequency, not {cells}.")
-        entries.append((name, rest[0]))
-    _refuse_thousands([value for _, value in entries], origin)
-    return entries
+        if not cells[names] or not cells[values]:
+            raise LPLError(
+                f"{origin} row {number} must have a class and its frequency, not {list(filter(None, cells))}."
+            )
+    return list(zip(columns[names], _without_thousands(columns[values], origin), strict=True))
+
+
+def _is_an_entry(cells: list[str], known: set[str]) -> bool:
+    filled = list(filter(None, cells))
+    return not known.isdisjoint(map(plain_name, filled)) or (len(filled) > 1 and any(map(_is_a_number, filled)))
+
+
+def _frequency_column(columns: list[tuple[str, ...]], names: int, header: list[str], origin: object) -> int:
+    """Return the only column with numbers or, of several, the one with a usual name."""
+    others = [column for column in range(len(columns)) if column != names]
+    numeric = [column for column in others if any(map(_is_a_number, columns[column]))]
+    if len(numeric) < 2:
+        return (numeric or others)[0]
+    keys = list(map(column_key, header))
+    named = [column for name in _FREQUENCY_NAMES for column in numeric if keys[column : column + 1] == [name]]
+    if named and not _runs_on(columns, header, named[0]):
+        return named[0]
+    raise LPLError(
+        f"{origin} has numbers in several columns.\nPut 'frequency' above the right one, and quotes around a number "
+        "that has a comma."
+    )
+
+
+def _runs_on(columns: list[tuple[str, ...]], header: list[str], column: int) -> bool:
+    """Tell whether an unquoted comma may have cut a number in two, and pushed its end into the next column."""
+    if column + 1 == len(columns):
+        return False
+    following = columns[column + 1]
+    if not header[-1] and any(columns[-1]):  # some row is longer than the header
+        return True
+    return not all(map(_is_a_number, following)) and any(re.fullmatch(r"\d{3}(\.\d+)?", cell) for cell in following)
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
-    """Return each line's number, and those of its cells that are not blank."""
+    """Return each line's number and cells."""
     reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, [cell.strip() for cell in cells if cell.strip()]) for cells in reader]
+        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error:
         return []
 
 
-def _refuse_thousands(values: list[str], origin: object) -> None:
-    """Among whole numbers, 1,200 or 1.200 may be a thousand times what it seems."""
-    doubtful = [value for value in values if _MAYBE_THOUSANDS.fullmatch(value)]
-    others = [value for value in values if not _MAYBE_THOUSANDS.fullmatch(value)]
-    if doubtful and others and all(value.isdecimal() for value in others):
+def _without_thousands(values: Sequence[str], origin: object) -> list[str]:
+    """1,200 and 1.200 may be a thousand times what they seem. The other numbers have to show the decimal mark."""
+    doubtful = list(filter(_MAYBE_THOUSANDS.fullmatch, values))
+    clear = [value for value in values if not _MAYBE_THOUSANDS.fullmatch(value)]
+    marks = {mark for value in clear for mark in ".," if mark in _ungrouped(value)}
+    marks |= {",."[".,".index(mark)] for value in clear for mark in ".," if value.count(mark) > 1}
+    if not doubtful or (not clear and len({value[-4] for value in doubtful}) == 1):
+        return list(map(_ungrouped, values))
+    if len(marks) != 1:
         raise LPLError(f"{origin}: {doubtful[0]} can be read in two ways. Write it without a thousands separator.")
+    separator = "," if marks == {"."} else "."
+    return [value.replace(separator, "") if value in doubtful else _ungrouped(value) for value in values]
+
+
+def _ungrouped(text: str) -> str:
+    """Drop what can only be a thousands separator."""
+    grouped = _IN_THOUSANDS.fullmatch(text)
+    return text.replace(grouped[1], "") if grouped and not _MAYBE_THOUSANDS.fullmatch(text) else text
+
+
+def _is_a_number(text: str) -> bool:
+    return _number(text) is not None
 
 
 def _number(text: str) -> float | None:
     """Read a count, a share or a percentage, with a decimal point or comma."""
-    digits = text.removesuffix("%").replace(",", ".").replace("\u2212", "-")
+    digits = _ungrouped(text).removesuffix("%").replace(",", ".").replace("\u2212", "-")
     try:
         value = float(digits)
     except ValueError:
