@@ -17,7 +17,7 @@ from lpl_lightning import _compat
 from lpl_lightning.class_aware import Task
 from lpl_lightning.data import reading, splitting
 from lpl_lightning.data.batches import Batches, FeatureBatches
-from lpl_lightning.data.catalog import SPLITS, Split
+from lpl_lightning.data.catalog import SPLITS, Split, Taxonomy
 from lpl_lightning.data.checking import BadFiles, FileCheck
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, warn_if_blank
@@ -126,6 +126,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.bad_files = bad_files
         self.seed = torch.initial_seed() % 2**63
         self.class_names: list[str] = []
+        self._taxonomy: Taxonomy | None = None
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
         self._served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
@@ -171,6 +172,7 @@ class ImageDataModule(Part, LightningDataModule):
             description_of(self.transform),
             unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
             intensity=self._intensity_choice.current,
+            taxonomy=self._taxonomy,
         )
 
     def select_training_images(self, labels: Labels) -> Indices:
@@ -310,6 +312,7 @@ class ImageDataModule(Part, LightningDataModule):
             spare_classes_under=self.spare_classes_under,
         )
         self.class_names = catalog.class_names
+        self._taxonomy = catalog.taxonomy
         self.splits |= splits
 
     def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:

@@ -1,5 +1,9 @@
-"""Whatever happens to a label file, a reader returns sound data or raises our own error."""
+"""Whatever happens to a label file, a reader returns sound data or raises our own error.
 
+``LPL_FUZZ_ROUNDS`` asks for a longer run.
+"""
+
+import os
 import random
 from pathlib import Path
 
@@ -34,7 +38,15 @@ LAYOUTS = {
     "json lines": (lambda root: exports.hugging_face(root, "jsonl"), "*.jsonl"),
     "label studio": (exports.label_studio, "*.json"),
     "celeba": (exports.celeba, "*.txt"),
+    "camtrap dp": (exports.camtrap_dp, "*.[cj]s[vo]*"),
+    "ecotaxa": (exports.ecotaxa, "*.tsv"),
+    "timelapse": (exports.timelapse, "*.csv"),
+    "wildlife insights": (exports.wildlife_insights, "*.csv"),
+    "labelme": (exports.labelme, "*.json"),
+    "parquet": (exports.parquet, "*.parquet"),
+    "medmnist": (exports.medmnist, "*.npz"),
 }
+SLOW = ("workbook", "camtrap dp", "ecotaxa", "timelapse", "wildlife insights", "labelme", "parquet", "medmnist")
 
 
 def mutated(data, rng):
@@ -50,7 +62,7 @@ def test_mutated_files(name):
     make, pattern = LAYOUTS.get(name, LAYOUTS["table"])
     make("d")
     rng, files, outcomes = random.Random(0), sorted(p for p in Path("d").rglob(pattern) if p.is_file()), set()
-    for _ in range(30 if name == "workbook" else 100):
+    for _ in range(int(os.environ.get("LPL_FUZZ_ROUNDS", 30 if name in SLOW else 100))):
         path = rng.choice(files)
         whole = path.read_bytes()
         path.write_bytes(mutated(whole, rng))

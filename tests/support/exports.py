@@ -173,3 +173,95 @@ def label_studio(root):
         for number, (address, given) in enumerate(zip(addresses, annotations, strict=True))
     ]
     write(f"{root}/project-1.json", json.dumps(tasks))
+
+
+def camtrap_dp(root):
+    """Event e0 has files 0 and 1, in another time zone, and e1 has 2 and 3, of which 3 was also looked at alone."""
+    images(f"{root}/media/{{}}.png", range(6))
+    resources = [{"name": "media", "path": "media.csv"}, {"name": "observations", "path": "seen.csv"}]
+    taxa = [{"scientificName": "Vulpes vulpes", "taxonRank": "species", "family": "Canidae"}]
+    write(f"{root}/datapackage.json", json.dumps({"resources": resources, "taxonomic": taxa}))
+    media = [f"m{n},{'ddddde'[n]},2024-05-01T21:0{n % 5}:00Z,media/{n}.png,true,image/png" for n in range(6)]
+    media += ["v,d,2024-05-01T21:00:00Z,media/v.mp4,true,video/mp4", "w,d,2024-05-01T21:00:00Z,https://a.test/w,true,"]
+    write(f"{root}/media.csv", "\n".join(["mediaID,deploymentID,timestamp,filePath,filePublic,fileMediatype", *media]))
+    write(
+        f"{root}/seen.csv",
+        "deploymentID,mediaID,eventID,eventStart,eventEnd,observationLevel,observationType,scientificName,"
+        "classificationMethod\n"
+        "d,,e0,2024-05-01T23:00:00+02:00,2024-05-01T23:01:00+02:00,event,animal,Vulpes vulpes,human\n"
+        "d,m0,e0,2024-05-01T21:00:00Z,2024-05-01T21:00:00Z,media,animal,Felis catus,machine\n"
+        "d,,e1,2024-05-01T21:02:00Z,2024-05-01T21:03:00Z,event,animal,Vulpes,human\n"
+        "d,m3,,2024-05-01T21:03:00Z,2024-05-01T21:03:00Z,media,blank,,human\n"
+        "d,,e2,2024-05-01T21:04:00Z,2024-05-01T21:04:00Z,event,unclassified,,\n"
+        "e,m5,,2024-05-01T21:00:00Z,2024-05-01T21:00:00Z,media,vehicle,NA,\n",
+    )
+
+
+def ecotaxa(root):
+    header = "img_file_name\tobject_id\tobject_annotation_status\tobject_annotation_category\t"
+    header += "object_annotation_hierarchy\n[t]\t[t]\t[t]\t[t]\t[t]\n"
+    samples = {
+        "a": [("validated", "living>Copepoda>Calanoida"), ("predicted", "living>Copepoda"), ("", "")],
+        "b": [("validated", "living>Copepoda"), ("dubious", "living>Copepoda"), ("validated", "not-living>detritus")],
+    }
+    for sample, objects in samples.items():
+        images(f"{root}/{sample}/{{}}.png", range(3))
+        rows = [
+            f"{n}.png\t{sample}{n}\t{status}\t{path.split('>')[-1]}\t{path}" for n, (status, path) in enumerate(objects)
+        ]
+        write(f"{root}/{sample}/ecotaxa_{sample}.tsv", header + "\n".join(rows))
+
+
+def timelapse(root):
+    images(f"{root}/North/Card 1/{{}}.png", range(2))
+    images(f"{root}/South/Card 1/{{}}.png", range(2))
+    rows = [f"d,{n % 2}.png,{('North', 'South')[n // 2]}\\Card 1,2024-05-01,false,{ANIMALS[n]}" for n in range(4)]
+    rows.append("d,2.AVI,North\\Card 1,2024-05-01,true,owl")
+    write(f"{root}/TimelapseData.csv", "\n".join(["RootFolder,File,RelativePath,DateTime,DeleteFlag,Tier", *rows]))
+
+
+def wildlife_insights(root):
+    images(f"{root}/north/{{}}.png", range(3))
+    images(f"{root}/south/{{}}.png", range(3))
+    write(
+        f"{root}/images_2001.csv",
+        "deployment_id,filename,is_blank,wi_taxon_id,class,order,family,genus,species,common_name\n"
+        "north,0.png,0,a,Aves,Passeriformes,Paridae,Parus,major,Great Tit\n"
+        "north,1.png,0,b,Aves,Piciformes,Picidae,Dendrocopos,major,Great Spotted Woodpecker\n"
+        "north,2.png,0,c,Aves,Piciformes,Picidae,,,Picidae Family\n"
+        "south,0.png,1,d,,,,,,Blank\n"
+        "south,1.png,0,e,No CV Result,No CV Result,No CV Result,No CV Result,No CV Result,No CV Result\n"
+        "south,2.png,0,f,,,,,,Vehicle\n",
+    )
+
+
+def labelme(root, labels=OBJECTS, *, as_flags=False):
+    for number, names in enumerate(labels):
+        images(f"{root}/day{number % 2}/{{}}.png", [number])
+        shapes = [{"label": name, "points": [[0, 0], [2, 2]], "shape_type": "rectangle"} for name in names]
+        flags = {"owl": False} | dict.fromkeys(names if as_flags else ["blurry"], True)
+        content = {"flags": flags, "shapes": [] if as_flags else shapes, "imagePath": f"{number}.png"}
+        write(f"{root}/day{number % 2}/{number}.json", json.dumps(content))
+
+
+def parquet(root):
+    import pyarrow
+    import pyarrow.parquet
+
+    features = {"image": {"_type": "Image"}, "label": {"_type": "ClassLabel", "names": ["hare", "fox"]}}
+    metadata = {"huggingface": json.dumps({"info": {"features": features}})}
+    shards = {"train-00000-of-00002": [1, 1], "train-00001-of-00002": [1, 0], "validation-0": [0], "test-0": [-1]}
+    Path(root, "data").mkdir(parents=True)
+    for name, labels in shards.items():
+        files = [{"bytes": _PICTURE + f"{name}{row}".encode(), "path": "../same.png"} for row in range(len(labels))]
+        content = pyarrow.table({"image": files, "label": labels}, metadata=metadata)
+        pyarrow.parquet.write_table(content, f"{root}/data/{name}.parquet")
+
+
+def medmnist(root, **arrays):
+    import numpy as np
+
+    pixels = np.arange(48, dtype=np.uint8).reshape(3, 4, 4)
+    usual = {"train_images": pixels, "train_labels": [[0], [1], [0]], "test_images": pixels, "test_labels": [1, 1, 0]}
+    Path(root).mkdir(exist_ok=True)
+    np.savez(f"{root}/cells.npz", **usual | arrays)

@@ -103,10 +103,13 @@ def _detect(survey: Survey, task: Task | None) -> Catalog:
     readers: list[LabelFileReader] = [reader_class() for reader_class in _WEIGHED]
     if not survey.is_file:
         return _detect_in_folder(survey, readers, task)
+    detector = detector_error(survey)
+    if detector is not None:
+        raise detector
     for reader in readers:
         if reader.label_files(survey):
             return _announced(survey, reader.read_surveyed(survey, task))
-    raise detector_error(survey) or _nothing_found(survey)
+    raise _nothing_found(survey)
 
 
 def _announced(survey: Survey, catalog: Catalog) -> Catalog:

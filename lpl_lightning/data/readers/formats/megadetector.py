@@ -10,6 +10,8 @@ from lpl_lightning.errors import LPLError
 
 def is_detector_output(path: Path) -> bool:
     text = peek_text(path)
+    if '"file_name"' in text:  # COCO
+        return False
     return '"detection_categories"' in text or ('"images"' in text and '"detections"' in text and '"file"' in text)
 
 

@@ -10,6 +10,7 @@ from lpl_lightning.data.readers.formats.folders import class_folder_names, has_c
 from lpl_lightning.data.readers.locate import locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables import column_names
+from lpl_lightning.data.readers.tables.exports.parquet import PARQUET_SUFFIX
 from lpl_lightning.data.readers.tables.grid import LABEL_TABLE, column_key
 from lpl_lightning.data.readers.tables.opening import (
     DELIMITED_SUFFIXES,
@@ -27,7 +28,10 @@ def candidate_tables(survey: Survey, options: FileOptions) -> tuple[list[Table],
     """Return the shallowest tables that name images, and the error of each file that could not be opened."""
     tables: list[Table] = []
     broken = {}
-    for path in filter(could_hold_labels, survey.label_files(*TABLE_SUFFIXES)):
+    paths = filter(could_hold_labels, survey.label_files(*TABLE_SUFFIXES))
+    for path in sorted(paths, key=lambda path: (len(path.parts), _is_parquet(path))):
+        if _is_parquet(path) and any(_is_convincing(survey, t) and not _is_parquet(t.grid.path) for t in tables):
+            continue  # it may be large, and beside another table it is a copy or holds features
         if any(_is_convincing(survey, table) and len(table.grid.path.parts) < len(path.parts) for table in tables):
             break
         try:
@@ -44,11 +48,16 @@ def candidate_tables(survey: Survey, options: FileOptions) -> tuple[list[Table],
         delimited = {table.grid.path.with_suffix("") for table in convincing if _is_delimited(table)}
         tables = [table for table in tables if _is_delimited(table) or table.grid.path.with_suffix("") not in delimited]
     published = [table for table in tables if table.grid.known.layout != LABEL_TABLE]
-    if any(table.grid.known.image and table in convincing for table in published):
+    has_own_labels = any(_has_label_column(table) for table in convincing if table not in published)
+    if not has_own_labels and any(table.grid.known.image and table in convincing for table in published):
         return [table for table in published if table in convincing or table.grid.known.image], broken
     depth = len(convincing[0].grid.path.parts)
     level = [table for table in tables if len(table.grid.path.parts) == depth]
     return [table for table in level if table in convincing or (table.split and _is_delimited(table))], broken
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() == PARQUET_SUFFIX
 
 
 def _is_delimited(table: Table) -> bool:
@@ -122,7 +131,7 @@ def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
     folders = {table.grid.path.parent for table in tables}
     layouts = {table.grid.known.layout for table in tables}
     if len(layouts) == 1 and layouts != {LABEL_TABLE}:  # an export in parts, such as one for each sample
-        are_versions = layouts == {"Parquet"} and len(folders) > 1
+        are_versions = _is_parquet(tables[0].grid.path) and len(folders) > 1
         if not are_versions and _name_different_images(tables):
             return tables
         raise _undecided(survey, tables)
@@ -153,7 +162,8 @@ def _images_named(table: Table) -> int:
 
 
 def _has_label_column(table: Table) -> bool:
-    return table.grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL) is not None
+    grid = table.grid
+    return grid.known.label is not None or grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL) is not None
 
 
 def _lies_with_its_images(survey: Survey, table: Table) -> bool:

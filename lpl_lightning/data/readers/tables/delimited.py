@@ -34,7 +34,11 @@ class _Line(NamedTuple):
 
 def grid_by_header(path: Path, text: str, delimiter: str | None, image_column: str | None) -> Grid | None:
     """Find the header below any title rows: it names an image column, or stands above an image file's name."""
-    wanted = (*column_names.IMAGE, "imgfilename") if image_column is None else (column_key(image_column),)
+    wanted = (
+        (*column_names.IMAGE, "imgfilename", "objectannotationcategory")
+        if image_column is None
+        else (column_key(image_column),)
+    )
     above: list[_Line] = []
     for cuts in _first_lines(text, delimiter):
         wide = [cut for cut in cuts if cut.filled > 1]

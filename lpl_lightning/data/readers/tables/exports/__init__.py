@@ -9,7 +9,8 @@ def interpreted(grid: Grid, place: Place) -> Grid:
     """Return the grid as its format means it, or as it is if it has no format's signature."""
     if grid.export is not None:
         return grid
-    for module in (ecotaxa, timelapse, ranks):
-        if module.recognises(grid):
-            return module.interpreted(grid, place)
-    return grid
+    if ecotaxa.recognises(grid):
+        return ecotaxa.interpreted(grid)
+    if timelapse.recognises(grid):
+        grid = timelapse.interpreted(grid, place)
+    return ranks.interpreted(grid, place) if ranks.recognises(grid) else grid

@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -146,12 +147,12 @@ def _sightings(media: Grid, observations: Grid) -> dict[str, _Sightings]:
             name = scientific_name(cells)
         for file in [media_id(cells)] if of_one_file else events.media_of(row, cells):
             seen = sightings[file]
-            if event and not (seen.event and of_one_file):
-                seen.event = events.widest(seen.event, f"{deployment(cells)}/{event}")
+            if event:
+                seen.event = events.joined(seen.event, f"{deployment(cells)}/{event}")
             if name:
                 seen.add(name, by_person=method(cells) != "machine", of_this_file=of_one_file)
     for seen in sightings.values():
-        seen.event = events.widest(seen.event, seen.event)
+        seen.event = events.whole(seen.event)
     return sightings
 
 
@@ -163,36 +164,39 @@ class _Events:
     """An event has the media of its deployment from its start to its end. Before version 1.0 they shared an id."""
 
     def __init__(self, media: Grid, observations: Grid) -> None:
+        self._media = media
         self._observations = observations
         self._by_sequence = not observations.has("eventStart")
-        key = "sequenceid" if self._by_sequence else "deploymentid"
-        self._key = cell_of(observations, key)
+        self._key_column = "sequenceid" if self._by_sequence else "deploymentid"
+        self._key = cell_of(observations, self._key_column)
         self._start = cell_of(observations, "eventstart")
         self._end = cell_of(observations, "eventend")
         self._part_of: dict[str, str] = {}
-        self._timelines: dict[str, list[tuple[datetime, str]]] = defaultdict(list)
-        media_key, timestamp, media_id = (cell_of(media, name) for name in (key, "timestamp", "mediaid"))
-        for row, cells in media.rows():
-            self._timelines[media_key(cells)].append((_time(timestamp(cells), media, row), media_id(cells)))
-        for timeline in self._timelines.values():
-            timeline.sort()
+
+    @cached_property
+    def _timelines(self) -> dict[str, list[tuple[datetime, str]]]:
+        key, timestamp, media_id = (cell_of(self._media, name) for name in (self._key_column, "timestamp", "mediaid"))
+        timelines = defaultdict(list)
+        for row, cells in self._media.rows():
+            timelines[key(cells)].append((_time(timestamp(cells), self._media, row), media_id(cells)))
+        return {key: sorted(timeline) for key, timeline in timelines.items()}
 
     def media_of(self, row: int, cells: list[str]) -> list[str]:
-        timeline = self._timelines[self._key(cells)] if self._key(cells) else []
+        timeline = self._timelines.get(self._key(cells), []) if self._key(cells) else []
         if not self._by_sequence:
             start, end = (_time(cell(cells), self._observations, row) for cell in (self._start, self._end))
             first = bisect_left(timeline, start, key=lambda entry: entry[0])
             timeline = timeline[first : bisect_right(timeline, end, key=lambda entry: entry[0])]
         return [media_id for _, media_id in timeline]
 
-    def widest(self, first: str, second: str) -> str:
+    def joined(self, first: str, second: str) -> str:
         """Join two events that share a file, as an event and its parts do, and return the name of the whole."""
-        whole = self._whole(first or second)
-        if self._whole(second) != whole:
-            self._part_of[self._whole(second)] = whole
+        whole = self.whole(first or second)
+        if self.whole(second) != whole:
+            self._part_of[self.whole(second)] = whole
         return whole
 
-    def _whole(self, event: str) -> str:
+    def whole(self, event: str) -> str:
         while event in self._part_of:
             event = self._part_of[event]
         return event

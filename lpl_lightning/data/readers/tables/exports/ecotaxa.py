@@ -1,6 +1,6 @@
 """EcoTaxa's TSV exports: a row for each image of an object, below an optional row of types."""
 
-from lpl_lightning.data.readers.tables.exports.base import Place, cell_of, rewritten
+from lpl_lightning.data.readers.tables.exports.base import cell_of, rewritten
 from lpl_lightning.data.readers.tables.grid import NOT_LABELLED, Export, Grid
 
 _TYPES = {"[t]", "[f]", ""}
@@ -8,10 +8,10 @@ _VALIDATED = ("validated", "v")
 
 
 def recognises(grid: Grid) -> bool:
-    return grid.has("img_file_name") and (grid.has("object_id") or grid.has("object_annotation_category"))
+    return sum(map(grid.has, ("img_file_name", "object_id", "object_annotation_category"))) >= 2
 
 
-def interpreted(grid: Grid, place: Place) -> Grid:
+def interpreted(grid: Grid) -> Grid:
     """Only what a person has validated is a label. The rest is a classifier's prediction, or marked as dubious."""
     category = cell_of(grid, "objectannotationcategory")
     status = cell_of(grid, "objectannotationstatus")
@@ -31,7 +31,7 @@ def interpreted(grid: Grid, place: Place) -> Grid:
     has_several_views = len(set(objects)) < len(objects) and all(objects)
     export = Export(
         "EcoTaxa export",
-        image="img_file_name",
+        image="img_file_name" if grid.has("img_file_name") else "object_id",
         label="taxon",
         group="object_id" if has_several_views else None,
         lineage=lineage,

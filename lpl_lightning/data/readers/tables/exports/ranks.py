@@ -1,10 +1,11 @@
 """Tables with a column for each taxonomic rank, such as the downloads of Wildlife Insights."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from lpl_lightning.data.readers.tables import column_names
 from lpl_lightning.data.readers.tables.exports.base import Cell, Place, cell_of, rewritten
-from lpl_lightning.data.readers.tables.grid import LABEL_TABLE, NOT_LABELLED, Export, Grid, Row, column_key
+from lpl_lightning.data.readers.tables.grid import NOT_LABELLED, Export, Grid, Row, column_key
 from lpl_lightning.data.readers.tables.mark_cells import mark_of
 
 RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species")
@@ -20,13 +21,13 @@ def recognises(grid: Grid) -> bool:
 def interpreted(grid: Grid, place: Place) -> Grid:
     """A row's label is the finest rank that it fills, unless the table has a column such as ``label`` as well."""
     columns = {}
-    layout = LABEL_TABLE
-    image = None
+    export = grid.known
     if grid.has("wi_taxon_id") or (grid.has("deployment_id") and grid.has("filename")):
-        layout = "Wildlife Insights download"
+        export = Export("Wildlife Insights download")
         grid = _with_labels_of_sequences(grid, place)
         if grid.has("filename"):
             image = grid.names[grid.named("filename")]
+            export = replace(export, image=image)
             columns[image] = _path(grid, place)
     cell_at = {rank: cell_of(grid, rank) for rank in RANKS}
     common_name = cell_of(grid, "commonname")
@@ -46,13 +47,13 @@ def interpreted(grid: Grid, place: Place) -> Grid:
 
     own_label = grid.usual([key for key in column_names.LABEL if key not in RANKS and not key.endswith("id")])
     if own_label is not None:
-        return rewritten(grid, Export(layout, image=image, never_labels=RANKS, lineage=lineage), columns)
+        return rewritten(grid, replace(export, never_labels=[*export.never_labels, *RANKS], lineage=lineage), columns)
     identified_by = cell_of(grid, "identifiedby")
     by_machine = sum(identified_by(cells).casefold() == "computer vision" for _, cells in grid.rows())
     notes = [f"Took the finest taxonomic rank of each row of {grid} as its label."]
     if by_machine:
         notes.append(f"{by_machine} row(s) of {grid} were identified by computer vision. They count like the others.")
-    export = Export(layout, image=image, label="finest rank", lineage=lineage, notes=notes)
+    export = replace(export, label="finest rank", lineage=lineage, notes=[*export.notes, *notes])
     return rewritten(grid, export, columns | {"finest rank": taxon})
 
 
