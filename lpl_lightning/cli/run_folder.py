@@ -2,13 +2,16 @@
 
 import os
 
+import yaml
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_info
 
 from lpl_lightning import files
 from lpl_lightning.checkpoints.header import CHECKPOINTS, LAST_CHECKPOINT
-from lpl_lightning.report.results import RECORDED_FILES, RESULT_FILES
+from lpl_lightning.errors import LPLError
+from lpl_lightning.report.recorder import training_checksum
+from lpl_lightning.report.results import DETAILS, RECORDED_FILES, RESULT_FILES, read_json, read_text_at
 
 CONFIG = "config.yaml"
 
@@ -57,7 +60,21 @@ class StartRun(Callback):
         continues = self.checkpoint is not None and files.same_place(self.checkpoint, last)
         if not continues:
             set_aside(self.folder, self._earlier_files())
+        elif self._replaces_a_finished_model(trainer):
+            set_aside(self.folder, self._earlier_files(), keep=True)
         files.write_text(files.join(self.folder, CONFIG), self.config)
+
+    def _replaces_a_finished_model(self, trainer: Trainer) -> bool:
+        """Training longer is no replacement, but going on with other data or another model is."""
+        details, config = files.join(self.folder, DETAILS), files.join(self.folder, CONFIG)
+        if not files.is_file(details):
+            return False
+        try:
+            has_same_images = read_json(details)["training_checksum"] == training_checksum(trainer)
+            before, now = yaml.safe_load(read_text_at(config)), yaml.safe_load(self.config)
+            return not has_same_images or any(before.get(part) != now.get(part) for part in ("model", "data"))
+        except (LPLError, OSError, KeyError, AttributeError, yaml.YAMLError):  # in doubt it is kept
+            return True
 
     def _earlier_files(self) -> list[str]:
         names = [CONFIG]

@@ -17,7 +17,7 @@ _MEANINGS = {
         "mean."
     ),
     "recall": "Recall is the share of a {noun}'s images that the model finds.",
-    "precision": "Precision is the share that is right, of the images to which the model gives the {noun}.",
+    "precision": "Precision is how often the model is right when it names the {noun}.",
     "f1": "F1 is high only if both are.",
 }
 Column = tuple[str, list[str]]

@@ -117,8 +117,9 @@ def chosen_method(subject: Subject) -> str:
     if subject.details.get("cv_before_adapters"):
         notes.append("This was before the adapters were trained.")
     gain = gain_in_cross_validation(record)
-    content = f'<p class="note">{text(" ".join(notes))}</p>{table(rows, marked="chosen")}'
-    return section("Training method", gain, content)
+    return section(
+        "Training method", text(" ".join(notes)), f'<p class="gain">{gain}</p>{table(rows, marked="chosen")}'
+    )
 
 
 def gain_in_cross_validation(record: Mapping[str, Any]) -> str:

@@ -13,7 +13,7 @@ from lpl_lightning.report.subject import Subject
 
 _MOST_NAMED = 3
 _FEW_IMAGES = 50  # to train on
-_AMOUNT = re.compile(r"(about |over |under )?\d+ of 100(?![\d,]| classes| labels[,.])")
+_AMOUNT = re.compile(r"(?<!on )\b(about |over |under )?\d+ of 100\b")
 _FLAG = re.compile(r"--[\w.]+ \S+")
 
 
@@ -104,8 +104,9 @@ def _raise_the_score(subject: Subject) -> str:
     scarce = [index for index in weakest if counts[index] < _FEW_IMAGES]
     if scarce:
         sizes = listed([f"{counts[index]:,}" for index in scarce])
-        return f"label more images of {_names(subject, scarce)}. The training images have only {sizes}."
-    advice = f"check the labels of {_names(subject, weakest)}, which cannot be weak for lack of images alone."
+        verb = "has" if len(scarce) == 1 else "have"
+        return f"label more images of {_names(subject, scarce)}, which {verb} only {sizes} to learn from."
+    advice = f"check the labels of {_names(subject, weakest)}, since there is no lack of images to learn from."
     if subject.details.get("cv"):
         return f"{advice} <code>{REVIEW}</code> lists the most doubtful labels first."
     return f"{advice} The mistakes below show what goes wrong."

@@ -99,7 +99,8 @@ def _training_data(subject: Subject) -> str:
     counts = data["class_counts"]
     sizes = f"{min(counts):,} to {max(counts):,}" if max(counts) > min(counts) else f"{max(counts):,}"
     noun = subject.scores.noun
-    return f"Trained on {counted(data['num_samples'], 'image')} of {counted(len(counts), noun)}, {sizes} for each."
+    images = counted(data["num_samples"], "image")
+    return f"Trained on {images} of {counted(len(counts), noun)}, with {sizes} images a {noun}."
 
 
 def _answers(subject: Subject) -> str:

@@ -2,7 +2,10 @@
 
 import json
 import math
+import os
+import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -108,6 +111,7 @@ class RunRecorder(Callback):
             for stage in ("cv", "test") if stands_in else ("cv",):
                 scores |= {f"{stage}/{name}": value for name, value in record["scores"].items()}
         if trainer.is_global_zero:
+            training["training_checksum"] = training_checksum(trainer)
             _remove_outdated(trainer.default_root_dir, keep_cross_validation=bool(training.get("cv")))
         self._write(trainer, pl_module, "val", scores, training)
 
@@ -211,6 +215,19 @@ class RunRecorder(Callback):
             details["tests_out_of_fold"] = False
         files.write_text(details_file, json.dumps(_plain(details)))
         files.write_text(metrics_file, json.dumps(metrics, indent=2) + "\n")
+
+
+def training_checksum(trainer: Trainer) -> int | None:
+    """Return a number that changes with the training labels and files."""
+    split = _splits(trainer).get("train")
+    if split is None:
+        return None
+    checksum = zlib.crc32(split.labels.classes.tobytes() + split.labels.offsets.tobytes())
+    for image in range(len(split) if split.has_files else 0):
+        with suppress(OSError):
+            status = os.stat(split.name(image))
+            checksum = zlib.crc32(b"%d %d" % (status.st_size, status.st_mtime_ns), checksum)
+    return checksum
 
 
 def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:

@@ -8,7 +8,7 @@ from lpl_lightning.report.tables import LONG_TITLES, score_names, scored_splits
 _TILES = {False: ("top1", "balanced_top1", "top1_few"), True: ("map", "map_tail", "macro_f1")}
 _MEANINGS = {
     "top1": "Images for which the model's first choice is right",
-    "balanced_top1": "The same, if each class counts equally",
+    "balanced_top1": "Top-1 if each class counts the same",
     "top1_many": "Classes with over 100 training images",
     "top1_medium": "Classes with 20 to 100 training images",
     "top1_few": "Classes with under 20 training images",
@@ -17,8 +17,8 @@ _MEANINGS = {
     "map_head": "Labels with 100 training images or more",
     "map_medium": "Labels with 20 to 99 training images",
     "map_tail": "Labels with under 20 training images",
-    "macro_f1": "High only if each {noun} is both found and rightly given",
-    "micro_f1": "The same, with all images pooled",
+    "macro_f1": "Mean F1: high only if each {noun} is found, and seldom named wrongly",
+    "micro_f1": "F1 of all images together, so common ones weigh more",
     "ece": "Gap between how sure it is and how often it is right; lower is better",
 }
 _INTERVALS = "The range is the 95% interval: where the score would probably lie on many more images like these."

@@ -68,10 +68,12 @@ def measured_on(scores: SplitScores) -> str:
     kind = "training image" if scores.stage == "cv" else f"{scores.kind} image"
     images = counted(scores.recorded["images"], kind) if "images" in scores.recorded else f"the {kind}s"
     if scores.recorded.get("groups"):
-        images += f" in {counted(scores.recorded['groups'], 'group')}"
+        images += f" in {counted(scores.recorded['groups'], 'group')} (such as patients, sites or videos)"
     if scores.stage == "cv":
+        unit = "its group" if scores.recorded.get("groups") else "it"
         return (
-            f"This was measured by cross-validation on {images}: each was judged by a model trained without it. "
+            f"This was measured by cross-validation on {images}: each image was judged by a model trained without "
+            f"{unit}. "
             "The same images chose the settings, so the scores may be a little high."
         )
     if scores.details.get("tests_on_val"):

@@ -62,3 +62,12 @@ def test_the_best_checkpoint_is_named_and_kept_with_its_run(lpl):
     lpl(*fit(), "--trainer.max_epochs=0")
     assert files.names_in("run/checkpoints") == ["last.ckpt"]
     assert files.names_in("run/previous/1/checkpoints") == [path.name, "last.ckpt", "latest.ckpt"]
+
+
+def test_a_finished_model_is_kept_when_its_run_goes_on_with_changed_data(lpl):
+    lpl(*fit(layouts.folders("d")), "--trainer.max_epochs=1")
+    finished = {name: Path("run", name).read_bytes() for name in ("checkpoints/last.ckpt", "metrics.json")}
+    layouts.image("d/train/owl/0.png", 1)
+    lpl(*fit(), "--ckpt_path=last", "--trainer.max_epochs=2")
+    assert {name: Path("run/previous/1", name).read_bytes() for name in finished} == finished
+    assert torch.load(CHECKPOINT)["epoch"] == 1
