@@ -16,7 +16,7 @@ from lpl_lightning.checkpoints.header import HEADER, header_of
 from lpl_lightning.errors import LPLError
 
 
-def add_decisions_to_final_checkpoints(trainer: Trainer, record: dict[str, Any] | None) -> None:
+def add_decisions_to_final_checkpoints(trainer: Trainer, entries: dict[str, Any]) -> None:
     """Amend each ``ModelCheckpoint`` file that is of the last step. All processes call it."""
     # Unlike WeightAveraging, this one leaves its average out of the files, and the decisions are for that average.
     averaged_late = any(isinstance(callback, StochasticWeightAveraging) for callback in _compat.callbacks_of(trainer))
@@ -27,7 +27,7 @@ def add_decisions_to_final_checkpoints(trainer: Trainer, record: dict[str, Any] 
             checkpoint = _read(trainer, path)
             if checkpoint.get("global_step") != trainer.global_step or HEADER not in checkpoint:
                 continue
-            checkpoint[HEADER] = header_of(checkpoint) | {"decisions": record}
+            checkpoint[HEADER] = header_of(checkpoint) | entries
             if weights is not None:
                 checkpoint["state_dict"] = {_compat.uncompiled_name(key): value for key, value in weights.items()}
             storage.save_checkpoint(checkpoint, path)

@@ -31,7 +31,7 @@ def _method_of_version_1(header: Header) -> Header:
 def _from_version_2(header: Header) -> Header:
     """Version 3 only adds entries."""
     data_info = header["data_info"] and header["data_info"] | {"intensity": None, "crops": False, "taxonomy": None}
-    return header | {"published_names": {}, "data_info": data_info}
+    return header | {"published_names": {}, "held_out": None, "data_info": data_info}
 
 
 MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2}

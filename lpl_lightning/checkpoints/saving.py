@@ -40,7 +40,7 @@ def make_header(model: Any, datamodule: object) -> dict[str, Any]:
         "data_info": None if model.data_info is None else asdict(model.data_info),
         "datamodule": data,
         "tuning": model.tuning_record,
-        "decisions": model.decision_rule.record,
+        **model.decision_rule.of_final_weights(),
         "method": model.decision_rule.method,
         "random": random_states(model.device),
     }

@@ -1,13 +1,13 @@
 """From logits to decisions: what is fitted on held-out logits after training."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lpl_lightning.decisions.calibration import estimate_prior, fit_temperature
+from lpl_lightning.decisions.held_out import HeldOut as HeldOut
 from lpl_lightning.decisions.priors import StatedPrior, training_prior
 from lpl_lightning.decisions.thresholds import fit_thresholds
 from lpl_lightning.errors import check_range
@@ -16,21 +16,6 @@ from lpl_lightning.parts import Part
 
 _FOLDS = 5
 _MOST_CELLS = 2**22  # a temperature is one number, which a sample settles
-
-
-@dataclass(frozen=True)
-class HeldOut:
-    """Logits of images that the weights were not trained on.
-
-    Attributes:
-        logits: Shape (N, C).
-        target: Class indices (N,), or labels (N, C) with -1 where unknown.
-        groups: One id per image, or None.
-    """
-
-    logits: Tensor
-    target: Tensor
-    groups: Tensor | None
 
 
 class Decisions(Part):

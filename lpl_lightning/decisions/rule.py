@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.decisions.fitting import Decisions, HeldOut, cross_fitting_folds
+from lpl_lightning.decisions.fitting import Decisions, cross_fitting_folds
+from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.metrics.f1 import threshold_logits
 from lpl_lightning.parts import NotDescribableError, describe
@@ -43,15 +44,22 @@ class DecisionRule:
         record: What ``Decisions`` fitted, or None.
         method: What :func:`describe_method` says of the training, or None before training.
         prior: The class shares to predict for, or None for those that the model has learnt.
+        held_out: Packed logits of images that the weights have not seen, or None. Promises are calibrated on them.
     """
 
     record: dict[str, Any] | None = None
     method: dict[str, Any] | None = None
     prior: Tensor | None = field(default=None, compare=False)
+    held_out: str | None = field(default=None, repr=False)
 
     def load(self, header: dict[str, Any]) -> None:
         self.record = header.get("decisions")
         self.method = header.get("method")
+        self.held_out = header.get("held_out")
+
+    def of_final_weights(self) -> dict[str, Any]:
+        """Return the entries of a checkpoint's header that are known only once training has ended."""
+        return {"decisions": self.record, "held_out": self.held_out}
 
     def fit(self, settings: Decisions, held_out: HeldOut, class_counts: Sequence[int], *, fitted_on: str) -> None:
         fitted = self._fit(settings, held_out.logits, held_out.target, class_counts)

@@ -124,7 +124,7 @@ def info_as_tensor(info: DataInfo | None, **extras: Any) -> Tensor:
     if stored is not None:
         stored |= {name: value for name, value in extras.items() if value is not None}
     text = json.dumps(stored)
-    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
 
 def info_from_tensor(encoded: Tensor) -> tuple[DataInfo | None, dict[str, Any]]:

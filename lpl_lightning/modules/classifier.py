@@ -35,7 +35,7 @@ from lpl_lightning.data.batches import Batches, FeatureBatches, Features
 from lpl_lightning.data.datasets import inputs_of, standard_target, target_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.prior_table import Prior, shares_of
-from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.decisions.held_out import HeldOut, pack
 from lpl_lightning.decisions.rule import DecisionRule, describe_method
 from lpl_lightning.errors import LPLError, check_range, listing
 from lpl_lightning.features.blocks import FeatureBlocks
@@ -340,20 +340,24 @@ class Classifier(Part, LightningModule):
         return {name: float(score) for name, score in self.summarise(results).items()}
 
     def _decide_on_validation(self) -> None:
-        """Fit the decisions, unless the present weights have theirs."""
+        """Keep the validation logits and fit the decisions, unless the present weights have both."""
         trainer = self.trainer
         rule = self.decision_rule
-        if self.decisions is None or rule.record is not None or not has_validation_data(trainer):
+        must_decide = self.decisions is not None and rule.record is None
+        must_keep = rule.held_out is None and isinstance(_compat.current_datamodule(trainer), ImageDataModule)
+        if not (must_decide or must_keep) or not has_validation_data(trainer):
             return
         device = self.device
         if device != trainer.strategy.root_device:  # a fit that had no step left to take has been torn down already
             self.to(trainer.strategy.root_device)
         held_out = validation_logits(trainer, self, self._inputs_and_target)
         if len(held_out.target):
-            scores = self._plain_scores(self._held_out_results(held_out))
-            rule.fit(self.decisions, held_out, self._class_counts, fitted_on="validation")
-            rule.add_scores(scores)
-            add_decisions_to_final_checkpoints(trainer, rule.record)
+            if self.decisions is not None and must_decide:
+                scores = self._plain_scores(self._held_out_results(held_out))
+                rule.fit(self.decisions, held_out, self._class_counts, fitted_on="validation")
+                rule.add_scores(scores)
+            rule.held_out = pack(held_out)
+            add_decisions_to_final_checkpoints(trainer, rule.of_final_weights())
         if device != self.device:
             self.to(device)
 
@@ -776,7 +780,8 @@ class Classifier(Part, LightningModule):
     def get_extra_state(self) -> Tensor:
         """The state dict is all that spawned processes send back, so what they have chosen travels in it."""
         network = None if self._race is None else describe(self.network)
-        return binding.info_as_tensor(self.data_info, decisions=self.decision_rule.record, network=network)
+        decided = {} if self.decision_rule.record is None else self.decision_rule.of_final_weights()
+        return binding.info_as_tensor(self.data_info, network=network, **decided)
 
     def set_extra_state(self, state: Any) -> None:
         info, extras = binding.info_from_tensor(state)
@@ -785,6 +790,7 @@ class Classifier(Part, LightningModule):
             self.bind(info)
         if "decisions" in extras:
             self.decision_rule.record = extras["decisions"]
+            self.decision_rule.held_out = extras.get("held_out")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]

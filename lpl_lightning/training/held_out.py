@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule
-from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.networks.logits import at_least_float32
 from lpl_lightning.training.evaluation import Evaluation, loader_at, own_samples
 

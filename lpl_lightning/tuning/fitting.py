@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lpl_lightning.class_aware import Task
 from lpl_lightning.decisions.fitting import Decisions
+from lpl_lightning.decisions.held_out import pack
 from lpl_lightning.decisions.rule import DecisionRule, describe_method
 from lpl_lightning.functional.folds import copies_as_groups, counts_of
 from lpl_lightning.networks import Head
@@ -94,6 +95,7 @@ def fit_head(
         trained, chosen = _train_on_all(examples, trainer, search)
 
     rule = DecisionRule(method=describe_method(chosen.perturbation, chosen.loss, sampling, tuned=True))
+    rule.held_out = None if out_of_fold is None else pack(out_of_fold)
     if decisions is not None and out_of_fold is not None:
         counts = counts_of(target, num_classes).tolist()
         rule.fit(decisions, out_of_fold, counts, fitted_on="out_of_fold")

@@ -10,7 +10,7 @@ from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, Si
 from lpl_lightning.data import ClassBalancedSampling
 from lpl_lightning.data.prior_table import read_prior_table
 from lpl_lightning.decisions.calibration import fit_temperature
-from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
 from lpl_lightning.tuning import Decisions
