@@ -63,6 +63,8 @@ class ImageDataModule(Part, LightningDataModule):
         bad_files: What missing and unreadable files do: stop the run before training, get skipped, or go unchecked.
         channels: The channels of the image files to use, counted from 1, such as 1,2,4. None takes all.
         intensity_range: The values of deep images that become black and white. None fits them on the training images.
+        crops: Make each box in the labels an example. None does as the model's training did, and else takes images.
+        min_confidence: The least confidence of MegaDetector's boxes to predict on. None takes the file's typical one.
     """
 
     task: Task = "single_label"
@@ -91,6 +93,8 @@ class ImageDataModule(Part, LightningDataModule):
         bad_files: BadFiles = "stop",
         channels: Channels = None,
         intensity_range: list[float] | None = None,
+        crops: bool | None = None,
+        min_confidence: float | None = None,
     ) -> None:
         super().__init__()
         check_range("batch_size", batch_size, 1)
@@ -124,6 +128,8 @@ class ImageDataModule(Part, LightningDataModule):
         self.spare_classes_under = spare_classes_under
         self.subset_seed = subset_seed
         self.bad_files = bad_files
+        self.crops = crops
+        self.min_confidence = min_confidence
         self.seed = torch.initial_seed() % 2**63
         self.class_names: list[str] = []
         self._taxonomy: Taxonomy | None = None
@@ -172,6 +178,7 @@ class ImageDataModule(Part, LightningDataModule):
             description_of(self.transform),
             unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
             intensity=self._intensity_choice.current,
+            crops=self.splits["train"].crops is not None,
             taxonomy=self._taxonomy,
         )
 
@@ -300,6 +307,7 @@ class ImageDataModule(Part, LightningDataModule):
             self.task,
             trained=self._trained_on(),
             unknown_targets=getattr(self._model(), "unknown_targets", False),
+            crops=self._reads_boxes(),
         )
         self._file_check.bad_rows += catalog.problems
         splits, self.tests_on_val = splitting.divide(
@@ -316,7 +324,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.splits |= splits
 
     def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:
-        catalog = reading.read_test_data(test_root, self.reader, self.task)
+        catalog = reading.read_test_data(test_root, self.reader, self.task, crops=self._reads_boxes())
         self._file_check.bad_rows += catalog.problems
         trained = self._trained_on()
         if trained is not None and not self.class_names:
@@ -329,10 +337,18 @@ class ImageDataModule(Part, LightningDataModule):
             return
         trained = self._trained_on()
         catalog = reading.read_prediction_data(
-            self.predict_root, self.reader, None if trained is None else trained.intensity
+            self.predict_root,
+            self.reader,
+            None if trained is None else trained.intensity,
+            crops=self._reads_boxes(),
+            min_confidence=self.min_confidence,
         )
         self._file_check.bad_rows += catalog.problems
         self.splits["predict"] = catalog.splits["predict"]
+
+    def _reads_boxes(self) -> bool:
+        trained = self._trained_on()
+        return bool(trained and trained.crops) if self.crops is None else self.crops
 
     def _split(self, name: str) -> Split:
         if name not in self.splits:
