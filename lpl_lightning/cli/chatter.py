@@ -10,8 +10,9 @@ from typing import Any
 
 _IDLE_LINES = re.compile(
     r"Tip:|[GT]PU available|Seed set to|Automatic Mixed Precision|Loading `train_dataloader`|`Trainer\.fit` stopped"
-    r"|Restoring states from|Loaded model weights"
+    r"|Restoring states from|Restored all states|Loaded model weights"
 )
+_DEPRECATIONS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)
 _IDLE_WARNINGS = (
     r".*LeafSpec",
     r"LightningCLI's args parameter",
@@ -38,7 +39,6 @@ def without_chatter() -> Iterator[None]:
                 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
                 warnings.filterwarnings("ignore", category=PossibleUserWarning)
-            warnings.filterwarnings("ignore", category=DeprecationWarning)
             for pattern in _IDLE_WARNINGS:
                 warnings.filterwarnings("ignore", pattern)
             yield
@@ -46,6 +46,22 @@ def without_chatter() -> Iterator[None]:
         warnings.formatwarning = usual_format
         for logger in loggers:
             logger.removeFilter(_is_news)
+
+
+@contextmanager
+def without_deprecations() -> Iterator[None]:
+    """Drop them as they are shown, since a library that is imported later can overrule a filter."""
+    show = warnings.showwarning
+
+    def show_others(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not (issubclass(category, _DEPRECATIONS) or "deprecat" in str(message).lower()):
+            show(message, category, *place, **more)
+
+    warnings.showwarning = show_others
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
 
 
 def _is_news(record: logging.LogRecord) -> bool:

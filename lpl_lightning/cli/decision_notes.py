@@ -4,7 +4,7 @@ from typing import Any
 
 PRIOR_HELP = "How often each class occurs in use: balanced, training, or a table of class and frequency."
 
-_SOURCES = {"out_of_fold": "out-of-fold", "validation": "validation"}
+_SOURCES = {"out_of_fold": "training images, by cross-validation", "validation": "validation images"}
 _DEPENDENT_SCORES = {"temperature": {"ece": "ECE"}, "thresholds": {"macro_f1": "macro-F1", "micro_f1": "micro-F1"}}
 
 
@@ -13,8 +13,8 @@ def decision_lines(record: dict[str, Any] | None, *, scored_on_val: bool) -> lis
     if record is None:
         return []
     kind = "thresholds" if "thresholds" in record else "temperature"
-    fitted = "Thresholds" if kind == "thresholds" else f"Temperature {record['temperature']:.2f},"
-    lines = ["", f"{fitted} fitted on {record['images']:,} {_SOURCES[record['fitted_on']]} images."]
+    fitted = "The labels' thresholds were set" if kind == "thresholds" else "The probabilities were calibrated"
+    lines = [f"{fitted} on {record['images']:,} {_SOURCES[record['fitted_on']]}."]
     titles = {name: title for name, title in _DEPENDENT_SCORES[kind].items() if name in record["scores"]}
     if scored_on_val and record["fitted_on"] == "validation" and titles:
         fair = ", ".join(f"{title} {100 * record['scores'][name]:.1f}" for name, title in titles.items())

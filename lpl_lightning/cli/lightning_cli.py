@@ -44,8 +44,8 @@ from lpl_lightning.prediction.rows import Options
 from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.progress import STATUS_FILE_VARIABLE
 from lpl_lightning.report import RunRecorder
-from lpl_lightning.report.results import DETAILS, METRICS, read_json
-from lpl_lightning.report.tables import closing_table
+from lpl_lightning.report.closing import closing_text
+from lpl_lightning.report.results import METRICS
 
 _PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations", "tuning")
 _TAKE_A_PRIOR = ("validate", "test", "predict")
@@ -217,19 +217,28 @@ class _CLI(LightningCLI):
             self.trainer.validate(self.model, datamodule=self.datamodule, verbose=False)
         if self._has_split("test"):
             self.trainer.test(self.model, datamodule=self.datamodule, verbose=False)
-        elif not any(key.startswith("test/") for key in self._recorded(METRICS)):
-            rank_zero_info("There is nothing to test on. --data.test_fraction 0.1 holds images out.")
-        self._show_scores(*best_checkpoints, f"Plots: lpl report {shlex.quote(self.folder)}")
+        self._show_scores(None, [*best_checkpoints, *self._next_commands()])
+
+    def _next_commands(self) -> list[str]:
+        if not isinstance(self.model, Classifier):
+            return []
+        lines = [f"To see the report:       lpl report {shlex.quote(self.folder)}"]
+        checkpoint = files.join(self.folder, LAST_CHECKPOINT)
+        if files.is_file(checkpoint):
+            lines.append(
+                f"To classify new images:  lpl predict --ckpt_path {shlex.quote(checkpoint)} --data.root FOLDER"
+            )
+        return lines
 
     def validate(self, verbose: bool, **kwargs: Any) -> None:
         self.trainer.validate(verbose=False, **kwargs)
-        self._show_scores()
+        self._show_scores("val")
 
     def test(self, verbose: bool, **kwargs: Any) -> None:
         self.trainer.test(verbose=False, **kwargs)
         if self._tests_on_val:
             rank_zero_info("To score all images of a folder or table, give it as --data.test_root.")
-        self._show_scores()
+        self._show_scores("test")
 
     def predict(self, return_predictions: bool | None, **kwargs: Any) -> None:
         self.trainer.predict(return_predictions=False, **kwargs)
@@ -242,19 +251,13 @@ class _CLI(LightningCLI):
             data.setup("test")
         return name in data.splits
 
-    def _recorded(self, name: str) -> dict[str, Any]:
-        path = files.join(self.folder, name)
-        return read_json(path) if files.is_file(path) else {}
-
-    def _show_scores(self, *closing_lines: str) -> None:
+    def _show_scores(self, stage: str | None, last_lines: Sequence[str] = ()) -> None:
         metrics = files.join(self.folder, METRICS)
         if not self.trainer.is_global_zero or self.options.trainer.fast_dev_run or not files.is_file(metrics):
             return
-        print(f"\n{closing_table(read_json(metrics), self._recorded(DETAILS))}")
+        notes = []
         if isinstance(self.model, Classifier):
             scored_on_val = self.command == "validate" or self._tests_on_val
-            for line in decision_lines(self.model.decision_rule.record, scored_on_val=scored_on_val):
-                print(line)
-        print(f"\nSaved in {self.folder}")
-        for line in closing_lines:
-            print(line)
+            notes = decision_lines(self.model.decision_rule.record, scored_on_val=scored_on_val)
+        print(f"\n{closing_text(self.folder, notes, stage=stage)}\n")
+        print("\n".join([f"Saved in {self.folder}", *last_lines]))

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 
+from lpl_lightning.cli.chatter import without_chatter, without_deprecations
 from lpl_lightning.cli.messages import short_messages
 from lpl_lightning.cli.shipped import shipped_names
 from lpl_lightning.cli.suggestions import did_you_mean
@@ -22,7 +23,7 @@ _COMMANDS = {
     "export": "Write a checkpoint as ONNX or a torch.export program, to run without this library.",
     "inspect": "Show what is read from a folder or table.",
     "compare": "Run a recipe over methods, seeds and grids, and tabulate the results.",
-    "report": "Make an HTML page of a run or a comparison.",
+    "report": "Make an HTML page of a run, or one that compares several.",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")  # each of the others is `run` in the module of its name
 _FIRST_RECIPES = ("auto", "photos", "quickstart")
@@ -34,7 +35,7 @@ def main(args: Sequence[str] | None = None) -> None:
         args = sys.argv[1:]
     command, *rest = args or ["--help"]
     never_fail_on_encoding()
-    with short_messages():
+    with short_messages(), without_deprecations():
         if command in ("-h", "--help"):
             print(_help())
         elif command == "--version":
@@ -49,8 +50,6 @@ def main(args: Sequence[str] | None = None) -> None:
 def _run(command: str, args: list[str]) -> None:
     name = "lightning_cli" if command in _TRAINER_COMMANDS else command
     module = _import_quickly(f"lpl_lightning.cli.{name}")
-    from lpl_lightning.cli.chatter import without_chatter
-
     with without_chatter():
         if command in _TRAINER_COMMANDS:
             module.run(command, args)

@@ -17,7 +17,8 @@ from lpl_lightning.cli.program import main
 from lpl_lightning.cli.run_folder import CHECKPOINTS
 from lpl_lightning.errors import LPLError
 from lpl_lightning.progress import STATUS_FILE_VARIABLE
-from lpl_lightning.report.results import METRICS, read_json
+from lpl_lightning.report.results import DETAILS, METRICS, read_json
+from lpl_lightning.report.summary import why_unscored
 
 _SETTINGS = "settings.json"
 _LOG = "output.log"
@@ -68,7 +69,8 @@ class Trial:
         if status != 0:
             return f"{_reason(status, printed)} (see {log})"
         if not self.scores:
-            return "There is nothing to test on; add --data.test_fraction 0.1."
+            details = files.join(self.folder, DETAILS)
+            return why_unscored(read_json(details) if files.is_file(details) else {})
         return None
 
     def _settings(self) -> dict[str, object]:

@@ -11,6 +11,11 @@ from lpl_lightning.report.split_scores import SplitScores, shown_stage
 from lpl_lightning.report.tables import score_rows
 from lpl_lightning.terminal import aligned
 
+_LEGENDS = {
+    "top-1": "Many, medium, few: classes with over 100, 20 to 100, and under 20 training images.",
+    "mAP": "Head, medium, tail: labels with 100 or more, 20 to 99, and under 20 training images.",
+}
+
 
 def closing_text(folder: files.Location, notes: list[str], *, stage: str | None = None) -> str:
     """Return the table of scores, the ``notes`` on it, and plain words on ``stage``, or on the split of the report."""
@@ -18,7 +23,9 @@ def closing_text(folder: files.Location, notes: list[str], *, stage: str | None 
     details = read_json(files.join(folder, DETAILS))
     if not metrics:
         return _wrapped([summary.why_unscored(details)])
-    paragraphs = [aligned(score_rows(metrics, details)), "\n".join(notes).strip()]
+    rows = score_rows(metrics, details)
+    legend = [legend for title, legend in _LEGENDS.items() if title in rows[0]]
+    paragraphs = ["\n".join([aligned(rows), *legend, *notes])]
     scores = SplitScores(metrics, details, stage or shown_stage(details))
     sentences = summary.how_good(scores) if details["data"] else []
     if sentences:

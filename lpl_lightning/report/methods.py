@@ -81,7 +81,7 @@ def backbone(subject: Subject) -> str:
         return section("Backbone", note + subject.whose, "")
     note += (
         " It was chosen from these by cross-validation on a sample of the training images, so the scores differ from "
-        "those above. A slower backbone is chosen only if it is clearly better."
+        "those above. A larger backbone has to score higher to be chosen."
     )
     rows = [["backbone", LONG_TITLES[record["score"]], "verdict", "ms per image", "note"]]
     for row in sorted(race, key=lambda row: (not row["chosen"], row["score"] is None, -(row["score"] or 0))):

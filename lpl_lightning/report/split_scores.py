@@ -46,7 +46,8 @@ class SplitScores:
         return "validation" if self.stage == "val" or self.details.get("tests_on_val") else "test"
 
     def value(self, score: str) -> float | None:
-        return self.metrics.get(f"{self.stage}/{score}")
+        """A user's own score, such as ``val_acc``, is a stage by itself."""
+        return self.metrics.get(score if score == self.stage else f"{self.stage}/{score}")
 
     def interval(self, score: str) -> list[float] | None:
         """Return the score and the ends of its interval."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from lpl_lightning.files import as_text_cell
 from lpl_lightning.report.split_scores import SplitScores
-from lpl_lightning.terminal import Rows, aligned, column_widths
+from lpl_lightning.terminal import Rows, column_widths
 
 _STAND_INS = {
     "validation": "The data has no test split, so the validation split stands in for it.",
@@ -49,14 +49,14 @@ _BANDS = ("many", "medium", "few", "head", "tail")
 
 
 def scored_splits(metrics: Mapping[str, float], details: Mapping[str, Any]) -> list[SplitScores]:
-    stages = dict.fromkeys(key.partition("/")[0] for key in metrics if "/" in key)
+    stages = dict.fromkeys(key.partition("/")[0] for key in metrics)
     if details.get("tests_out_of_fold"):
         stages.pop("test", None)
     return [SplitScores(metrics, details, stage) for stage in stages]
 
 
 def score_names(metrics: Mapping[str, float]) -> list[str]:
-    return _in_order([key.partition("/")[2] for key in metrics if "/" in key])
+    return _in_order([key.partition("/")[2] or key for key in metrics])
 
 
 def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Rows:
@@ -75,10 +75,6 @@ def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Rows
         if name in _WITH_INTERVAL and any(ranges):
             columns.append(["95% interval", *ranges])
     return [list(row) for row in zip(*columns, strict=True)]
-
-
-def closing_table(metrics: Mapping[str, float], details: Mapping[str, Any]) -> str:
-    return aligned(score_rows(metrics, details))
 
 
 def _with_shortfall(cell: str, name: str, shortfall: str) -> str:

@@ -24,15 +24,16 @@ def candidate_rows(record: dict[str, Any]) -> list[list[str]]:
 def record_as_text(record: dict[str, Any]) -> str:
     method = f"{record['method']} ({record['setting']})" if record["setting"] else record["method"]
     if not record["candidates"]:
-        return f"There are too few images, or groups, per class to cross-validate. The head is trained with {method}."
-    whole_groups = ", with whole groups" if record["grouped"] else ""
-    lines = [
-        f"Out-of-fold scores in percent: {record['folds']} folds of {record['images']:,} images{whole_groups}.",
-        "",
-    ]
+        return f"There are too few images, or groups, per class to cross-validate. The model is trained with {method}."
+    title = f"Methods in {record['folds']}-fold cross-validation on {record['images']:,} images"
+    if record["grouped"]:
+        title += ", with each group held together"
+    scored, total = record.get("classes", (0, 0))
+    if scored < total:
+        title += f", on {scored:,} of {total:,} {'labels' if record['score'] == 'map' else 'classes'}"
+    lines = [f"{title}. Scores are in percent.", ""]
     lines += _aligned(candidate_rows(record))
-    regularisation = ", ".join(f"{name} {value:g}" for name, value in record["regularisation"].items() if value)
-    lines += ["", f"The head is trained on all training images with {method}: {regularisation}."]
+    lines += ["", f"The final model is trained on all training images with {method}."]
     if record["unscored_images"]:
         lines.append(
             f"{record['unscored_images']:,} image(s) are trained on but not scored: their class has no other image"

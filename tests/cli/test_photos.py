@@ -121,6 +121,6 @@ def test_adapters_train_from_the_tuned_head_and_resume_exactly(lpl, passes, reci
     lpl(*photos.fit(recipe), *small, "--trainer.callbacks+=tests.support.photos.StopAfterOneEpoch")
     shutil.rmtree("cache")
     passes.clear()
-    assert "Out-of-fold scores" not in lpl("fit", "--ckpt_path", CHECKPOINT, "--trainer.accelerator=cpu")
+    assert "Methods in" not in lpl("fit", "--ckpt_path", CHECKPOINT, "--trainer.accelerator=cpu")
     assert not passes
     torch.testing.assert_close(torch.load(CHECKPOINT, weights_only=True)["state_dict"], whole, rtol=0, atol=0)
