@@ -13,6 +13,7 @@ from torch.export import ExportedProgram
 
 from lpl_lightning import files
 from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.export.devices import follow_the_input
 
 _ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")
 _MOST_ONNX_BYTES = 2**31 - 2**24
@@ -65,6 +66,7 @@ class TorchProgram:
     """The metadata is the extra file ``metadata.json``."""
 
     def dump(self, program: ExportedProgram, metadata: dict[str, Any]) -> bytes:
+        follow_the_input(program)
         for node in program.graph.nodes:
             node.meta.pop("stack_trace", None)
         content = io.BytesIO()
