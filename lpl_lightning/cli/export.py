@@ -1,13 +1,17 @@
 """``lpl export``."""
 
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from lpl_lightning import files
 from lpl_lightning.cli.decision_notes import PRIOR_HELP
 from lpl_lightning.cli.messages import Parser
+from lpl_lightning.errors import LPLError, check_range, first_line
 from lpl_lightning.export import export_model
+from lpl_lightning.export.agreement import compare_with_predict
 from lpl_lightning.export.formats import format_for
+from lpl_lightning.export.script import script_path
 from lpl_lightning.modules import Classifier
 
 
@@ -21,6 +25,18 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument(
         "--output", default="model.onnx", type=files.expand, help="Ends in .onnx, or in .pt2 for torch.export."
     )
+    parser.add_argument(
+        "--script",
+        nargs="?",
+        const="true",
+        choices=["true", "false"],
+        type=str.lower,
+        help="Also write a script beside the ONNX file, which turns a folder into a CSV without torch.",
+    )
+    parser.add_argument(
+        "--data.root", dest="images", help="Images on which to compare the file with lpl predict. Default: the run's."
+    )
+    parser.add_argument("--check_images", type=int, default=200, help="How many of them. 0 skips the comparison.")
     parser.add_argument("--prior", help=PRIOR_HELP)
     parser.add_argument(
         "--weights_only",
@@ -30,10 +46,30 @@ def run(args: Sequence[str]) -> None:
     )
     parser.refuse_unknown_flags(args)
     options = parser.parse_args(args)
+    check_range("--check_images", options.check_images)
     format_for(options.output)  # refuses a wrong ending before the model is loaded
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "To train this model further")
         model = Classifier.load_from_checkpoint(options.ckpt_path, weights_only=options.weights_only != "false")
     model.use_prior(options.prior)
-    difference = export_model(model, options.output)
-    print(f"Wrote {options.output}. On trial images its probabilities are within {difference:.1e} of the checkpoint's.")
+    export_model(model, options.output, script=options.script == "true")
+    print(f"Wrote {options.output}.")
+    if options.script == "true":
+        print(f"Wrote {script_path(options.output)}. Run it on a folder of images with `uv run`, or with Python.")
+    if options.check_images:
+        print(_comparison(options))
+
+
+def _comparison(options: Namespace) -> str:
+    try:
+        agreement = compare_with_predict(
+            options.ckpt_path, options.output, images=options.images, count=options.check_images, prior=options.prior
+        )
+    except LPLError as error:
+        if options.images is not None:
+            raise
+        return (
+            "It matches the checkpoint in float32 on made-up images, but was not compared with `lpl predict` on real "
+            f"ones: {first_line(error)}\nTo name some images: --data.root FOLDER"
+        )
+    return str(agreement)

@@ -1,5 +1,6 @@
 """What an exported file computes, and what it says about itself."""
 
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -47,6 +48,7 @@ def metadata_of(model: Classifier, info: DataInfo, transform: Transform) -> dict
         "class_names": info.class_names,
         "thresholds": None if thresholds is None else thresholds.tolist(),
         "resize": {"size": transform.size} | _RESIZING.get(type(transform).resize, own_rule),
+        "intensity": info.intensity and asdict(info.intensity),
         "temperature": rule.fitted("temperature"),
         "prior": None if rule.prior is None else rule.prior.tolist(),
         "library_version": __version__,

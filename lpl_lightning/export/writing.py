@@ -14,6 +14,7 @@ from lpl_lightning import files
 from lpl_lightning.errors import LPLError, first_line
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.graph import ImagesToProbabilities, metadata_of
+from lpl_lightning.export.script import script_for, script_path
 from lpl_lightning.modules import Classifier
 
 _TOLERANCE = 1e-3
@@ -21,11 +22,16 @@ _RELATIVE_TOLERANCE = 0.02  # a model that is sure of itself hides a fault in it
 _SMALLEST_COMPARED = 1e-4
 
 
-def export_model(model: Classifier, output: files.Location) -> float:
+def export_model(model: Classifier, output: files.Location, *, script: bool = False) -> float:
     """Write the model, with its normalisation, temperature and prior, as ``.onnx`` or ``.pt2``. It computes in float32.
 
     The file takes uint8 images (B, 3, H, W) at the input size and gives probabilities (B, C). If it does not agree
     with the model, nothing is written.
+
+    Args:
+        model: A trained classifier.
+        output: The file to write.
+        script: Also write ``NAME_predict.py`` beside ``NAME.onnx``: it turns a folder into a CSV, without torch.
 
     Returns:
         The largest difference between the file's probabilities and the model's, on trial images.
@@ -43,17 +49,19 @@ def export_model(model: Classifier, output: files.Location) -> float:
             "Pass model.inference_network() to torch.export.export, with an input of your own."
         )
     transform = info.build_transform()
+    metadata = metadata_of(model, info, transform)
+    script_text = script_for(output, metadata) if script else None
     model = copy.deepcopy(model).cpu().float().eval().requires_grad_(False)
     images = _trial_images(transform.size)
     with torch.no_grad():  # this also fills the transform's cache, which must not get the tracer's stand-ins
         expected = model.probabilities(model.decided_logits(model(transform.finish(images))))
 
     try:
-        with _quiet():
+        with quiet():
             graph = ImagesToProbabilities(model, info, transform).eval()
             any_batch = [{0: torch.export.Dim.AUTO}]
             program = torch.export.export(graph, (images[:2].clone(),), dynamic_shapes=any_batch, strict=False)
-            content = file_format.dump(program, metadata_of(model, info, transform))
+            content = file_format.dump(program, metadata)
             difference = _check(file_format.load(content), images, expected)
     except LPLError:
         raise
@@ -64,6 +72,8 @@ def export_model(model: Classifier, output: files.Location) -> float:
         ) from error
     with files.atomic_write(output) as file:
         file.write(content)
+    if script_text is not None:
+        files.write_text(script_path(output), script_text)
     return difference
 
 
@@ -91,8 +101,8 @@ def _check(run: Callable[[Tensor], Tensor], images: Tensor, expected: Tensor) ->
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporters report on their own internals. What matters to the user is checked afterwards."""
+def quiet() -> Iterator[None]:
+    """The exporters report on their own internals, and reading a run's data again would repeat the run's notes."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

@@ -9,17 +9,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
-from lpl_lightning import LPLError, MultiLabelClassifier, SingleLabelClassifier
+from lpl_lightning import LPLError, MultiLabelClassifier, SingleLabelClassifier, load
 from lpl_lightning.data import DataInfo, open_image
+from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos
 from lpl_lightning.export import export_model, formats
+from lpl_lightning.export.agreement import compare_with_predict
 from lpl_lightning.export.graph import ImagesToProbabilities
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks import Adapters, SmallConvNet, TransformersBackbone
 from lpl_lightning.parts import describe
 from lpl_lightning.tuning import HeadTuning
-from tests.support import photos
+from tests.support import commands, photos, scientific
 from tests.support.commands import Flat
 from tests.support.hub_models import save_model
 from tests.support.training import ROOT
@@ -28,21 +31,23 @@ FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1" / "single_label" / "checkpoi
 needs_onnx = pytest.mark.skipif(importlib.util.find_spec("onnxscript") is None, reason="needs the extra onnx")
 
 
-def bound(model, transform):
-    model.bind(DataInfo(model.task, ["cat", "dog", "é"], [9, 3, 1], 13, describe(transform)))
+def bound(model, transform, intensity=None):
+    model.bind(DataInfo(model.task, ["cat", "dog", "é"], [9, 3, 1], 13, describe(transform), intensity=intensity))
     return model.eval()
 
 
-def run_the_documented_lines(model):
+def run_the_documented_lines(model, deep=False):
     """Return what the lines define, and the model's own probabilities for their photograph."""
     photos.paint("photo.jpg", [0, 2], np.random.RandomState(0))
     open_image("photo.jpg").resize((40, 25)).save("photo.jpg")
-    blocks = re.findall(r"```python\n(.*?)```", Path(ROOT, "docs/decisions.md").read_text("utf-8"), re.DOTALL)
+    if deep:
+        Image.fromarray((4000 * scientific.shape("ring")).astype(np.uint16)).save("photo.jpg", "TIFF")
+    blocks = re.findall(r"```python\n(.*?)```", Path(ROOT, "docs/export.md").read_text("utf-8"), re.DOTALL)
     (code,) = [block for block in blocks if "onnxruntime" in block]
     assert "torch" not in code and "lpl_lightning" not in code
     names = {}
     exec(code, names)
-    inputs = model.data_info.build_transform()(open_image("photo.jpg"))
+    inputs = model.data_info.build_transform()(open_image("photo.jpg", intensity=model.data_info.intensity))
     return names, model.predict_step(inputs[None], 0)[0].tolist()
 
 
@@ -64,13 +69,14 @@ def test_the_documented_lines_agree_with_a_transformer_that_has_adapters_and_dec
 
 
 @needs_onnx
-def test_the_documented_lines_crop_and_use_the_thresholds(capsys):
-    model = bound(MultiLabelClassifier(SmallConvNet(widths=[4]), tuning=HeadTuning()), CroppedPhotos(8))
+def test_the_documented_lines_scale_and_crop_a_deep_image_and_use_the_thresholds(capsys):
+    model = MultiLabelClassifier(SmallConvNet(widths=[4]), tuning=HeadTuning())
+    model = bound(model, CroppedPhotos(8), Intensity([100.0], [3000.0]))
     model.head.neck[0].fit(model.network(torch.randn(13, 3, 8, 8)), torch.ones(13, 3))
     model.decision_rule.load({"decisions": {"thresholds": [1.0, 0.0, 1.0]}})
     export_model(model, "model.onnx")
     capsys.readouterr()
-    names, expected = run_the_documented_lines(model)
+    names, expected = run_the_documented_lines(model, deep=True)
     assert names["probabilities"].tolist() == pytest.approx(expected, abs=1e-4)
     assert capsys.readouterr().out.split()[::2] == ["dog"]
 
@@ -106,3 +112,30 @@ def test_bad_requests_are_refused_at_once(lpl, monkeypatch):
     assert "pip install" in refused()
     with pytest.raises(LPLError, match="trained model"):
         export_model(SingleLabelClassifier(Flat()), "model.pt2")
+
+
+class MakesTensors(Flat):
+    def forward(self, images):
+        ramp = torch.arange(3, device=images.device) + torch.tensor([1.0, 2.0, 4.0]).to(images.device)
+        return super().forward(images) * ramp
+
+
+def test_a_program_can_be_moved_to_another_device():
+    export_model(bound(SingleLabelClassifier(MakesTensors()), ScaledPhotos(8)), "model.pt2")
+    moved = torch.export.load("model.pt2").module().to("meta")
+    found = moved(torch.zeros(5, 3, 8, 8, dtype=torch.uint8, device="meta"))
+    assert found.is_meta and found.shape == (5, 3)
+
+
+def test_the_agreement_is_counted_on_the_images_of_the_run(lpl):
+    lpl(*commands.fit(photos.folders()), "--trainer.max_epochs=1")
+    export = ["export", "--ckpt_path=run/checkpoints/last.ckpt", "--output=model.pt2"]
+    assert "On 9 held-out images of the run, it gives the same top class as `lpl predict` for 9 " in lpl(*export)
+
+    best = load("run").predict("d/test")["class_1"]
+    agreement = compare_with_predict("run/checkpoints/last.ckpt", "model.pt2", prior={"cat": 1, "dog": 1, "owl": 1e9})
+    assert agreement.same == (best == "owl").sum() < 9 and agreement.largest_difference > 0.3
+
+    Path("d").rename("moved")
+    assert "not compared" in lpl(*export)
+    assert "On 4 images of moved" in lpl(*export, "--data.root=moved", "--check_images=4")
