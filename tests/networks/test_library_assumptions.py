@@ -24,7 +24,7 @@ from lpl_lightning import LPLError, SingleLabelClassifier
 from lpl_lightning.cli import main
 from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.features.keys import pipeline_key
-from lpl_lightning.networks import TimmBackbone, TorchvisionBackbone, TransformersBackbone
+from lpl_lightning.networks import JoinedBackbones, TimmBackbone, TorchvisionBackbone, TransformersBackbone
 from lpl_lightning.networks.base import in_device_layout
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.parts import describe, rebuild
@@ -92,9 +92,11 @@ def test_a_weights_file_of_another_model_is_refused():
         TransformersBackbone("m", weights="other.safetensors")
 
 
-def test_a_checkpoint_loads_after_transformers_has_renamed_its_weights():
+@pytest.mark.parametrize("joined", [False, True])
+def test_a_checkpoint_loads_after_transformers_has_renamed_its_weights(joined):
     save_model("m")
-    model, checkpoint = checkpoint_of(TransformersBackbone("m"))
+    members = [TransformersBackbone("m"), TransformersBackbone("m", weights=None)]
+    model, checkpoint = checkpoint_of(JoinedBackbones(members) if joined else members[0])
     names = checkpoint["lpl_lightning"]["published_names"]
     assert names and set(names.values()) <= load_file("m/model.safetensors").keys()
     for entries in (names, checkpoint["state_dict"]):  # as a release that had other names would have written them
