@@ -22,6 +22,8 @@ _COMMANDS = {
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
     "export": "Write a checkpoint as ONNX or a torch.export program, to run without this library.",
     "inspect": "Show what is read from a folder or table.",
+    "label": "Label a folder of images in the browser, starting with those that help most.",
+    "suggest": "List the images of a folder to label next.",
     "compare": "Run a recipe over methods, seeds and grids, and tabulate the results.",
     "report": "Make an HTML page of a run, or one that compares several.",
 }

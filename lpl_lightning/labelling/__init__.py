@@ -1,0 +1,5 @@
+"""Labelling a folder of images: the table of labels, the images to label next, and the local page."""
+
+from lpl_lightning.labelling.suggesting import suggest
+
+__all__ = ["suggest"]

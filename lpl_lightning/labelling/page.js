@@ -1,0 +1,491 @@
+"use strict";
+// Names of files and classes only ever reach the page as text nodes.
+
+const token = new URLSearchParams(location.search).get("token");
+const $ = (id) => document.getElementById(id);
+
+let state = null; // the server's counts and classes
+let cards = []; // in the order shown
+let cursor = 0;
+let selected = new Set([0]);
+let queue = Promise.resolve();
+const undoSteps = JSON.parse(sessionStorage.getItem(token) ?? "[]");
+
+// Talking to the server
+
+function address(path, values = {}) {
+  return `${path}?${new URLSearchParams({ ...values, token })}`;
+}
+
+async function request(url, options) {
+  const response = await fetch(url, options).catch(() => null);
+  if (!response || response.status === 403) {
+    throw new Error("lpl label has stopped. Start it again, and open the address that it prints.");
+  }
+  const answer = await response.json();
+  if (!response.ok) throw new Error(answer.error);
+  return answer;
+}
+
+const get = (path, values) => request(address(path, values));
+const post = (path, body) =>
+  request(address(path), { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+
+/** Runs actions one after the other, so that a quick typist's keys are neither lost nor reordered. */
+function act(action) {
+  queue = queue.then(action).catch((error) => say(error.message, true));
+}
+
+// Small helpers
+
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function picture(image) {
+  return element("img", { className: "picture", src: address("image", { name: image }), alt: image, loading: "lazy" });
+}
+
+function bar(share) {
+  const filled = element("i");
+  filled.style.width = `${100 * share}%`;
+  return element("span", { className: "bar" }, filled);
+}
+
+function say(text, failed = false) {
+  $("message").textContent = text;
+  $("message").className = failed ? "failed" : "";
+}
+
+const number = (value) => value.toLocaleString("en");
+const counted = (count, one, many = `${one}s`) => `${number(count)} ${count === 1 ? one : many}`;
+const named = (labels) => labels.join(", ") || "None of the labels";
+const place = () => ({ view: "next", ...Object.fromEntries(new URLSearchParams(location.hash.slice(1))) });
+const link = (values) => `#${new URLSearchParams(values)}`;
+const chosenCards = () => cards.filter((_, index) => selected.has(index));
+const openCards = () => cards.filter((card) => !card.labels && !card.skipped);
+
+// The grid
+
+function hint() {
+  const { view, of } = place();
+  if (view === "next" && !cards.length) return "Every image is labelled or skipped.";
+  if (!cards.length) return view === "check" ? "No label looks doubtful." : "There are no such images.";
+  if (view === "check") return "The model doubts these labels. Correct the wrong ones, then keep the rest.";
+  if (view === "class") return `The images labelled “${of}”, the latest first.`;
+  if (view === "similar") return `Unlabelled images like the first one, ${of}.`;
+  if (view === "words") return `The unlabelled images that best fit “${of}”.`;
+  if (view === "skipped") return "These images are not suggested again, but you can label them here.";
+  const keys = "Move with the arrow keys; Shift or Ctrl selects several.";
+  if (!cards.some((card) => card.proposed)) return `Press L to name an image's class. Proposals start at two classes. ${keys}`;
+  return `Each image stands under its proposed class. Correct or skip the wrong ones, then accept the rest. ${keys}`;
+}
+
+async function loadCards() {
+  $("grid").ariaBusy = "true";
+  cards = [];
+  try {
+    const groups = new Map();
+    for (const card of await get("cards", place())) {
+      const labels = card.labels ?? card.proposed;
+      card.heading = labels ? named(labels) : "No proposal";
+      groups.set(card.heading, [...(groups.get(card.heading) ?? []), card]);
+    }
+    cards = [...groups.values()].flat();
+  } finally {
+    $("grid").replaceChildren(...cards.map(cell));
+    $("grid").ariaBusy = "false";
+    $("hint").textContent = hint();
+    for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = String(tab.dataset.view === place().view);
+    scrollTo(0, 0);
+    $("grid").focus({ preventScroll: true });
+    moveTo(0);
+  }
+}
+
+function cell(card, index) {
+  card.figure = element("figure", { role: "option", title: card.image }, picture(card.image), element("figcaption"));
+  card.figure.onclick = (event) => moveTo(index, event);
+  card.figure.ondblclick = () => act(labelSelection);
+  const heading = element("h2", { title: `${card.heading}: click to select all` }, element("span", {}, card.heading));
+  heading.onclick = () => selectWhere((other) => other.heading === card.heading);
+  const made = element("div", { className: "cell" }, heading, card.figure);
+  made.classList.toggle("continued", cards[index - 1]?.heading === card.heading);
+  made.classList.toggle("unproposed", !card.labels && !card.proposed);
+  return made;
+}
+
+function paint() {
+  cards.forEach((card, index) => {
+    const isSaved = card.changed && card.labels;
+    card.figure.ariaSelected = String(selected.has(index));
+    card.figure.className = isSaved ? "saved" : card.skipped ? "skipped" : "";
+    card.figure.lastChild.textContent = isSaved ? `✓ ${named(card.labels)}` : card.skipped ? "Skipped" : card.reason;
+  });
+  $("accept").firstChild.textContent = acceptText();
+  for (const id of ["accept", "label", "similar", "enlarge"]) $(id).disabled = !cards.length;
+  $("skip").disabled = !chosenCards().some((card) => !card.labels);
+  $("undo").disabled = !undoSteps.length;
+  $("rename").hidden = place().view !== "class";
+  if ($("large").open) enlarge();
+}
+
+function acceptText() {
+  const proposals = openCards().filter((card) => card.proposed).length;
+  const others = openCards().length - proposals;
+  if (place().view === "check") return "Keep these labels";
+  if (proposals) return others ? `Accept ${proposals}, skip ${others}` : `Accept ${counted(proposals, "proposal")}`;
+  return others && place().view !== "skipped" ? `Skip ${others}, next page` : "Next page";
+}
+
+function moveTo(index, keys = {}) {
+  const previous = cursor;
+  cursor = Math.max(0, Math.min(index, cards.length - 1));
+  if (keys.shiftKey) {
+    for (let at = Math.min(previous, cursor); at <= Math.max(previous, cursor); at++) selected.add(at);
+  } else if (keys.ctrlKey || keys.metaKey) {
+    if (!selected.delete(cursor)) selected.add(cursor);
+  } else {
+    selected = new Set([cursor]);
+  }
+  cards[cursor]?.figure.scrollIntoView({ block: "nearest" });
+  paint();
+}
+
+function selectWhere(test) {
+  selected = new Set([...cards.keys()].filter((index) => test(cards[index])));
+  cursor = Math.max(0, ...selected);
+  paint();
+}
+
+function enlarge() {
+  const card = cards[cursor];
+  if (!card) return;
+  Object.assign($("large").firstChild, { src: address("image", { name: card.image, large: 1 }), alt: card.image });
+  const labels = card.labels ? `labelled ${named(card.labels)}` : card.proposed && `proposed: ${named(card.proposed)}`;
+  $("large").lastChild.textContent = [card.image, labels].filter(Boolean).join(" · ");
+  if (!$("large").open) $("large").showModal();
+}
+
+// Actions. Each is shown as done only when the server has answered, which it does after writing.
+
+function remember(changes, skipped = []) {
+  if (changes.length || skipped.length) undoSteps.push({ changes, skipped });
+  keepUndoSteps();
+}
+
+function keepUndoSteps() {
+  try {
+    sessionStorage.setItem(token, JSON.stringify(undoSteps.slice(-50)));
+  } catch {
+    sessionStorage.removeItem(token); // too large: undo then works until the next reload
+  }
+}
+
+function show(changes) {
+  for (const [image, , after] of changes) {
+    const card = cards.find((each) => each.image === image);
+    if (card) Object.assign(card, { labels: after, changed: true, skipped: false });
+  }
+}
+
+/** Sends changes, each [image, labels as shown, new labels], and returns those that were made. */
+async function save(changes) {
+  const { made, conflicts } = await post("labels", { changes });
+  show([...made, ...conflicts]);
+  if (conflicts.length) {
+    say(`Left ${counted(conflicts.length, "image")} as labelled meanwhile in another tab or program.`, true);
+  } else {
+    say(made.length ? `Saved ${counted(made.length, "change")}.` : "");
+  }
+  refresh();
+  return made;
+}
+
+async function skip(some, made = []) {
+  const skipped = some.map((card) => card.image);
+  if (skipped.length) await post("skip", { images: skipped, undo: false });
+  for (const card of some) card.skipped = true;
+  remember(made, skipped);
+  refresh();
+}
+
+async function acceptPage() {
+  const { view, start = 0 } = place();
+  const proposals = openCards().filter((card) => card.proposed);
+  const made = await save(proposals.map((card) => [card.image, null, card.proposed]));
+  await skip(view === "check" ? cards : view === "skipped" ? [] : openCards(), made);
+  if (view === "class" || view === "skipped") {
+    const stay = cards.filter((card) => (view === "class" ? card.labels?.includes(place().of) : !card.labels));
+    history.pushState(null, "", link({ ...place(), start: Number(start) + stay.length }));
+  }
+  await loadCards();
+}
+
+async function skipSelection() {
+  const some = chosenCards().filter((card) => !card.labels && !card.skipped);
+  await skip(some);
+  say(some.length ? `Skipped ${counted(some.length, "image")}.` : "");
+  moveTo(cursor + 1);
+}
+
+async function undo() {
+  const step = undoSteps.at(-1);
+  if (!step) return;
+  await post("skip", { images: step.skipped, undo: true });
+  const made = await save(step.changes.map(([image, before, after]) => [image, after, before]));
+  undoSteps.pop();
+  keepUndoSteps();
+  if (made.length === step.changes.length) say("Undone.");
+  const images = [...step.skipped, ...step.changes.map(([image]) => image)];
+  const places = images.map((image) => cards.findIndex((card) => card.image === image));
+  if (places.includes(-1)) return loadCards();
+  for (const index of places) cards[index].skipped = false;
+  moveTo(places[0]);
+}
+
+async function labelSelection() {
+  const some = chosenCards();
+  if (!some.length) return;
+  const shown = (card) => card.labels ?? card.proposed ?? [];
+  const common = shown(some[0]).filter((name) => some.every((card) => shown(card).includes(name)));
+  const labels = await pick({
+    title: some.length === 1 ? `Label ${some[0].image}` : `Label ${some.length} images`,
+    images: some.map((card) => card.image),
+    first: some[0].likely,
+    chosen: state.multiLabel ? common : null,
+    canClear: some.some((card) => card.labels),
+  });
+  if (labels === undefined) return;
+  // Labels that only some of the images have were not on show, so they stay. Such proposals are dropped.
+  const kept = (card) => (state.multiLabel ? (card.labels ?? []).filter((name) => !common.includes(name)) : []);
+  remember(await save(some.map((card) => [card.image, card.labels, labels && [...labels, ...kept(card)]])));
+  moveTo(cursor + 1);
+}
+
+async function renameClass() {
+  const old = place().of;
+  const labels = await pick({ title: `Rename “${old}”, or choose the class to merge it into`, without: old });
+  if (!labels) return;
+  const isMerge = state.classes.some((each) => each.name === labels[0]);
+  const made = await post("rename", { old, new: labels[0] });
+  remember(made);
+  say(isMerge ? `Merged “${old}” into “${labels[0]}”.` : `Renamed “${old}” to “${labels[0]}”.`);
+  location.hash = link({ view: "class", of: labels[0] });
+  refresh();
+}
+
+async function settleOverwritten(restore) {
+  remember(await post("overwritten", { restore }));
+  refresh();
+  await loadCards();
+}
+
+// The list of classes to choose from
+
+/** Resolves to the chosen names, to null for "no label yet", or to undefined. With `chosen`, several are collected. */
+async function pick({ title, images = [], first = [], chosen = null, canClear = false, without = null }) {
+  const rank = (each) => (first.includes(each.name) ? first.indexOf(each.name) : first.length);
+  let options = [];
+  let active = 0;
+  let result;
+
+  function finish(labels) {
+    result = labels;
+    $("picker").close();
+  }
+
+  function toggle(name) {
+    if (!chosen) return finish([name]);
+    chosen = chosen.includes(name) ? chosen.filter((each) => each !== name) : [...chosen, name];
+    $("query").value = "";
+    list();
+  }
+
+  function list() {
+    const typed = $("query").value.trim();
+    const query = typed.toLowerCase();
+    const fit = ({ name }) => (name.toLowerCase() === query ? 0 : name.toLowerCase().startsWith(query) ? 1 : 2);
+    const found = state.classes
+      .filter(({ name }) => name !== without && query.split(/\s+/).every((word) => name.toLowerCase().includes(word)))
+      .sort((a, b) => fit(a) - fit(b) || rank(a) - rank(b) || a.name.localeCompare(b.name));
+    options = found.map(({ name, count, example }) => {
+      return { text: chosen?.includes(name) ? `✓ ${name}` : name, note: number(count), example, run: () => toggle(name) };
+    });
+    if (typed && !found.some(({ name }) => name.toLowerCase() === query)) {
+      options.push({ text: `${without ? "Rename to" : "New class"} “${typed}”`, run: () => toggle(typed) });
+    }
+    if (!typed && chosen && (chosen.length || found.length)) {
+      options.unshift({ text: `Save: ${named(chosen)}`, run: () => finish(chosen) });
+    }
+    if (!typed && canClear) options.push({ text: "Mark as not labelled", run: () => finish(null) });
+    $("options").replaceChildren(...options.map(optionRow));
+    $("chosen").replaceChildren(...(chosen ?? []).map((name) => element("button", { onclick: () => toggle(name) }, `${name} ×`)));
+    $("query").focus();
+    activate(0);
+  }
+
+  function activate(index) {
+    active = (index + options.length) % options.length || 0;
+    [...$("options").children].forEach((row, at) => (row.ariaSelected = String(at === active)));
+    $("options").children[active]?.scrollIntoView({ block: "nearest" });
+  }
+
+  $("picker-title").textContent = title;
+  $("picker-images").replaceChildren(...images.slice(0, 6).map(picture));
+  $("query").value = "";
+  $("query").oninput = list;
+  $("query").onkeydown = (event) => {
+    const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+    if (event.isComposing || (!step && event.key !== "Enter")) return;
+    event.preventDefault();
+    event.stopPropagation();
+    if (step) activate(active + step);
+    else options[active]?.run();
+  };
+  $("picker").showModal();
+  list();
+  await new Promise((resolve) => $("picker").addEventListener("close", resolve, { once: true }));
+  $("grid").focus({ preventScroll: true });
+  return result;
+}
+
+function optionRow({ text, note = "", example, run }) {
+  const parts = [element("span", {}, text), element("small", {}, note)];
+  return element("div", { role: "option", onclick: run }, ...(example ? [picture(example)] : []), ...parts);
+}
+
+// The side panel
+
+let latestRefresh = 0;
+let refreshTimer = 0;
+
+async function refresh() {
+  const turn = ++latestRefresh;
+  clearTimeout(refreshTimer);
+  try {
+    const answer = await get("state");
+    if (turn !== latestRefresh) return;
+    state = answer;
+    showState();
+    await new Promise((resolve) => setTimeout(resolve, 400)); // the next page goes first
+    if (turn !== latestRefresh) return;
+    showScore(await get("score"));
+    if (turn === latestRefresh && state.embedding) refreshTimer = setTimeout(refresh, 3000);
+  } catch (error) {
+    say(error.message, true);
+  }
+}
+
+function showState() {
+  document.title = `Label ${state.folder}`;
+  $("folder").textContent = state.folder;
+  $("words").hidden = !state.hasWords;
+  $("num-skipped").textContent = state.skipped || "";
+  $("num-labelled").textContent = number(state.labelled);
+  $("num-images").textContent = `of ${counted(state.images, "image")}`;
+  $("table").textContent = `Every change is saved to ${state.table}.`;
+  $("embedding").hidden = !state.embedding;
+  $("embedding").replaceChildren(`Embedded ${number(state.embedded)} so far`, bar(state.embedded / state.images));
+  $("problem").hidden = !state.problem;
+  $("problem").textContent = state.problem;
+  $("overwritten").hidden = !state.overwritten;
+  $("overwritten").firstElementChild.textContent =
+    `Another program has changed or removed ${counted(state.overwritten, "label")} that you gave here.`;
+  const rows = state.classes.map(({ name, count }) => {
+    const parts = [element("span", {}, name), element("span", {}, number(count)), bar(count / state.classes[0].count)];
+    return element("a", { href: link({ view: "class", of: name }), title: "Show, rename or merge" }, ...parts);
+  });
+  $("class-list").replaceChildren(...rows);
+  $("num-classes").textContent = rows.length ? counted(rows.length, "class", "classes") : "No classes yet";
+}
+
+function showScore({ curve, doubtful, scoredClasses }) {
+  $("num-doubtful").textContent = doubtful || "";
+  $("metric").textContent = `Cross-validated ${state.multiLabel ? "mAP" : "balanced accuracy"}`;
+  $("score").textContent = curve.length ? `${curve.at(-1)[1].toFixed(0)}%` : "–";
+  $("curve").replaceChildren(...curveShapes(curve));
+  if (!curve.length) {
+    $("trend").textContent = "Shown from 20 labels, once two classes have two images each.";
+    return;
+  }
+  const [[fewer, earlier], [all, now]] = curve.slice(-2);
+  const gain = `${now >= earlier ? "added" : "cost"} ${Math.abs(now - earlier).toFixed(1)} points`;
+  $("trend").textContent =
+    `The last ${counted(all - fewer, "label")} ${gain}, over the ${scoredClasses} classes with two or more images.`;
+}
+
+function curveShapes(curve) {
+  if (!curve.length) return [];
+  function shape(tag, attributes, text = "") {
+    const made = document.createElementNS($("curve").namespaceURI, tag);
+    for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+    made.textContent = text;
+    return made;
+  }
+  const scores = curve.map(([, score]) => score);
+  const low = Math.min(...scores);
+  const span = Math.max(Math.max(...scores) - low, 10);
+  const points = scores.map((score, at) => [20 + (200 * at) / (curve.length - 1), 54 - (38 * (score - low)) / span]);
+  const marks = points.flatMap(([x, y], at) => [
+    shape("circle", { cx: x, cy: y, r: 3 }),
+    shape("text", { x, y: y - 6 }, `${scores[at].toFixed(0)}%`),
+    shape("text", { x, y: 71 }, at ? number(curve[at][0]) : counted(curve[at][0], "label")),
+  ]);
+  return [shape("polyline", { points: points.join(" ") }), ...marks];
+}
+
+// Keys and buttons
+
+const commands = {
+  accept() {
+    const seen = cards; // a second press must not accept a page that was not yet on show
+    if (seen.length) act(() => cards === seen && acceptPage());
+  },
+  label: () => act(labelSelection),
+  skip: () => act(skipSelection),
+  similar: () => cards[cursor] && (location.hash = link({ view: "similar", of: cards[cursor].image })),
+  enlarge: () => ($("large").open ? $("large").close() : enlarge()),
+  undo: () => act(undo),
+  rename: () => act(renameClass),
+  restore: () => act(() => settleOverwritten(true)),
+  "keep-table": () => act(() => settleOverwritten(false)),
+};
+const commandOfKey = { enter: "accept", l: "label", s: "skip", m: "similar", " ": "enlarge", z: "undo" };
+
+for (const [id, command] of Object.entries(commands)) {
+  $(id).onclick = () => {
+    $("grid").focus({ preventScroll: true });
+    command();
+  };
+}
+
+document.addEventListener("keydown", (event) => {
+  const key = event.key.toLowerCase();
+  const pressesControl = event.target.closest("button, a") && (key === "enter" || key === " ");
+  if ($("picker").open || event.target.closest("input") || pressesControl || event.altKey) return;
+  const columns = getComputedStyle($("grid")).gridTemplateColumns.split(" ").length;
+  const step = { arrowleft: -1, arrowright: 1, arrowup: -columns, arrowdown: columns }[key];
+  const withControl = event.ctrlKey || event.metaKey;
+  if (step) act(() => moveTo(cursor + step, { shiftKey: event.shiftKey }));
+  else if (withControl && key === "a") selectWhere(() => true);
+  else if (!commandOfKey[key] || (withControl && key !== "z")) return;
+  else if (key === "enter" && $("large").open) $("large").close();
+  else if (!event.repeat) commands[commandOfKey[key]]();
+  event.preventDefault();
+});
+
+$("large").onclick = () => $("large").close();
+$("words").onsubmit = (event) => {
+  event.preventDefault();
+  location.hash = link({ view: "words", of: $("words").firstElementChild.value });
+};
+addEventListener("hashchange", () => act(loadCards));
+addEventListener("focus", refresh);
+act(async () => {
+  state = await get("state");
+  refresh();
+  await loadCards();
+});

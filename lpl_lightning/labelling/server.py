@@ -1,0 +1,187 @@
+"""The page's server, for one user on this computer."""
+
+import io
+import logging
+import os
+import secrets
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from typing import Any
+
+from flask import Flask, Response, abort, jsonify, request
+from werkzeug.exceptions import HTTPException
+from werkzeug.serving import make_server
+
+from lpl_lightning.data.readers.tables.name_cells import Names
+from lpl_lightning.errors import LPLError
+from lpl_lightning.labelling.session import Card, Session
+from lpl_lightning.labelling.store import Change
+
+_HOST = "127.0.0.1"
+_PAGE_SIZE = 28
+_THUMBNAIL_SIDE = 256
+_LARGE_SIDE = 1600
+_MOST_BYTES = 2**26
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@contextmanager
+def serving(session: Session, port: int) -> Iterator[str]:
+    """Serve the page on the loopback address, in the background, and yield its address. Port 0 takes a free one."""
+    token = secrets.token_urlsafe(24)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)  # or it prints each request
+    try:
+        listener = socket.create_server((_HOST, port))  # werkzeug would exit where this fails
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise LPLError(f"Cannot listen on port {port} ({reason}). Choose another --port.") from error
+    with listener:
+        server = make_server(_HOST, port, create_app(session, token), threaded=True, fd=listener.fileno())
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield f"http://{_HOST}:{listener.getsockname()[1]}/?token={token}"
+        finally:
+            server.shutdown()
+
+
+def create_app(session: Session, token: str) -> Flask:
+    app = Flask(__name__, static_folder=None)
+    app.config["MAX_CONTENT_LENGTH"] = _MOST_BYTES
+    _guard(app, token)
+    _add_page(app, token)
+    _add_reading(app, session)
+    _add_writing(app, session)
+    return app
+
+
+def _guard(app: Flask, token: str) -> None:
+    """Other users of this computer lack the token. Other sites in the browser have another Host or Origin too."""
+
+    @app.before_request
+    def admit() -> None:
+        own_origin = f"http://{request.host}"
+        if request.host.partition(":")[0] not in (_HOST, "localhost"):
+            abort(403, "This page is served to this computer only.")
+        if request.headers.get("Origin", own_origin) != own_origin:
+            abort(403, "Requests from other sites are refused.")
+        if not secrets.compare_digest(request.args.get("token", "").encode(), token.encode()):
+            abort(403, "Open the whole address that lpl label printed, with its token.")
+
+    @app.after_request
+    def add_headers(response: Response) -> Response:
+        response.headers.update(_HEADERS)
+        response.headers.setdefault("Cache-Control", "no-store")
+        return response
+
+    @app.errorhandler(HTTPException)
+    def refuse(error: HTTPException) -> tuple[Response, int]:
+        return jsonify(error=error.description), error.code or 500
+
+    @app.errorhandler(LPLError)
+    def explain(error: LPLError) -> tuple[Response, int]:
+        return jsonify(error=str(error)), 400
+
+
+def _add_page(app: Flask, token: str) -> None:
+    @app.get("/")
+    def page() -> str:
+        return _resource("labelling", "page.html").replace("TOKEN", token)
+
+    @app.get("/page.css")
+    def style() -> Response:
+        return Response(_resource("report", "page.css") + _resource("labelling", "page.css"), mimetype="text/css")
+
+    @app.get("/page.js")
+    def script() -> Response:
+        return Response(_resource("labelling", "page.js"), mimetype="text/javascript")
+
+
+def _add_reading(app: Flask, session: Session) -> None:
+    @app.get("/state")
+    def state() -> Response:
+        return jsonify(session.state())
+
+    @app.get("/score")
+    def score() -> Response:
+        return jsonify(session.score())
+
+    @app.get("/cards")
+    def cards() -> Response:
+        subject = request.args.get("of", "")
+        start = request.args.get("start", 0, type=int)
+        views: dict[str, Callable[[], list[Card]]] = {
+            "next": lambda: session.to_label(_PAGE_SIZE),
+            "check": lambda: session.to_check(_PAGE_SIZE),
+            "similar": lambda: session.like_image(subject, _PAGE_SIZE),
+            "words": lambda: session.like_words(subject, _PAGE_SIZE),
+            "class": lambda: session.of_class(subject, start, _PAGE_SIZE),
+            "skipped": lambda: session.skipped(start, _PAGE_SIZE),
+        }
+        view = views.get(request.args["view"]) or abort(404)
+        return jsonify(view())
+
+    @app.get("/image")
+    def image() -> Response:
+        if request.args["name"] not in session.folder.index:
+            abort(404)
+        side = _LARGE_SIDE if "large" in request.args else _THUMBNAIL_SIDE
+        content = io.BytesIO()
+        session.thumbnail(request.args["name"], side).save(content, "JPEG", quality=90, subsampling=0)
+        return Response(content.getvalue(), mimetype="image/jpeg", headers={"Cache-Control": "private, max-age=600"})
+
+
+def _add_writing(app: Flask, session: Session) -> None:
+    store = session.store
+
+    @app.post("/labels")
+    def labels() -> Response:
+        made, conflicts = store.apply([_as_change(entry) for entry in _field("changes", list)])
+        return jsonify(made=made, conflicts=conflicts)
+
+    @app.post("/skip")
+    def skip() -> Response:
+        store.skip(_as_names(_field("images", list)), undo=_field("undo", bool))
+        return jsonify()
+
+    @app.post("/rename")
+    def rename() -> Response:
+        return jsonify(store.rename(_field("old", str), _field("new", str)))
+
+    @app.post("/overwritten")
+    def settle_overwritten() -> Response:
+        if _field("restore", bool):
+            return jsonify(store.apply(store.overwritten())[0])
+        store.accept_table()
+        return jsonify([])
+
+
+def _field(name: str, kind: type) -> Any:
+    body = request.get_json()
+    if not isinstance(body, dict) or not isinstance(body.get(name), kind):
+        abort(400, f"The request needs a {kind.__name__} as {name}.")
+    return body[name]
+
+
+def _as_change(entry: object) -> Change:
+    match entry:
+        case [str(image), before, after]:
+            return Change(image, *(None if names is None else _as_names(names) for names in (before, after)))
+    abort(400, "A change is an image, its labels before, and its labels after.")
+
+
+def _as_names(value: object) -> Names:
+    if not isinstance(value, list) or not all(isinstance(name, str) for name in value):
+        abort(400, "Names must be a list of texts.")
+    return tuple(value)
+
+
+def _resource(package: str, name: str) -> str:
+    return files(f"lpl_lightning.{package}").joinpath(name).read_text(encoding="utf-8")

@@ -1,0 +1,231 @@
+"""What there is to show of a folder: the images to label, to check or to compare, and how far the work has come."""
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+from lpl_lightning.class_aware import Task
+from lpl_lightning.data.images import Intensity, fit_intensity, open_image
+from lpl_lightning.data.notices import warn
+from lpl_lightning.data.readers.tables.name_cells import Names
+from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.estimators import ImageEmbedder
+from lpl_lightning.labelling.embedding import FolderFeatures
+from lpl_lightning.labelling.folder import ImageFolder
+from lpl_lightning.labelling.pool import Pool
+from lpl_lightning.labelling.store import LabelStore
+from lpl_lightning.labelling.words import TextTower
+from lpl_lightning.selection.choosing import choose
+from lpl_lightning.selection.compression import compress
+from lpl_lightning.selection.validation import Doubt, Validation, validate
+
+_LIKELY_CLASSES = 8
+
+
+@dataclass(frozen=True)
+class Card:
+    """One image as it is shown.
+
+    Attributes:
+        image: Its path from the folder.
+        labels: Its labels in the table, or None.
+        proposed: The model's proposal for an image without labels, or None.
+        likely: The likeliest classes, for the user to choose from.
+        reason: Why it is shown.
+    """
+
+    image: str
+    labels: Names | None
+    proposed: Names | None
+    likely: Names
+    reason: str
+
+
+class Session:
+    """Answers from the table as it is on disk and from the features there are so far. Any thread may ask."""
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        embedder: ImageEmbedder,
+        labels: str | os.PathLike[str] | None = None,
+        task: Task | None = None,
+    ) -> None:
+        self.folder = ImageFolder(folder)
+        self.store = LabelStore(self.folder, labels, task)
+        self.features = FolderFeatures(self.folder, embedder)
+        self._text_tower = TextTower(embedder.name)
+        self._has_words = False
+        self._lock = threading.Lock()
+        self._pool = Pool([], torch.zeros(0, 0), self.store.read())
+        self._validated: tuple[Pool, Validation] | None = None
+        self._warn_of_the_table()
+
+    def embed(self) -> None:
+        """Compute the features of all images."""
+        self.features.load()
+        self._has_words = self._text_tower.exists()
+        self.features.fill(self.store.read().labels)
+        if self.features.unreadable:
+            warn(self._unreadable())
+
+    def to_label(self, count: int) -> list[Card]:
+        pool = self._current_pool()
+        skipped = set(self.store.skipped())
+        cards = []
+        if pool.images:
+            chosen = choose(pool.rows, pool.target, count, groups=pool.groups, skipped=pool.mask(skipped))
+            cards = self._cards(pool, [pool.images[each.row] for each in chosen], [each.reason for each in chosen])
+        if len(cards) < count:
+            taken = {*pool.images, *pool.sheet.labels, *skipped, *self.features.unreadable}
+            waiting = [image for image in self.features.order(()) if image not in taken][: count - len(cards)]
+            cards += self._cards(pool, waiting, ["Chosen at random"] * len(waiting))
+        return cards
+
+    def to_check(self, count: int) -> list[Card]:
+        pool, doubts = self._doubts()
+        reasons = []
+        for doubt in doubts[:count]:
+            if doubt.suggested is None:
+                reasons.append(f"May not show {pool.classes[doubt.given or 0]}")
+            else:
+                reasons.append(
+                    f"{'May also show' if doubt.given is None else 'Looks like'} {pool.classes[doubt.suggested]}"
+                )
+        return self._cards(pool, [pool.images[doubt.row] for doubt in doubts[:count]], reasons)
+
+    def like_image(self, image: str, count: int) -> list[Card]:
+        pool = self._current_pool()
+        if image not in pool.index:
+            raise LPLError(f"{image} has not been embedded yet.")
+        similarity = pool.rows @ pool.rows[pool.index[image]]
+        nearest = [other for other in self._best_unlabelled(pool, similarity, count) if other != image][: count - 1]
+        reasons = [f"Similarity {similarity[pool.index[other]]:.2f}" for other in nearest]
+        return self._cards(pool, [image, *nearest], ["The example", *reasons])
+
+    def like_words(self, words: str, count: int) -> list[Card]:
+        pool = self._current_pool()
+        if not self._has_words:
+            raise LPLError("To search by words, start with --model.network.name google/siglip-base-patch16-224.")
+        if not pool.images:
+            return []
+        fit = F.cosine_similarity(self.features.first(len(pool.images)), self._text_tower(words)[None])
+        best = self._best_unlabelled(pool, fit, count)
+        return self._cards(pool, best, [f"Match {rank + 1}" for rank in range(len(best))])
+
+    def of_class(self, name: str, start: int, count: int) -> list[Card]:
+        pool = self._current_pool()
+        images = [image for image, names in pool.sheet.labels.items() if name in names and image in self.folder.index]
+        return self._cards(pool, images[::-1][start : start + count])
+
+    def skipped(self, start: int, count: int) -> list[Card]:
+        pool = self._current_pool()
+        images = [image for image in reversed(self.store.skipped()) if image not in pool.sheet.labels]
+        return self._cards(pool, images[start : start + count])
+
+    def state(self) -> dict[str, Any]:
+        sheet = self.store.read()
+        labels = {image: names for image, names in sheet.labels.items() if image in self.folder.index}
+        counts = Counter(name for names in labels.values() for name in names)
+        examples = {name: image for image, names in reversed(labels.items()) for name in names}
+        tried = len(self.features.images) + len(self.features.unreadable)
+        return {
+            "folder": self.folder.root.name,
+            "table": self.store.path.name,
+            "multiLabel": sheet.task == "multi_label",
+            "images": len(self.folder.names),
+            "embedded": tried,
+            "embedding": tried < len(self.folder.names),
+            "hasWords": self._has_words,
+            "labelled": len(labels),
+            "skipped": sum(image not in labels for image in self.store.skipped()),
+            "overwritten": len(self.store.overwritten()),
+            "classes": [
+                {"name": name, "count": size, "example": examples[name]} for name, size in counts.most_common()
+            ],
+            "problem": self._unreadable(),
+        }
+
+    def score(self) -> dict[str, Any]:
+        _, validation = self._validation()
+        doubtful = len(self._doubts()[1])
+        return {"curve": validation.curve, "scoredClasses": validation.num_classes, "doubtful": doubtful}
+
+    def thumbnail(self, image: str, side: int) -> Image.Image:
+        picture = open_image(self.folder.path(image), at_least=side, intensity=self._intensity)
+        picture.thumbnail((side, side))
+        return picture
+
+    @cached_property
+    def _intensity(self) -> Intensity | None:
+        return fit_intensity([self.folder.path(name) for name in self.folder.names]).intensity
+
+    def _current_pool(self) -> Pool:
+        with self._lock:
+            sheet = self.store.read()
+            images = list(self.features.images)
+            if len(images) > len(self._pool.images):
+                self._pool = Pool(images, compress(self.features.first(len(images))), sheet)
+            elif sheet is not self._pool.sheet:
+                self._pool = Pool(images, self._pool.rows, sheet)
+            return self._pool
+
+    def _validation(self) -> tuple[Pool, Validation]:
+        pool = self._current_pool()
+        validated = self._validated
+        if validated is None or validated[0] is not pool:
+            validation = validate(pool.rows, pool.target, pool.labelled, pool.groups)
+            validated = self._validated = (pool, validation)
+        return validated
+
+    def _doubts(self) -> tuple[Pool, list[Doubt]]:
+        pool, validation = self._validation()
+        confirmed = set(self.store.skipped())
+        return pool, [doubt for doubt in validation.doubts if pool.images[doubt.row] not in confirmed]
+
+    def _best_unlabelled(self, pool: Pool, scores: Tensor, count: int) -> list[str]:
+        is_open = ~pool.mask([*pool.sheet.labels, *self.store.skipped()])
+        best = scores.masked_fill(~is_open, -torch.inf).topk(min(count, int(is_open.sum()))).indices
+        return [pool.images[place] for place in best.tolist()]
+
+    def _cards(self, pool: Pool, images: Sequence[str], reasons: Sequence[str] | None = None) -> list[Card]:
+        cards = []
+        for image, reason in zip(images, reasons or map(os.path.basename, images), strict=True):
+            labels = pool.sheet.labels.get(image)
+            proposed = None
+            likely = None
+            if image in pool.index and pool.classes:
+                logits = pool.head(pool.rows[pool.index[image], None])[0]
+                proposed = pool.head.proposal(logits) if labels is None else None
+                likely = logits.argsort(descending=True)[:_LIKELY_CLASSES].tolist()
+            cards.append(Card(image, labels, pool.names(proposed), pool.names(likely) or (), reason))
+        return cards
+
+    def _unreadable(self) -> str:
+        reasons = [f"{image} ({reason})" for image, reason in list(self.features.unreadable.items())]
+        return f"Left out {len(reasons)} file(s) that cannot be read: {listing(reasons, 3)}." if reasons else ""
+
+    def _warn_of_the_table(self) -> None:
+        sheet = self.store.read()
+        missing = [image for image in sheet.labels if image not in self.folder.index]
+        if missing:
+            warn(f"{sheet.path} labels {len(missing)} image(s) that are not in the folder: {listing(missing, 3)}.")
+        if sheet.label_column is None and len(sheet.header) > 1:
+            warn(
+                f"{sheet.path} has no column of class names, so no image counts as labelled. "
+                f"If one of {listing(map(repr, sheet.header))} holds them, name it label."
+            )
+        empty = sum(not names for names in sheet.labels.values())
+        if 2 * empty > len(sheet.labels):
+            warn(
+                f"In {sheet.path}, {empty} empty cells say that no label applies. Write ? for images not yet labelled."
+            )
