@@ -1,7 +1,8 @@
 """Images to predict on: a folder, one file, a list, a table's image column, or images in memory."""
 
 import os
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,6 @@ from lpl_lightning.data.readers.formats.lists import PathLists
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
-from lpl_lightning.data.readers.tables.grid import Row
 from lpl_lightning.data.readers.tables.label_table import LabelTable
 from lpl_lightning.data.readers.tables.opening import BINARY_SUFFIXES, TABLE_SUFFIXES, Table, open_tables
 from lpl_lightning.data.readers.text import filled_lines, peek_text, read_label_text
@@ -57,30 +57,37 @@ def read_listed(survey: Survey, reader: Reader | None) -> Catalog:
     options = _table_options(reader)
     notes: list[str] = []
     table = _table(survey, options, notes)
-    if table is None:
-        text = read_label_text(survey.root, notes, options.encoding, "LabelTable")
-        rows = [(row, [line.strip('"')]) for row, line in filled_lines(text)]
-    else:
-        rows = list(table.grid.rows())
-    entries = [cells[table.image if table else 0] for _, cells in rows]
+    numbers = array("q")  # a list may have millions of rows
+    entries = []
+    for number, entry in _entries(survey, table, options, notes):
+        numbers.append(number)
+        entries.append(entry)
     locator = locator_for(survey, survey.root, entries, "test", options.image_dir)
     images = FilePaths()
-    kept = []
+    kept = array("q")
     problems = []
-    for (row, cells), entry in zip(rows, entries, strict=True):
+    for number, entry in zip(numbers, entries, strict=True):
         if not entry:
-            problems.append(f"{survey.root} row {row}: no image is named")
+            problems.append(f"{survey.root} row {number}: no image is named")
             continue
         try:
             images.append(_find(locator, entry))
         except AmbiguousNameError as error:
-            problems.append(f"{survey.root} row {row}: {error}")
+            problems.append(f"{survey.root} row {number}: {error}")
             continue
-        kept.append((row, cells))
-    catalog = _catalog(images, str(survey.root), [row for row, _ in kept], problems, notes)
+        kept.append(number)
+    catalog = _catalog(images, str(survey.root), kept, problems, notes)
     if table is not None:
         catalog.splits["predict"] = replace(catalog.splits["predict"], columns=_columns(survey, table, kept))
     return catalog
+
+
+def _entries(survey: Survey, table: Table | None, options: LabelTable, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """Yield each row's number, and the image that it names."""
+    if table is not None:
+        return ((number, cells[table.image]) for number, cells in table.grid.rows())
+    text = read_label_text(survey.root, notes, options.encoding, "LabelTable")
+    return ((number, line.strip('"')) for number, line in filled_lines(text))
 
 
 def _catalog(
@@ -93,13 +100,14 @@ def _catalog(
     return Catalog("unlabelled images", "multi_label", [], splits, list(problems), list(notes))
 
 
-def _columns(survey: Survey, table: Table, rows: list[Row]) -> "DataFrame":
+def _columns(survey: Survey, table: Table, numbers: Sequence[int]) -> "DataFrame":
     """A DataFrame keeps its types and its index. A file's cells stay text."""
     from pandas import DataFrame
 
     if isinstance(survey, FrameSurvey):
-        return survey.frame.iloc[[number - 1 for number, _ in rows]]
-    return DataFrame([cells for _, cells in rows], columns=table.grid.names)
+        return survey.frame.iloc[[number - 1 for number in numbers]]
+    wanted = set(numbers)
+    return DataFrame([cells for number, cells in table.grid.rows() if number in wanted], columns=table.grid.names)
 
 
 def _table_options(reader: Reader | None) -> LabelTable:
