@@ -88,7 +88,8 @@ def read_training_data(
     else:
         raise LPLError("No data was given. Pass --data.root with your folder or table (in Python: root=).")
     if task == "single_label":
-        _check_single_label(catalog, _USE_A_MULTI_LABEL_RECIPE)
+        boxes = "To classify each box: --data.crops true. For whole images: " if catalog.drawings else ""
+        _check_single_label(catalog, boxes + _USE_A_MULTI_LABEL_RECIPE)
     if trained is not None:
         catalog = _spelled_as_trained(catalog, trained.class_names)
     _show_notes(catalog)

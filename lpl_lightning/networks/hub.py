@@ -35,9 +35,12 @@ class Repository:
         if self.is_folder:
             path = Path(self.location, name)
             return path if path.is_file() else None
-        from huggingface_hub import hf_hub_download
+        from huggingface_hub import hf_hub_download, try_to_load_from_cache
         from huggingface_hub.errors import RemoteEntryNotFoundError
 
+        cached = try_to_load_from_cache(self.location, name, revision=self.revision)
+        if not isinstance(cached, str | None):  # the cache knows that there is none, which also holds offline
+            return None
         try:
             return Path(hf_hub_download(self.location, name, revision=self.revision))
         except RemoteEntryNotFoundError:
@@ -59,8 +62,12 @@ class Repository:
         if self.is_folder:
             return self
         from huggingface_hub import resolve_revision
+        from huggingface_hub.errors import RevisionResolutionError
 
-        return type(self)(self.location, resolve_revision(self.location, revision=self.revision).resolved)
+        try:
+            return type(self)(self.location, resolve_revision(self.location, revision=self.revision).resolved)
+        except RevisionResolutionError:  # a mirror may serve the files without telling the commit
+            return self
 
 
 def could_not_get(name: str, error: BaseException, folder_flag: str) -> LPLError:

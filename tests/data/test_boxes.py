@@ -20,6 +20,7 @@ from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.checking import check_files
 from lpl_lightning.data.images import Intensity, crops
 from lpl_lightning.data.overlap import overlap_messages
+from lpl_lightning.data.readers import LabelTable
 from lpl_lightning.data.readers.boxes.reading import read_boxes
 from lpl_lightning.data.reading import read_prediction_data
 from lpl_lightning.features.keys import image_keys
@@ -216,6 +217,12 @@ def test_data_without_boxes_or_with_rival_ones_says_what_to_do():
         read_boxes("d")
 
 
+def test_a_single_label_recipe_on_boxes_names_the_option():
+    boxes.coco("d", scenes())
+    with pytest.raises(LPLError, match="--data.crops true"):
+        LongTailDataModule("d").setup("fit")
+
+
 def test_an_image_is_decoded_once_for_all_its_boxes_in_any_order_and_again_after_an_edit(monkeypatch):
     boxes.coco("d", scenes())
     decoded = []
@@ -279,6 +286,15 @@ def test_megadetectors_boxes_are_taken_from_a_confidence_on(least, per_image):
     assert split.table.iloc[0].tolist() == ["animal", 0.9] and "failed on 1" in notes_of(catalog)
     with pytest.raises(LPLError, match="Lower --data.min_confidence"):
         read_prediction_data("d/md.json", min_confidence=0.95)
+
+
+def test_megadetectors_images_may_lie_elsewhere():
+    boxes.megadetector(".", scenes("d"))
+    Path("results").mkdir()
+    Path("md.json").rename("results/md.json")
+    with pytest.raises(LPLError, match="missing.*\n.*move the label file"):
+        read_prediction_data("results/md.json")
+    assert len(read_prediction_data("results/md.json", LabelTable(image_dir="d")).splits["predict"]) == 8
 
 
 def test_the_rows_of_a_table_keep_their_order_and_columns_and_need_no_label():

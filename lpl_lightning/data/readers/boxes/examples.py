@@ -65,12 +65,17 @@ def unlabelled_catalog(found: BoxListing, origin: object) -> Catalog:
 def _placed(found: BoxListing, origin: object) -> list[PlacedBox]:
     limits.check_rows(sum(len(image.drawing.shapes) for image in found.images), origin)
     placed = place_boxes(found)
-    if not placed:
-        reason = listing(found.problems, 3, "; ") or " ".join(found.notes[-1:])
+    if placed:
+        return placed
+    if found.problems:
         raise LPLError(
-            f"{origin} has no box that can be used. {reason}".strip() + "\nFor whole images: --data.crops false."
+            f"No box of {origin} can be used: {listing(found.problems, 3, '; ')}.\n"
+            "If the images are missing, move the label file to the folder that its paths start from."
         )
-    return placed
+    raise LPLError(
+        f"No box of {origin} can be used. {' '.join(found.notes[-2:])}\n"
+        "Check the coordinates or, for whole images: --data.crops false."
+    )
 
 
 def _count(placed: Sequence[PlacedBox], found: BoxListing, origin: object) -> str:

@@ -12,6 +12,7 @@ from lpl_lightning.data.readers.boxes.examples import labelled_catalog, unlabell
 from lpl_lightning.data.readers.boxes.listing import BoxListing, listing_of
 from lpl_lightning.data.readers.boxes.megadetector import read_megadetector
 from lpl_lightning.data.readers.boxes.table import read_box_tables
+from lpl_lightning.data.readers.detection.detect import warn_of_twins
 from lpl_lightning.data.readers.formats.coco import COCO
 from lpl_lightning.data.readers.formats.labelme import LabelMe
 from lpl_lightning.data.readers.formats.megadetector import detector_error, is_detector_output
@@ -33,7 +34,9 @@ def read_boxes(root: str | Path | Survey, reader: Reader | None = None, task: Ta
             raise LPLError(f"The data path {survey.root} does not exist. Give the folder or file with your boxes.")
         found = _find(survey, reader, task, labelled=True)
         if found is not None:
-            return labelled_catalog(found, task, survey.root)
+            catalog = labelled_catalog(found, task, survey.root)
+            warn_of_twins(catalog, survey.root)
+            return catalog
         if error := detector_error(survey):
             raise error
     raise LPLError(

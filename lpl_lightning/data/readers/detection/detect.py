@@ -76,7 +76,7 @@ def read_data(root: str | Path, reader: Reader | None = None, task: Task | None 
         catalog = _detect(Survey(path), task) if reader is None else reader.read(path, task)
     except OSError as error:
         raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
-    _warn_of_twins(catalog, path)
+    warn_of_twins(catalog, path)
     if getattr(reader, "group_column", None) is None:
         group_by_patient(catalog)
     if catalog.layout == IMAGE_FOLDERS:
@@ -85,7 +85,7 @@ def read_data(root: str | Path, reader: Reader | None = None, task: Task | None 
     return catalog
 
 
-def _warn_of_twins(catalog: Catalog, path: Path) -> None:
+def warn_of_twins(catalog: Catalog, path: Path) -> None:
     twins = [" and ".join(map(repr, names)) for names in case_twins(catalog.class_names)]
     if twins:
         warnings.warn(
