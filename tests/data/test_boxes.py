@@ -195,6 +195,14 @@ def test_a_table_that_parts_an_image_is_refused_and_its_bad_rows_are_named():
     assert len(catalog.splits["train"]) == 3 and "1 row(s) of d/boxes.csv without a label" in notes_of(catalog)
 
 
+def test_a_stray_row_does_not_change_the_unit_of_the_others():
+    images = scenes()
+    FORMATS["centre in shares"]("d", images)
+    with open("d/boxes.csv", "a") as file:
+        file.write("Total,,6.1,5.2,2.3,4.4\n")
+    assert examples(read_boxes("d")) == flat(images)
+
+
 def test_a_box_that_is_listed_twice_counts_once_or_has_both_labels():
     scenes(count=1)
     boxes.table("d", {"0.png": [(name, (1, 1, 9, 9)) for name in ("fox", "fox", "owl")]})

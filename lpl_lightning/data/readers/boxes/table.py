@@ -75,7 +75,8 @@ def _add_table(
 ) -> None:
     boxes = _boxes_of(table)
     rows = _rows_with_corners(table, boxes, found.problems)
-    is_relative = all(max(corners) <= _LARGEST_SHARE for _, _, corners in rows if corners)
+    small = [max(corners) <= _LARGEST_SHARE for _, _, corners in rows if corners and any(corners)]
+    is_relative = 2 * sum(small) > len(small)  # a stray row, such as a total, changes nothing
     names = listing(repr(table.grid.names[place]) for place in boxes.places)
     note = f"Took {names} as each box's {boxes.meaning}, in {'shares of the image' if is_relative else 'pixels'}."
     found.notes += [] if note in found.notes else [note]
