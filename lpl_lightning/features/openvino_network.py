@@ -1,6 +1,5 @@
 """A network converted for OpenVINO, which runs it on a CPU in float or in int8."""
 
-import copy
 import importlib
 import importlib.util
 import logging
@@ -22,6 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from lpl_lightning.files import atomic_write
+from lpl_lightning.networks.frozen import frozen_copy
 
 _TELEMETRY = "openvino_telemetry"
 _ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
@@ -62,7 +62,7 @@ def convert(network: nn.Module, example: Tensor) -> Any:
     """Trace the network for one image of the example's size. Position embeddings are thus interpolated only once."""
     openvino = import_openvino()
     with _without_telemetry(), _quiet(), torch.inference_mode(False), torch.no_grad():
-        on_cpu = copy.deepcopy(network).eval().to("cpu", torch.float32)
+        on_cpu = frozen_copy(network, torch.device("cpu"), torch.float32, share=True)
         image = example[:1].clone()
         return openvino.convert_model(on_cpu, example_input=image, input=[list(image.shape)])
 

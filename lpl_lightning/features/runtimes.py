@@ -21,7 +21,7 @@ from lpl_lightning.errors import first_line
 from lpl_lightning.features import openvino_network
 from lpl_lightning.features.openvino_network import OpenVINONetwork
 from lpl_lightning.files import write_text
-from lpl_lightning.networks.frozen import FrozenNetwork
+from lpl_lightning.networks.frozen import FrozenNetwork, frozen_copy
 from lpl_lightning.networks.pretrained import PretrainedBackbone
 
 Encoder = Callable[[Tensor], Tensor]
@@ -123,7 +123,7 @@ class Conversion:
         name = getattr(self.network, "name", "the network")
         rank_zero_info(f"Converting {name} for this processor, and checking it on a few images. This is done once.")
         inputs = self.sample()
-        reference = FrozenNetwork(self.network, _CPU, torch.float32)(inputs)
+        reference = _in_float32(self.network, inputs)
         converted = cache(partial(openvino_network.convert, self.network, inputs))
         models = {}
         encoders: dict[str, Encoder] = {}
@@ -170,6 +170,12 @@ def describe_runtime(runtime: str, dtype: torch.dtype) -> str:
     """
     precision = "int8" if runtime == INT8 else str(dtype).removeprefix("torch.")
     return f"{'torch' if runtime == TORCH else 'OpenVINO'} in {precision}"
+
+
+@torch.no_grad()
+def _in_float32(network: nn.Module, inputs: Tensor) -> Tensor:
+    plain = frozen_copy(network, _CPU, torch.float32, share=True)
+    return torch.cat([plain(image) for image in inputs.split(1)])
 
 
 def _in_precision(model: Any, runtime: str) -> Any:

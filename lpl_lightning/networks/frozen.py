@@ -25,10 +25,9 @@ class FrozenNetwork:
     def __init__(self, network: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
         self.device = device
         self.dtype = dtype
-        self.network = copy.deepcopy(network).eval().requires_grad_(False).to(device)
         # On a CPU the casts of mixed precision cost a tenth of the time. Elsewhere they are cheap, and safer.
         self.autocasts = device.type != "cpu" and dtype in (torch.bfloat16, torch.float16)
-        self.network.to(torch.float32 if self.autocasts else dtype)
+        self.network = frozen_copy(network, device, torch.float32 if self.autocasts else dtype)
         if device.type == "cpu":
             _pack_linear_layers(self.network)
 
@@ -43,6 +42,16 @@ class FrozenNetwork:
         parts = inputs.split(_IMAGES_AT_ONCE_ON_CPU * torch.get_num_threads())
         with AttentionByImage():
             return torch.cat([self.network(part) for part in parts]).float()
+
+
+def frozen_copy(network: nn.Module, device: torch.device, dtype: torch.dtype, *, share: bool = False) -> nn.Module:
+    """Copy the network into eval mode, a device and a type. With ``share``, weights that fit are not copied."""
+    weights = {
+        id(weight): nn.Parameter(weight.detach().to(device, dtype, copy=not share), requires_grad=False)
+        for weight in network.parameters()
+        if type(weight) is nn.Parameter and weight.is_floating_point()
+    }
+    return copy.deepcopy(network, memo=weights).eval().requires_grad_(False).to(device, dtype)
 
 
 class AttentionByImage(TorchFunctionMode):
