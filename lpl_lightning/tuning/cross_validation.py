@@ -17,6 +17,8 @@ from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
 from lpl_lightning.tuning.methods import Method
 
+_MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept in float16, to halve the memory
+
 Draws = Callable[[Tensor, int], Tensor]
 """Given some training images and an epoch, gives that epoch's order as positions among those images."""
 
@@ -110,9 +112,9 @@ class CrossValidation:
         """Return the out-of-fold logits (N, C) of a trained head."""
         logits = torch.empty(len(self.examples), self.trainer.num_classes)
         for fold, held in enumerate(self.held_out):
-            mapped = self._mapped_for(fold)
-            head, _ = self.trainer.train(mapped.take(~held), method, rate)
-            logits[held] = in_parts(lambda rows, head=head: head(rows)[0], mapped.features[held])  # type: ignore[misc]
+            head, _ = self.trainer.train(self._mapped(fold, ~held), method, rate)
+            held_out = self._mapped(fold, held).features
+            logits[held] = in_parts(lambda rows, head=head: head(rows)[0], held_out)  # type: ignore[misc]
             after_fold()
         return logits
 
@@ -123,7 +125,7 @@ class CrossValidation:
         corrected = torch.empty_like(logits)
         for fold, held in enumerate(self.held_out):
             if fold not in self._attenuations:
-                learnt = self._mapped_for(fold).take(~held)
+                learnt = self._mapped(fold, ~held)
                 self._attenuations[fold] = attenuation(learnt.features, learnt.target, self.trainer.num_classes)
             corrected[held] = logits[held] * self._attenuations[fold] ** power
         return corrected
@@ -132,15 +134,32 @@ class CrossValidation:
         """Return the out-of-fold cosines (N, C) to the class means: the logits of a head before its training."""
         cosines = torch.empty(len(self.examples), self.trainer.num_classes)
         for fold, held in enumerate(self.held_out):
-            mapped = self._mapped_for(fold)
-            means = class_means(mapped.features[~held], mapped.target[~held], self.trainer.num_classes)
-            cosines[held] = mapped.features[held] @ F.normalize(means).T
+            learnt = self._mapped(fold, ~held)
+            means = class_means(learnt.features, learnt.target, self.trainer.num_classes)
+            del learnt  # before the next fold's are made
+            cosines[held] = self._mapped(fold, held).features @ F.normalize(means).T
         return cosines
 
-    def _mapped_for(self, fold: int) -> Examples:
+    def forget_rotated(self) -> None:
+        """Free the memory that makes further trials fast."""
+        self._rotated.clear()
+
+    def _mapped(self, fold: int, rows: Tensor) -> Examples:
+        """Return the examples that the mask ``rows`` selects, through the fold's map."""
         feature_map = self._maps[fold]
-        if not self._keep_rotated:
-            return self.examples.mapped(feature_map)
+        examples = self.examples
+        positions = rows.nonzero().flatten()
+        if self._keep_rotated:
+            rotated = self._rotated_for(fold)
+            features = in_parts(lambda part: feature_map.scaled(rotated[part].to(feature_map.basis)), positions)
+        else:
+            features = in_parts(lambda part: feature_map(examples.features[part]), positions)
+        return Examples(features, examples.target[rows], examples.groups[rows], examples.images[rows])
+
+    def _rotated_for(self, fold: int) -> Tensor:
         if fold not in self._rotated:
-            self._rotated[fold] = in_parts(feature_map.rotated, self.examples.features)
-        return replace(self.examples, features=feature_map.scaled(self._rotated[fold]))
+            feature_map = self._maps[fold]
+            is_large = len(self._maps) * len(self.examples) * feature_map.out_features > _MOST_VALUES_IN_FLOAT32
+            dtype = torch.float16 if is_large else torch.float32
+            self._rotated[fold] = in_parts(lambda part: feature_map.rotated(part).to(dtype), self.examples.features)
+        return self._rotated[fold]

@@ -63,7 +63,7 @@ def train_head(
 def start_from_class_means(head: Head, rows: Tensor, target: Tensor) -> None:
     """Point each class's weight at its mean."""
     last = head.last
-    inputs = in_parts(head.neck, rows)
+    inputs = rows if isinstance(head.neck, nn.Identity) else in_parts(head.neck, rows)
     means = class_means(inputs, target, last.out_features)
     bias = torch.zeros(last.out_features)
     if target.ndim == 2:
@@ -94,7 +94,14 @@ def _weights_between(positive_means: Tensor, negative_means: Tensor, target: Ten
 @torch.no_grad()
 def in_parts(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a function to many rows without holding all its intermediate results at once."""
-    return torch.cat([function(part) for part in rows.tensor_split(1 + len(rows) // _ROWS_AT_ONCE)])
+    first, *others = rows.tensor_split(1 + len(rows) // _ROWS_AT_ONCE)
+    start = function(first)
+    results = start.new_empty(len(rows), *start.shape[1:])
+    first_place, *other_places = results.tensor_split(1 + len(others))
+    first_place.copy_(start)
+    for part, place in zip(others, other_places, strict=True):
+        place.copy_(function(part))
+    return results
 
 
 def _loss(head: Head, method: Method, rows: Tensor, target: Tensor) -> Tensor:

@@ -96,6 +96,7 @@ class Search:
             self.trials.append(best)
         for method in self._further_candidates():
             self.trials.append(self._try(method, self.rate, bar))
+        self.folds.forget_rotated()
 
     def out_of_fold(self, bar: Progress) -> OutOfFold | None:
         """Return the chosen method's logits for all images, also where a sample chose it."""

@@ -6,13 +6,13 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import average_precision_score, balanced_accuracy_score
 from sklearn.preprocessing import KernelCenterer
 
-from lpl_lightning.losses import CrossEntropy
+from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.networks import LinearHead
 from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening
 from lpl_lightning.tuning import HeadTuning
 from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.fitting import fit_head
-from lpl_lightning.tuning.head_training import start_from_class_means
+from lpl_lightning.tuning.head_training import in_parts, start_from_class_means
 from lpl_lightning.tuning.methods import given_method
 from lpl_lightning.tuning.table import record_as_text
 
@@ -136,3 +136,17 @@ def test_attenuation_is_how_far_cosines_to_a_sample_mean_fall_short():
     means = torch.stack([rows[target == label].mean(0) for label in range(4)])
     expected = torch.cat([1 / F.cosine_similarity(means, centres), torch.ones(1)])
     torch.testing.assert_close(attenuation(rows, target, 5), expected, rtol=0.1, atol=0)
+
+
+def test_keeping_many_features_in_float16_changes_little(monkeypatch):
+    features = torch.randn(120, 8)
+    target = (features[:, :3] > 0.5).float()
+    exact = tune(features, target, method=given_method(None, BCE())).out_of_fold.logits
+    monkeypatch.setattr("lpl_lightning.tuning.cross_validation._MOST_VALUES_IN_FLOAT32", 0)
+    halved = tune(features, target, method=given_method(None, BCE())).out_of_fold.logits
+    assert 0 < (halved - exact).abs().max() < 0.02
+
+
+def test_a_function_applied_in_parts_gives_the_same_rows():
+    rows = torch.randn(10_001, 3)
+    assert torch.equal(in_parts(lambda part: part[:, 1:].double(), rows), rows[:, 1:].double())
