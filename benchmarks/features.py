@@ -15,6 +15,8 @@ from lpl_lightning.networks import Backbone, TransformersBackbone
 from lpl_lightning.tuning.fitting import FittedHead, fit_head
 from lpl_lightning.tuning.methods import Method
 
+BACKBONES = ("facebook/dinov2-small", "facebook/dinov2-base", "google/siglip-base-patch16-224")
+
 
 def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None) -> Embedder:
     dtype = dtype or (torch.bfloat16 if cpu_has_bf16() else torch.float32)

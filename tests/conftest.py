@@ -7,6 +7,8 @@ import pytest
 import torch
 from torch.utils.data import BatchSampler, DataLoader
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # some tests import ONNX Runtime themselves
+
 
 def pytest_collection_finish():
     """What has been imported stays, so the garbage collector need not look at it during the tests."""
