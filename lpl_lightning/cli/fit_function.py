@@ -9,6 +9,7 @@ import pandas as pd
 
 from lpl_lightning.cli import lightning_cli
 from lpl_lightning.cli.chatter import without_chatter
+from lpl_lightning.cli.terminal import never_fail_on_encoding
 from lpl_lightning.errors import LPLError
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 
@@ -35,6 +36,7 @@ def fit(
     settings = {name: value for name, value in given.items() if value is not None} | dict(flags or {})
     args = [f"--config={name}" for name in ([config] if isinstance(config, str | os.PathLike) else config)]
     args += [f"--{name.removeprefix('--')}={_as_text(value)}" for name, value in settings.items()]
+    never_fail_on_encoding()
     with without_chatter():
         return load(lightning_cli.run("fit", args, frame=frame))
 

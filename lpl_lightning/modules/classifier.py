@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
@@ -181,7 +181,11 @@ class Classifier(ClassifierBase):
         self.tuning_record = record
         self.out_of_fold = fitted.out_of_fold
         if self.trainer.is_global_zero:
-            print(f"\n{record_as_text(record)}\n", flush=True)
+            table = f"\n{record_as_text(record)}\n"
+            try:
+                print(table, flush=True)
+            except UnicodeEncodeError:  # the encoding of a program's redirected output may have no λ
+                rank_zero_info(table)
 
     def _feature_batches(self, images: Batches, name: str, batch_size: int) -> FeatureBatches:
         """Return what our DataModules load in place of these images."""
