@@ -40,7 +40,8 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.errors import LPLError
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.pretrained import loading_weights
-from lpl_lightning.prediction.rows import Options
+from lpl_lightning.prediction.checking import PromiseCheck
+from lpl_lightning.prediction.options import CheckOptions, Options
 from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.progress import STATUS_FILE_VARIABLE
 from lpl_lightning.report import RunRecorder
@@ -78,6 +79,8 @@ def _options_of(command: str) -> dict[str, Option]:
         annotations["verbose"] = bool
     if command in _TAKE_A_PRIOR:
         annotations["prior"] = str | None
+    if command == "test":
+        annotations |= get_type_hints(CheckOptions)
     if command == "predict":
         annotations["return_predictions"] = bool | None
         annotations |= {"output": str | None} | get_type_hints(Options)
@@ -89,6 +92,7 @@ class _CLI(LightningCLI):
     def __init__(self, command: str, settings: RunSettings, frame: Any) -> None:
         self.command = command
         self.frame = frame
+        self.check: PromiseCheck | None = None
         self.settings = settings
         raising = {"exit_on_error": False}
         super().__init__(
@@ -118,6 +122,7 @@ class _CLI(LightningCLI):
         predict = subcommand_parser(self, "predict")
         predict.add_argument("--output", type=str | None, help="The CSV to write; by default predictions.csv.")
         predict.add_class_arguments(Options, instantiate=False)
+        subcommand_parser(self, "test").add_class_arguments(CheckOptions, instantiate=False)
         for command in _TAKE_A_PRIOR:
             subcommand_parser(self, command).add_argument("--prior", type=str | None, help=PRIOR_HELP)
 
@@ -190,7 +195,18 @@ class _CLI(LightningCLI):
     def _callbacks_for_scoring(self) -> list[Callback]:
         if self.options.trainer.fast_dev_run:
             return []
-        return [KeepEarlierScores(self.folder), RunRecorder()]
+        self.check = self._promise_check() if self.command == "test" else None
+        return [*filter(None, [self.check]), KeepEarlierScores(self.folder), RunRecorder()]
+
+    def _promise_check(self) -> PromiseCheck | None:
+        options = CheckOptions(**{name: self.options[name] for name in get_type_hints(CheckOptions)})
+        if options == CheckOptions():
+            return None
+        if not (isinstance(self.model, Classifier) and isinstance(self.datamodule, ImageDataModule)):
+            raise LPLError("Checking promises needs one of lpl_lightning's classifiers, and one of its DataModules.")
+        self.datamodule.predict_root = None
+        self.datamodule._takes_unseen_classes = options.unseen_classes
+        return PromiseCheck(options, self.folder)
 
     def _callbacks_for_predict(self) -> list[Callback]:
         if not (isinstance(self.model, Classifier) and isinstance(self.datamodule, ImageDataModule)):
@@ -239,6 +255,8 @@ class _CLI(LightningCLI):
         if self._tests_on_val:
             rank_zero_info("To score all images of a folder or table, give it as --data.test_root.")
         self._show_scores("test")
+        if self.check is not None:
+            self.trainer.predict(return_predictions=False, **kwargs)
 
     def predict(self, return_predictions: bool | None, **kwargs: Any) -> None:
         self.trainer.predict(return_predictions=False, **kwargs)

@@ -136,6 +136,8 @@ class ImageDataModule(Part, LightningDataModule):
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
         self._served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
+        self._takes_unseen_classes = False  # they are left out of the test split, but are predicted on
+        self._whole_test_split: Split | None = None
         self._file_check = FileCheck()
         self._intensity_choice = IntensityChoice(channels, intensity_range)
         self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
@@ -292,9 +294,9 @@ class ImageDataModule(Part, LightningDataModule):
         self.splits |= self._intensity_choice.applied_to(self.splits)
 
     def _needs_training_data(self, stage: str | None) -> bool:
-        if stage == "predict":
-            return self.predict_root is None
-        if stage == "test":
+        if stage == "predict" and self.predict_root is not None:
+            return False
+        if stage in ("test", "predict"):
             return self.test_root is None or self._trained_on() is None
         return True
 
@@ -329,11 +331,14 @@ class ImageDataModule(Part, LightningDataModule):
         trained = self._trained_on()
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
-        self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names)
+        if self._takes_unseen_classes and self.task == "single_label":
+            self._whole_test_split, self.splits["test"] = splitting.with_unseen_classes(catalog, self.class_names)
+        else:
+            self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names)
 
     def _set_up_prediction(self) -> None:
         if self.predict_root is None:
-            self.splits["predict"] = self._split("test")
+            self.splits["predict"] = self._whole_test_split or self._split("test")
             return
         trained = self._trained_on()
         catalog = reading.read_prediction_data(

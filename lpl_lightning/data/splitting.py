@@ -6,6 +6,7 @@ import numpy as np
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from lpl_lightning.data.catalog import Catalog, Split
+from lpl_lightning.data.class_names import respelled
 from lpl_lightning.data.grouped_subsets import hold_out_groups
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.overlap import identical_files
@@ -121,6 +122,17 @@ def split_to_test_on(catalog: Catalog, class_names: list[str]) -> Split:
     else:
         raise LPLError("test_root has several splits, but no test split. Give one of them.")
     return split.renamed(catalog.class_names, class_names)
+
+
+def with_unseen_classes(catalog: Catalog, class_names: list[str]) -> tuple[Split, Split]:
+    """Return the split to test on, with other classes numbered after ``class_names``, and its part without them."""
+    known = set(class_names)
+    unseen = [name for name in respelled(catalog.class_names, class_names) if name not in known]
+    whole = split_to_test_on(catalog, class_names + unseen)
+    seen = whole.take(np.flatnonzero(whole.labels.classes < len(class_names)))
+    if not len(seen):
+        raise LPLError(f"{whole.origin} has none of the model's classes. lpl predict shows how many are refused.")
+    return whole, seen.renamed(class_names + unseen, class_names)
 
 
 def check_several_classes(train: Split, class_names: list[str]) -> None:

@@ -5,7 +5,7 @@ import filecmp
 import glob
 import io
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from lpl_lightning import files
 from lpl_lightning.data.download import cache_dir
 from lpl_lightning.errors import LPLError
 
-_OUR_COLUMNS = b"class_1,probability_1"
+_OUR_COLUMNS = {"predictions": b"class_1,probability_1", "counts": b"class,count,low,high"}
 _JOB_DIGITS = 12
 
 
@@ -57,6 +57,11 @@ class GrowingCsv:
                 writer.writerow(map(_as_cell, row))
                 self.done += 1
 
+    def rows(self) -> Iterator[list[str]]:
+        """Read the rows so far, an earlier run's too."""
+        with self._partial.open(encoding="utf-8", newline="") as source:
+            yield from csv.reader(source)
+
     def finish(self, header_for: Callable[[int], list[str]]) -> str | None:
         """Write ``output`` under the header for the widest row, and return where an earlier file was kept."""
         self.add([])
@@ -79,17 +84,17 @@ class GrowingCsv:
         return earlier
 
 
-def check_replaceable(output: str) -> None:
-    """Refuse a place that cannot be written to, and a file that is not a table of predictions."""
+def check_replaceable(output: str, flag: str = "--output", kind: str = "predictions") -> None:
+    """Refuse a place that cannot be written to, and a file that is not a table of that kind."""
     if files.is_dir(output):
-        raise LPLError(f"--output {output} is a folder. Name a file, such as {files.join(output, 'predictions.csv')}.")
+        raise LPLError(f"{flag} {output} is a folder. Name a file, such as {files.join(output, f'{kind}.csv')}.")
     files.check_writable(files.parent(output))
     if not files.is_file(output):
         return
     with files.open_binary(output) as file:
         header = file.readline(2**16)
-    if header and _OUR_COLUMNS not in header.replace(b";", b",").replace(b'"', b""):
-        raise LPLError(f"{output} exists and holds something other than predictions. Name another --output.")
+    if header and _OUR_COLUMNS[kind] not in header.replace(b";", b",").replace(b'"', b""):
+        raise LPLError(f"{output} exists and holds something other than {kind}. Name another {flag}.")
 
 
 def _as_cell(value: object) -> object:

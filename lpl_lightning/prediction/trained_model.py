@@ -4,12 +4,13 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities import move_data_to_device, rank_zero_info, rank_zero_warn
 from torch import Tensor
 
 from lpl_lightning import files
@@ -25,7 +26,8 @@ from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.hardware import default_device, embedding_dtype
 from lpl_lightning.modules import Classifier
 from lpl_lightning.parts import NotDescribableError, Spec, rebuild
-from lpl_lightning.prediction.rows import Options, Outputs, Row, Rows
+from lpl_lightning.prediction.options import Options
+from lpl_lightning.prediction.rows import Outputs, Row, Rows
 from lpl_lightning.progress import progress
 
 
@@ -90,20 +92,28 @@ class TrainedModel:
             bad_files: ``"skip"`` leaves unreadable files out, and ``"stop"`` refuses them. None does as the run did.
             crops: Give each box in a label file or table a row. None does so if the model was trained on boxes.
             min_confidence: The least confidence of MegaDetector's boxes. None takes the file's typical one, or 0.2.
-            **options: The other flags of ``lpl predict``, such as ``top_k=1``.
+            **options: The other flags of ``lpl predict``, such as ``top_k=1``, ``min_accuracy=0.95`` or ``by="track"``.
         """
         self.module.use_prior(prior)
-        rows = Rows(self.module, Options(**options))
+        wanted = Options(**options)
         data = self._read(images, bad_files, crops, min_confidence)
         split = data.splits["predict"]
+        rows = Rows(self.module, wanted, split, data.reader)
+        for line in rows.warnings():
+            rank_zero_warn(line)
         found: list[Row] = []
+        done = 0
         with torch.no_grad(), self._precision():
             for number, inputs in enumerate(self._inputs(data)):
                 probabilities = self.module.predict_step((inputs, None), number)
-                found += rows.of(split, len(found), Outputs(probabilities, self.module._predicted_logits))
+                found += rows.of(done, Outputs(probabilities, self.module._predicted_logits))
+                done += len(probabilities)
+        found += chain.from_iterable(rows.of_groups())
+        for line in rows.finish(found):
+            rank_zero_info(line)
         header = rows.header(max(map(len, found), default=0))
         table = pd.DataFrame([row + [None] * (len(header) - len(row)) for row in found], columns=header)
-        if isinstance(images, pd.DataFrame) and split.table is not None:
+        if isinstance(images, pd.DataFrame) and split.table is not None and rows.groups is None:
             table.index = split.table.index
         return table
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
 from lpl_lightning import distributed, files
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.errors import LPLError
 from lpl_lightning.prediction.csv_file import GrowingCsv, check_replaceable
-from lpl_lightning.prediction.rows import Options, Outputs, Rows
+from lpl_lightning.prediction.options import Options
+from lpl_lightning.prediction.rows import Outputs, Rows
 
 
 class PredictionWriter(Callback):
@@ -28,34 +30,48 @@ class PredictionWriter(Callback):
 
     def __init__(self, output: str, options: Options, *, checkpoint: str, settings: str) -> None:
         check_replaceable(output)
+        if options.counts is not None and files.same_place(files.expand(options.counts), output):
+            raise LPLError(f"The predictions and the counts cannot both go to {output}. Name another --counts.")
         self.output = output
         self.options = options
         self.checkpoint = checkpoint
         self.settings = settings
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._rows = Rows(pl_module, self.options)
         self._split = trainer.datamodule.splits["predict"]
-        done = distributed.run_on_first(self._open)
+        self._rows = Rows(pl_module, self.options, self._split, trainer.datamodule.reader)
+        for line in self._rows.warnings():
+            rank_zero_warn(line)
+        self._images_done = done = distributed.run_on_first(self._open)
         if done:
             rank_zero_info(f"Going on after the {done:,} of {len(self._split):,} images that an earlier run finished.")
             trainer.datamodule.splits["predict"] = self._split.take(np.arange(done, len(self._split)))
 
     def on_predict_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Tensor, *_: Any, **__: Any) -> None:
         if trainer.is_global_zero:
-            self._file.add(self._rows.of(self._split, self._file.done, Outputs(outputs, pl_module._predicted_logits)))
+            self._file.add(self._rows.of(self._images_done, Outputs(outputs, pl_module._predicted_logits)))
+            self._images_done += len(outputs)
 
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
         if not trainer.is_global_zero:
             return
+        for rows in self._rows.of_groups():
+            self._file.add(rows)
+        lines = self._rows.finish(self._file.rows())
         earlier = self._file.finish(self._rows.header)
-        print(f"Wrote the predictions for {self._file.done} image(s) to {self.output}.")
+        groups = "" if self._rows.groups is None else f" in {self._file.done} group(s)"
+        print(f"Wrote the predictions for {self._images_done} image(s){groups} to {self.output}.")
         if earlier is not None:
             print(f"The file that was there is kept as {earlier}.")
+        if self.options.counts is None and pl_module.task == "single_label":
+            lines.append("Do not count the top classes, as those counts are biased. To count, add --counts counts.csv.")
+        for line in lines:
+            print(line)
 
     def _open(self) -> int:
         self._file = GrowingCsv(self.output, _job_key(self.checkpoint, self.settings, self._split))
-        self._file.keep_complete_rows(len(self._split) - 1)  # a Trainer with no batch would not reach its end
+        most = len(self._split) - 1  # a Trainer with no batch would not reach its end
+        self._file.keep_complete_rows(0 if self._rows.needs_every_image else most)
         return self._file.done
 
 

@@ -1,0 +1,109 @@
+"""Answering only where held-out images show that enough of the answers are right."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpl_lightning.decisions.held_out import HeldOut
+from lpl_lightning.metrics.intervals import Interval, proportion_interval
+
+_STEPS = 200
+
+
+class Cutoff(NamedTuple):
+    """The confidence from which to answer, infinite if none will do, and the highest accuracy that any vouches for."""
+
+    confidence: float
+    best: float
+
+
+def weighted_interval(right: Tensor, weights: Tensor, groups: Tensor) -> Interval:
+    """Return the weighted share of ``right`` and its 95% interval. Groups vary as wholes."""
+    if not weights.any():
+        return Interval(0.0, 0.0, 1.0)
+    weights = weights * weights.sum() / weights.square().sum()  # their sum is now the number of rows they are worth
+    trials = np.bincount(groups, weights)
+    hits = np.bincount(groups, weights * right)
+    return proportion_interval(hits[trials > 0], trials[trials > 0])
+
+
+def find_cutoff(
+    confidence: Tensor, right: Tensor, weightings: Sequence[Tensor], groups: Tensor, level: float
+) -> Cutoff:
+    """Return the lowest confidence from which the answers reach ``level`` under each weighting of the rows.
+
+    A row of confidence -∞ is never answered, and one of +∞ always.
+    """
+    finite = confidence[confidence.isfinite()].sort().values
+    steps = finite[torch.linspace(0, len(finite) - 1, min(_STEPS, len(finite))).long()].unique()
+    best = 0.0
+    for step in steps.tolist():
+        answered = confidence >= step
+        vouched = min(weighted_interval(right[answered], each[answered], groups[answered]).low for each in weightings)
+        if vouched >= level:
+            return Cutoff(step, vouched)
+        best = max(best, vouched)
+    return Cutoff(torch.inf, best)
+
+
+class Abstention:
+    """Gives each row the finest answer that is sure enough: its likeliest class, or else its likeliest taxon of a rank.
+
+    Each rank takes what the finer ones have left, for as long as all answers together keep the promise.
+
+    Args:
+        held_out: With calibrated logits.
+        familiar: Which of its rows may be answered at all.
+        level: The share of answers that must be right.
+        mixes: Class shares (C,), under each of which the promise must hold.
+        ranks: For each rank above the classes, the finest first, the number of each class's taxon, or -1.
+
+    Attributes:
+        cutoffs: One for the classes, and one for each rank.
+    """
+
+    def __init__(
+        self, held_out: HeldOut, familiar: Tensor, level: float, mixes: Sequence[Tensor], ranks: Sequence[Tensor] = ()
+    ) -> None:
+        self.ranks = [torch.arange(held_out.logits.shape[1]), *ranks]
+        self.cutoffs: list[Cutoff] = []
+        weightings = [held_out.weights(mix) for mix in mixes]
+        probabilities = held_out.logits.softmax(1)
+        answered = torch.zeros_like(familiar)
+        right = torch.zeros_like(familiar)
+        for taxa in self.ranks:
+            confidence, taxon = _likeliest(probabilities, taxa)
+            confidence = confidence.masked_fill(~familiar, -torch.inf).masked_fill(answered, torch.inf)
+            right = torch.where(answered, right, taxon == taxa[held_out.target])
+            self.cutoffs.append(find_cutoff(confidence, right, weightings, held_out.group_numbers(), level))
+            answered = confidence >= self.cutoffs[-1].confidence
+
+    def answers(self, logits: Tensor, familiar: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's rank, where 0 is that of the classes and -1 no answer, and its taxon at that rank."""
+        probabilities = logits.softmax(1)
+        ranks = torch.full((len(logits),), -1)
+        answers = ranks.clone()
+        for rank, (taxa, cutoff) in enumerate(zip(self.ranks, self.cutoffs, strict=True)):
+            confidence, taxon = _likeliest(probabilities, taxa)
+            new = familiar & (ranks < 0) & (confidence >= cutoff.confidence)
+            ranks[new] = rank
+            answers[new] = taxon[new]
+        return ranks, answers
+
+
+def label_cutoff(held_out: HeldOut, given: Tensor, level: float) -> Cutoff:
+    """Return the logit from which the ``given`` labels (N, C) of multi-label data have a precision of ``level``."""
+    rows, labels = (given & (held_out.target >= 0)).nonzero().T
+    right = held_out.target[rows, labels] > 0
+    equal = torch.ones(len(rows), dtype=torch.float64)
+    return find_cutoff(held_out.logits[rows, labels], right, [equal], held_out.group_numbers()[rows], level)
+
+
+def _likeliest(probabilities: Tensor, taxa: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row's likeliest taxon and its probability, or -∞ where a class that has no taxon is likelier."""
+    totals = probabilities.new_zeros(len(probabilities), int(taxa.max()) + 2).index_add_(1, taxa + 1, probabilities)
+    confidence, taxon = totals[:, 1:].max(1)
+    return confidence.masked_fill(confidence < (probabilities * (taxa < 0)).amax(1), -torch.inf), taxon

@@ -1,0 +1,124 @@
+"""Answers with a promise, for one model: each promise is calibrated on the held-out logits that the model stores."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lpl_lightning.decisions.abstention import Abstention, Cutoff, label_cutoff
+from lpl_lightning.decisions.candidates import candidate_floors
+from lpl_lightning.decisions.counts import Counts, estimate_counts
+from lpl_lightning.decisions.familiarity import Familiarity
+from lpl_lightning.decisions.fitting import Decisions
+from lpl_lightning.decisions.held_out import unpack
+from lpl_lightning.decisions.pooling import pooled
+from lpl_lightning.decisions.priors import training_prior
+from lpl_lightning.decisions.rule import Calibration, DecisionRule
+from lpl_lightning.metrics.f1 import threshold_logits
+
+
+class Answers:
+    """Its methods take a model's plain logits (N, C), in float64 on the CPU.
+
+    Args:
+        rule: The model's. It must have held-out logits.
+        class_counts: Training images per class.
+        min_accuracy: The share of answers that must be right, for :meth:`sure` or :meth:`sure_labels`.
+        coverage: The share of sets that must hold the true class, for :meth:`candidates`.
+        ranks: For each rank above the classes, the finest first, the number of each class's taxon, or -1.
+        for_groups: The rows to answer for are pooled groups.
+
+    Attributes:
+        held_out: What the promises are calibrated on.
+        has_groups: Whether its rows are pooled groups. Where the model has none to pool, single images stand in.
+    """
+
+    def __init__(
+        self,
+        rule: DecisionRule,
+        class_counts: Sequence[int],
+        *,
+        min_accuracy: float | None = None,
+        coverage: float | None = None,
+        ranks: Sequence[Tensor] = (),
+        for_groups: bool = False,
+    ) -> None:
+        assert rule.held_out is not None
+        images = unpack(rule.held_out)
+        groups = pooled(images) if for_groups else None
+        self.held_out = groups or images
+        self.has_groups = groups is not None
+        self._rule = rule
+        self._class_counts = class_counts
+        self._min_accuracy = min_accuracy
+        self._coverage = coverage
+        self._ranks = ranks
+        self._calibrated = rule.calibration(class_counts)
+
+    @property
+    def cutoffs(self) -> list[Cutoff]:
+        """From what confidence it answers: for the classes, and for each rank."""
+        return [self._label_cutoff] if self.held_out.target.ndim == 2 else self._abstention.cutoffs
+
+    def sure(self, logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each row's rank and taxon as :meth:`Abstention.answers` does, and whether it is like any class."""
+        familiar = self.familiarity.admits(logits)
+        return *self._abstention.answers(self._calibrated(logits), familiar), familiar
+
+    def sure_labels(self, logits: Tensor) -> Tensor:
+        """Mark the labels (N, C) of multi-label data that are sure enough."""
+        return self._given(logits) & (logits >= self._label_cutoff.confidence)
+
+    def candidates(self, logits: Tensor) -> Tensor:
+        """Mark the classes (N, C) that each row may be."""
+        likelihoods = self.likelihoods(logits)
+        chosen = likelihoods >= self.candidate_floors
+        for scores in (likelihoods, self._calibrated(logits)):
+            chosen.scatter_(1, scores.argmax(1, keepdim=True), True)
+        return chosen
+
+    def likelihoods(self, logits: Tensor) -> Tensor:
+        """Return the probabilities for equally likely classes."""
+        return self._balanced(logits).softmax(1)
+
+    def counts(self, likelihoods: Tensor) -> Counts:
+        return estimate_counts(likelihoods, replace(self.held_out, logits=self._balanced(self.held_out.logits)))
+
+    @cached_property
+    def familiarity(self) -> Familiarity:
+        return Familiarity(self.held_out)
+
+    @cached_property
+    def candidate_floors(self) -> Tensor:
+        assert self._coverage is not None
+        balanced = replace(self.held_out, logits=self._balanced(self.held_out.logits))
+        return candidate_floors(balanced, torch.tensor(self._class_counts), self._coverage)
+
+    @cached_property
+    def _abstention(self) -> Abstention:
+        """Unless the user has said what the mix of classes will be, both an even one and training's must do."""
+        assert self._min_accuracy is not None
+        training = training_prior(self._class_counts)
+        mixes = [torch.ones_like(training), training] if self._rule.prior is None else [self._rule.prior]
+        logits = self.held_out.logits
+        calibrated = replace(self.held_out, logits=self._calibrated(logits))
+        return Abstention(calibrated, self.familiarity.held_out_admitted, self._min_accuracy, mixes, self._ranks)
+
+    @cached_property
+    def _label_cutoff(self) -> Cutoff:
+        assert self._min_accuracy is not None
+        return label_cutoff(self.held_out, self._given(self.held_out.logits), self._min_accuracy)
+
+    @cached_property
+    def _balanced(self) -> Calibration:
+        rule = self._rule
+        if rule.record is None or self.has_groups:  # pooling changes how sure the logits are
+            rule = DecisionRule(method=rule.method)
+            rule.fit(Decisions(), self.held_out, self._class_counts, fitted_on="stored")
+        return Calibration(rule.fitted("temperature"), -rule.learnt_prior(self._class_counts).log())
+
+    def _given(self, logits: Tensor) -> Tensor:
+        thresholds = self._rule.thresholds()
+        return logits >= (0 if thresholds is None else threshold_logits(thresholds, logits.shape[1]))

@@ -1,0 +1,74 @@
+"""The flags of ``lpl predict`` and ``lpl test``, which ``load(...).predict`` takes as keywords."""
+
+from dataclasses import dataclass
+
+from lpl_lightning.errors import LPLError, check_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class Promises:
+    """Answers that are calibrated on held-out images.
+
+    Args:
+        min_accuracy: Answer only where this share of the answers is right, such as 0.95.
+        coverage: List candidates that hold the true class in this share of cases, such as 0.9.
+        by: Give one answer for each value of this column of the table, or for each folder with 'folder'.
+        counts: A CSV to write, with the estimated number of each class and its 95% interval.
+        taxonomy: A table of classes and their parents, or 'stored' for the ranks of the training data. An answer may
+            then be a higher rank.
+    """
+
+    min_accuracy: float | None = None
+    coverage: float | None = None
+    by: str | None = None
+    counts: str | None = None
+    taxonomy: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, share in (("min_accuracy", self.min_accuracy), ("coverage", self.coverage)):
+            if share is not None and not 0 < share < 1:
+                raise LPLError(f"--{name} must be a share above 0 and below 1, such as 0.9, not {share}.")
+        if self.taxonomy is not None and self.min_accuracy is None:
+            raise LPLError("--taxonomy gives a higher rank where the class is not sure. Add --min_accuracy 0.95.")
+
+    @property
+    def needs_held_out(self) -> bool:
+        return any(option is not None for option in (self.min_accuracy, self.coverage, self.counts))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Promises):
+    """What to say of each image.
+
+    Args:
+        top_k: Most classes per image; for single-label models 3.
+        threshold: Least probability; for multi-label models their fitted thresholds, or 0.5.
+        keep_columns: Copy the other columns of the table that lists the images.
+    """
+
+    top_k: int | None = None
+    threshold: float | None = None
+    keep_columns: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.top_k is not None:
+            check_range("top_k", self.top_k, 1)
+        if self.threshold is not None:
+            check_range("threshold", self.threshold, 0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckOptions(Promises):
+    """The promises to check on labelled images.
+
+    Args:
+        unseen_classes: Accept classes in --data.test_root that the model never saw, and show how many are refused.
+    """
+
+    unseen_classes: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.unseen_classes and self.min_accuracy is None:
+            raise LPLError("--unseen_classes shows how many such images get no answer. Add --min_accuracy 0.95.")
