@@ -128,7 +128,7 @@ class Locator:
         if key not in self._folders:
             self._folders[key] = _Folder(self.survey.listing(key))
         folder = self._folders[key]
-        for name in filter(None, path.split("/")):
+        for name in [name for name in path.split("/") if name not in ("", ".")]:
             key += name + "/"
             if key not in self._folders:
                 joined = os.path.join(folder.entries.path, folder.folder_named(name) or name)
