@@ -1,6 +1,8 @@
 "use strict";
 // Names of files and classes only ever reach the page as text nodes.
 
+const FEWEST_ROWS = 2;
+const BESIDE_A_PICTURE = 50; // the least height of a cell's heading, caption and gap, in pixels
 const token = new URLSearchParams(location.search).get("token");
 const $ = (id) => document.getElementById(id);
 
@@ -9,6 +11,7 @@ let cards = []; // in the order shown
 let cursor = 0;
 let selected = new Set([0]);
 let queue = Promise.resolve();
+let typedAhead = null; // what is typed after L, while the list of classes waits for an earlier action
 const undoSteps = JSON.parse(sessionStorage.getItem(token) ?? "[]");
 
 // Talking to the server
@@ -62,6 +65,7 @@ function say(text, failed = false) {
 const number = (value) => value.toLocaleString("en");
 const counted = (count, one, many = `${one}s`) => `${number(count)} ${count === 1 ? one : many}`;
 const named = (labels) => labels.join(", ") || "None of the labels";
+const breakable = (name) => name.split(/(?<=_)/).flatMap((part) => [part, element("wbr")]);
 const place = () => ({ view: "next", ...Object.fromEntries(new URLSearchParams(location.hash.slice(1))) });
 const link = (values) => `#${new URLSearchParams(values)}`;
 const chosenCards = () => cards.filter((_, index) => selected.has(index));
@@ -78,9 +82,27 @@ function hint() {
   if (view === "similar") return `Unlabelled images like the first one, ${of}.`;
   if (view === "words") return `The unlabelled images that best fit “${of}”.`;
   if (view === "skipped") return "These images are not suggested again, but you can label them here.";
-  const keys = "Move with the arrow keys; Shift or Ctrl selects several.";
+  const keys = "Shift or Ctrl selects several.";
   if (!cards.some((card) => card.proposed)) return `Press L to name an image's class. Proposals start at two classes. ${keys}`;
-  return `Each image stands under its proposed class. Correct or skip the wrong ones, then accept the rest. ${keys}`;
+  return `Each image is under its proposed class. Correct or skip the wrong ones, then accept the rest. ${keys}`;
+}
+
+function columnWidths() {
+  return getComputedStyle($("grid")).gridTemplateColumns.split(" ").map(parseFloat);
+}
+
+function pageSize() {
+  const widths = columnWidths();
+  const rows = Math.floor((innerHeight - $("grid").offsetTop) / (widths[0] + BESIDE_A_PICTURE));
+  return widths.length * Math.max(rows, FEWEST_ROWS);
+}
+
+/** Long names can push a row out of the window, where Enter would accept it unseen. */
+function dropHiddenCards() {
+  const fewest = FEWEST_ROWS * columnWidths().length;
+  cards = cards.filter((card, index) => index < fewest || card.figure.getBoundingClientRect().bottom <= innerHeight);
+  $("grid").replaceChildren(...cards.map((card) => card.figure.parentElement));
+  paint();
 }
 
 async function loadCards() {
@@ -88,7 +110,7 @@ async function loadCards() {
   cards = [];
   try {
     const groups = new Map();
-    for (const card of await get("cards", place())) {
+    for (const card of await get("cards", { ...place(), count: pageSize() })) {
       const labels = card.labels ?? card.proposed;
       card.heading = labels ? named(labels) : "No proposal";
       groups.set(card.heading, [...(groups.get(card.heading) ?? []), card]);
@@ -102,14 +124,15 @@ async function loadCards() {
     scrollTo(0, 0);
     $("grid").focus({ preventScroll: true });
     moveTo(0);
+    dropHiddenCards();
   }
 }
 
 function cell(card, index) {
   card.figure = element("figure", { role: "option", title: card.image }, picture(card.image), element("figcaption"));
   card.figure.onclick = (event) => moveTo(index, event);
-  card.figure.ondblclick = () => act(labelSelection);
-  const heading = element("h2", { title: `${card.heading}: click to select all` }, element("span", {}, card.heading));
+  card.figure.ondblclick = commands.label;
+  const heading = element("h2", { title: `${card.heading}: click to select all` }, element("span", {}, ...breakable(card.heading)));
   heading.onclick = () => selectWhere((other) => other.heading === card.heading);
   const made = element("div", { className: "cell" }, heading, card.figure);
   made.classList.toggle("continued", cards[index - 1]?.heading === card.heading);
@@ -122,7 +145,10 @@ function paint() {
     const isSaved = card.changed && card.labels;
     card.figure.ariaSelected = String(selected.has(index));
     card.figure.className = isSaved ? "saved" : card.skipped ? "skipped" : "";
-    card.figure.lastChild.textContent = isSaved ? `✓ ${named(card.labels)}` : card.skipped ? "Skipped" : card.reason;
+    const caption = card.figure.lastChild;
+    caption.title = isSaved ? `✓ ${named(card.labels)}` : card.skipped ? "Skipped" : card.reason;
+    caption.replaceChildren(...breakable(caption.title));
+    card.figure.previousSibling.classList.toggle("corrected", Boolean(isSaved) && named(card.labels) !== card.heading);
   });
   $("accept").firstChild.textContent = acceptText();
   for (const id of ["accept", "label", "similar", "enlarge"]) $(id).disabled = !cards.length;
@@ -134,10 +160,14 @@ function paint() {
 
 function acceptText() {
   const proposals = openCards().filter((card) => card.proposed).length;
-  const others = openCards().length - proposals;
   if (place().view === "check") return "Keep these labels";
-  if (proposals) return others ? `Accept ${proposals}, skip ${others}` : `Accept ${counted(proposals, "proposal")}`;
-  return others && place().view !== "skipped" ? `Skip ${others}, next page` : "Next page";
+  if (proposals) return `Accept ${counted(proposals, "proposal")}`;
+  return wouldComeAgain() ? "Skip this page" : "Next page";
+}
+
+function wouldComeAgain() {
+  const isUntouched = !cards.some((card) => card.changed || card.proposed);
+  return isUntouched && openCards().length > 0 && place().view !== "skipped";
 }
 
 function moveTo(index, keys = {}) {
@@ -216,7 +246,7 @@ async function acceptPage() {
   const { view, start = 0 } = place();
   const proposals = openCards().filter((card) => card.proposed);
   const made = await save(proposals.map((card) => [card.image, null, card.proposed]));
-  await skip(view === "check" ? cards : view === "skipped" ? [] : openCards(), made);
+  await skip(view === "check" ? cards : wouldComeAgain() ? openCards() : [], made);
   if (view === "class" || view === "skipped") {
     const stay = cards.filter((card) => (view === "class" ? card.labels?.includes(place().of) : !card.labels));
     history.pushState(null, "", link({ ...place(), start: Number(start) + stay.length }));
@@ -247,6 +277,8 @@ async function undo() {
 }
 
 async function labelSelection() {
+  const typed = typedAhead ?? "";
+  typedAhead = null;
   const some = chosenCards();
   if (!some.length) return;
   const shown = (card) => card.labels ?? card.proposed ?? [];
@@ -254,6 +286,7 @@ async function labelSelection() {
   const labels = await pick({
     title: some.length === 1 ? `Label ${some[0].image}` : `Label ${some.length} images`,
     images: some.map((card) => card.image),
+    typed,
     first: some[0].likely,
     chosen: state.multiLabel ? common : null,
     canClear: some.some((card) => card.labels),
@@ -286,7 +319,7 @@ async function settleOverwritten(restore) {
 // The list of classes to choose from
 
 /** Resolves to the chosen names, to null for "no label yet", or to undefined. With `chosen`, several are collected. */
-async function pick({ title, images = [], first = [], chosen = null, canClear = false, without = null }) {
+async function pick({ title, images = [], typed = "", first = [], chosen = null, canClear = false, without = null }) {
   const rank = (each) => (first.includes(each.name) ? first.indexOf(each.name) : first.length);
   let options = [];
   let active = 0;
@@ -305,8 +338,8 @@ async function pick({ title, images = [], first = [], chosen = null, canClear = 
   }
 
   function list() {
-    const typed = $("query").value.trim();
-    const query = typed.toLowerCase();
+    const text = $("query").value.trim();
+    const query = text.toLowerCase();
     const fit = ({ name }) => (name.toLowerCase() === query ? 0 : name.toLowerCase().startsWith(query) ? 1 : 2);
     const found = state.classes
       .filter(({ name }) => name !== without && query.split(/\s+/).every((word) => name.toLowerCase().includes(word)))
@@ -314,13 +347,13 @@ async function pick({ title, images = [], first = [], chosen = null, canClear = 
     options = found.map(({ name, count, example }) => {
       return { text: chosen?.includes(name) ? `✓ ${name}` : name, note: number(count), example, run: () => toggle(name) };
     });
-    if (typed && !found.some(({ name }) => name.toLowerCase() === query)) {
-      options.push({ text: `${without ? "Rename to" : "New class"} “${typed}”`, run: () => toggle(typed) });
+    if (text && !found.some(({ name }) => name.toLowerCase() === query)) {
+      options.push({ text: `${without ? "Rename to" : "New class"} “${text}”`, run: () => toggle(text) });
     }
-    if (!typed && chosen && (chosen.length || found.length)) {
+    if (!text && chosen && (chosen.length || found.length)) {
       options.unshift({ text: `Save: ${named(chosen)}`, run: () => finish(chosen) });
     }
-    if (!typed && canClear) options.push({ text: "Mark as not labelled", run: () => finish(null) });
+    if (!text && canClear) options.push({ text: "Mark as not labelled", run: () => finish(null) });
     $("options").replaceChildren(...options.map(optionRow));
     $("chosen").replaceChildren(...(chosen ?? []).map((name) => element("button", { onclick: () => toggle(name) }, `${name} ×`)));
     $("query").focus();
@@ -335,7 +368,7 @@ async function pick({ title, images = [], first = [], chosen = null, canClear = 
 
   $("picker-title").textContent = title;
   $("picker-images").replaceChildren(...images.slice(0, 6).map(picture));
-  $("query").value = "";
+  $("query").value = typed;
   $("query").oninput = list;
   $("query").onkeydown = (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
@@ -395,7 +428,7 @@ function showState() {
   $("overwritten").firstElementChild.textContent =
     `Another program has changed or removed ${counted(state.overwritten, "label")} that you gave here.`;
   const rows = state.classes.map(({ name, count }) => {
-    const parts = [element("span", {}, name), element("span", {}, number(count)), bar(count / state.classes[0].count)];
+    const parts = [element("span", {}, ...breakable(name)), element("span", {}, number(count)), bar(count / state.classes[0].count)];
     return element("a", { href: link({ view: "class", of: name }), title: "Show, rename or merge" }, ...parts);
   });
   $("class-list").replaceChildren(...rows);
@@ -414,7 +447,7 @@ function showScore({ curve, doubtful, scoredClasses }) {
   const [[fewer, earlier], [all, now]] = curve.slice(-2);
   const gain = `${now >= earlier ? "added" : "cost"} ${Math.abs(now - earlier).toFixed(1)} points`;
   $("trend").textContent =
-    `The last ${counted(all - fewer, "label")} ${gain}, over the ${scoredClasses} classes with two or more images.`;
+    `The last ${counted(all - fewer, "label")} ${gain}. ${scoredClasses} classes have enough images to be scored.`;
 }
 
 function curveShapes(curve) {
@@ -432,7 +465,7 @@ function curveShapes(curve) {
   const marks = points.flatMap(([x, y], at) => [
     shape("circle", { cx: x, cy: y, r: 3 }),
     shape("text", { x, y: y - 6 }, `${scores[at].toFixed(0)}%`),
-    shape("text", { x, y: 71 }, at ? number(curve[at][0]) : counted(curve[at][0], "label")),
+    shape("text", { x, y: 71 }, number(curve[at][0])),
   ]);
   return [shape("polyline", { points: points.join(" ") }), ...marks];
 }
@@ -444,7 +477,10 @@ const commands = {
     const seen = cards; // a second press must not accept a page that was not yet on show
     if (seen.length) act(() => cards === seen && acceptPage());
   },
-  label: () => act(labelSelection),
+  label() {
+    typedAhead = "";
+    act(labelSelection);
+  },
   skip: () => act(skipSelection),
   similar: () => cards[cursor] && (location.hash = link({ view: "similar", of: cards[cursor].image })),
   enlarge: () => ($("large").open ? $("large").close() : enlarge()),
@@ -466,10 +502,11 @@ document.addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   const pressesControl = event.target.closest("button, a") && (key === "enter" || key === " ");
   if ($("picker").open || event.target.closest("input") || pressesControl || event.altKey) return;
-  const columns = getComputedStyle($("grid")).gridTemplateColumns.split(" ").length;
+  const columns = columnWidths().length;
   const step = { arrowleft: -1, arrowright: 1, arrowup: -columns, arrowdown: columns }[key];
   const withControl = event.ctrlKey || event.metaKey;
-  if (step) act(() => moveTo(cursor + step, { shiftKey: event.shiftKey }));
+  if (typedAhead !== null) typedAhead += event.key.length === 1 && !event.repeat ? event.key : "";
+  else if (step) act(() => moveTo(cursor + step, { shiftKey: event.shiftKey }));
   else if (withControl && key === "a") selectWhere(() => true);
   else if (!commandOfKey[key] || (withControl && key !== "z")) return;
   else if (key === "enter" && $("large").open) $("large").close();

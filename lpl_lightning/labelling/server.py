@@ -21,7 +21,7 @@ from lpl_lightning.labelling.session import Card, Session
 from lpl_lightning.labelling.store import Change
 
 _HOST = "127.0.0.1"
-_PAGE_SIZE = 28
+_LARGEST_PAGE = 60
 _THUMBNAIL_SIDE = 256
 _LARGE_SIDE = 1600
 _MOST_BYTES = 2**26
@@ -117,13 +117,14 @@ def _add_reading(app: Flask, session: Session) -> None:
     def cards() -> Response:
         subject = request.args.get("of", "")
         start = request.args.get("start", 0, type=int)
+        count = min(max(request.args.get("count", _LARGEST_PAGE, type=int), 1), _LARGEST_PAGE)
         views: dict[str, Callable[[], list[Card]]] = {
-            "next": lambda: session.to_label(_PAGE_SIZE),
-            "check": lambda: session.to_check(_PAGE_SIZE),
-            "similar": lambda: session.like_image(subject, _PAGE_SIZE),
-            "words": lambda: session.like_words(subject, _PAGE_SIZE),
-            "class": lambda: session.of_class(subject, start, _PAGE_SIZE),
-            "skipped": lambda: session.skipped(start, _PAGE_SIZE),
+            "next": lambda: session.to_label(count),
+            "check": lambda: session.to_check(count),
+            "similar": lambda: session.like_image(subject, count),
+            "words": lambda: session.like_words(subject, count),
+            "class": lambda: session.of_class(subject, start, count),
+            "skipped": lambda: session.skipped(start, count),
         }
         view = views.get(request.args["view"]) or abort(404)
         return jsonify(view())

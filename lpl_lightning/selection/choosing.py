@@ -157,7 +157,7 @@ def _nearest(rows: Tensor, others: Tensor) -> Tensor:
 
 def _explain(head: QuickHead, rows: Tensor, labelled: Tensor, chosen: list[int]) -> list[Suggestion]:
     if not head.can_propose:
-        reason = "Unlike the labelled images" if labelled.any() else "Typical of many images"
+        reason = "Unlike the labelled" if labelled.any() else "Typical of many"
         return [Suggestion(row, None, reason) for row in chosen]
     known = rows[labelled]
     unlabelled = (~labelled).nonzero()[:, 0]
@@ -172,6 +172,6 @@ def _explain(head: QuickHead, rows: Tensor, labelled: Tensor, chosen: list[int])
         elif fewest <= median_count:
             reason = f"Rare: {fewest} labelled"
         else:
-            reason = "Fills a gap"
+            reason = "Adds variety"
         suggestions.append(Suggestion(row, proposed, reason))
     return suggestions

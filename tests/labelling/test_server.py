@@ -154,14 +154,13 @@ def page(tmp_path_factory):
 
 def test_a_session_in_the_browser(page):
     save_model("model")
-    session = session_of(36)
+    session = session_of(40)
     session.embed()
     names = ["cat", "dog", MARKUP]
     with serving(session, 0) as address:
         emulate(page.browser, width=1300, scheme="dark")
         page.open(address)
-        shown = page.images()
-        examples = {names[int(image[:-4]) % 3]: image for image in shown}
+        examples = {names[int(image[:-4]) % 3]: image for image in page.images()}
         for name, image in examples.items():
             page.label(image, name + "\n")
         assert labels() == {image: name for name, image in examples.items()}
@@ -170,13 +169,14 @@ def test_a_session_in_the_browser(page):
         page.settle()
         assert {heading.text for heading in page.find("#grid h2")} == set(names)
         shown = page.images()
+        assert page.browser.execute_script("return $('grid').getBoundingClientRect().bottom < innerHeight")
         assert len(labels()) == 3, "a proposal is no label"
         page.press("s", "l", "ow", "l\n")
         session.store.apply([(shown[2], None, ("from another tab",))])
         page.press("\n")
         proposed = {image: names[int(image[:-4]) % 3] for image in [*examples.values(), *shown[3:]]}
         assert labels() == proposed | {shown[1]: "owl", shown[2]: "from another tab"}
-        assert len(page.images()) == 5 and shown[0] not in page.images()
+        assert len(page.images()) == 40 - 3 - len(shown) and shown[0] not in page.images()
         page.press("z")
         assert len(labels()) == 5
 
