@@ -1,7 +1,7 @@
 """How far an exported file agrees with ``lpl predict``, which may compute in bf16 or int8, on real images."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -69,6 +69,9 @@ def compare_with_predict(
         with files.open_binary(exported) as file:
             run = format_for(exported).load(file.read())
 
+    if info.intensity is not None and info.intensity.channels:  # a crop that has been made RGB has lost its channels
+        split = replace(split, crops=None)
+    are_files = split.has_files and split.crops is None
     transform = info.build_transform()
     inputs: list[Any] = []
     found = []
@@ -78,7 +81,7 @@ def compare_with_predict(
             with suppress(UnreadableImageError):
                 picture = raw_image(split, image, 2 * transform.size)
                 found.append(run(pil_to_tensor(transform.resize(picture))[None].contiguous())[0])
-                inputs.append(split.name(image) if split.has_files else picture)
+                inputs.append(split.name(image) if are_files else picture)
             bar.advance(1)
     if not found:
         raise LPLError(f"None of the {origin} can be read, such as {split.name(0)}.")

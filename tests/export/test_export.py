@@ -127,6 +127,20 @@ def test_a_program_can_be_moved_to_another_device():
     assert found.is_meta and found.shape == (5, 3)
 
 
+def test_the_agreement_of_a_model_of_boxes_is_counted_on_its_boxes(lpl):
+    picture = Image.new("RGB", (32, 16), "red")
+    picture.paste("blue", (16, 0, 32, 16))
+    picture.save("a.png")
+    lines = ["image,label,xmin,ymin,xmax,ymax"]
+    for top in range(3):
+        lines += [f"a.png,red,0,{top},16,16", f"a.png,blue,16,{top},32,16"]
+    Path("boxes.csv").write_text("\n".join(lines))
+    lpl(*commands.fit("boxes.csv"), "--trainer.max_epochs=1", "--data.crops=true")
+    export_model(load("run").module, "model.pt2")
+    agreement = compare_with_predict("run/checkpoints/last.ckpt", "model.pt2")
+    assert agreement.same == agreement.images == 6 and agreement.largest_difference < 1e-5
+
+
 def test_the_agreement_is_counted_on_the_images_of_the_run(lpl):
     lpl(*commands.fit(photos.folders()), "--trainer.max_epochs=1")
     export = ["export", "--ckpt_path=run/checkpoints/last.ckpt", "--output=model.pt2"]
