@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageOps
-from pydicom import uid
+from pydicom import dcmread, uid
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import limits, open_image
@@ -43,6 +43,7 @@ def shown(path):
         (PLANES, {"imagej": True, "metadata": {"axes": "ZYX"}}, PLANES.max(0)),
         (PLANES, {"imagej": True, "metadata": {"axes": "TYX"}}, GREY),
         (VALUES, {"ome": True, "metadata": {"axes": "TZCYX"}}, VALUES[0].max(0).transpose(1, 2, 0)),
+        (np.tile(CHANNELS, (3, 3, 1)), {}, np.tile(CHANNELS, (3, 3, 1))),
         (VALUES.reshape(30, 6, 7), {}, VALUES.max((0, 1, 2))),
     ],
 )
@@ -85,7 +86,7 @@ def test_odd_exif_tags_do_not_make_a_sound_image_unreadable():
     assert (open_image("odd.jpg").size, open_image("broken.png").size) == ((4, 8), (8, 4))
 
 
-@pytest.mark.parametrize("count", [1, 3, 4])
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
 def test_a_deep_png_keeps_its_low_bits(count):
     imagecodecs = pytest.importorskip("imagecodecs")
     Path("a.png").write_bytes(imagecodecs.png_encode(CHANNELS[..., :count].copy()))
@@ -142,6 +143,16 @@ def test_dicom_without_a_window_keeps_its_units(tags):
         np.testing.assert_array_equal(read_samples(path).values[..., 0], 2.0 * GREY - 1000)
 
 
+@pytest.mark.parametrize("implicit", [True, False])
+def test_old_dicom_has_no_preamble(implicit):
+    file = dcmread(scientific.dicom("a.dcm", GREY, PatientID="7"))
+    file.preamble = None
+    file.file_meta.clear()
+    file.save_as("a.dcm", implicit_vr=implicit, little_endian=True)
+    np.testing.assert_array_equal(read_samples("a.dcm").values[..., 0], GREY)
+    assert dicom.patient_of("a.dcm") == "7"
+
+
 def test_dicom_tables_frames_padding_and_colour():
     table = item(LUTDescriptor=[256, 1000, 8], LUTData=np.arange(256, dtype="<u2").tobytes())
     table[0]["LUTData"].VR, table[0]["LUTDescriptor"].VR = "OW", "US"
@@ -165,6 +176,9 @@ def test_files_past_the_limits_are_refused_by_their_headers(monkeypatch):
     scientific.dicom("wide.dcm", GREY, Rows=60_000, Columns=60_000)
     tifffile.imwrite("many.tif", VALUES)
     scientific.dicom("deflated.dcm", VALUES.reshape(30, 6, 7), syntax=uid.DeflatedExplicitVRLittleEndian)
+    tifffile.imwrite("bands.tif", np.zeros((2, 2, 1001), np.uint8), planarconfig="contig")
+    with pytest.raises(LPLError, match="1,000 channels"):
+        open_image("bands.tif")
     monkeypatch.setattr(limits, "MAX_VALUES", 1000)
     monkeypatch.setattr(dicom, "MAX_PIXELS", 1000)
     for path in ("wide.tif", "wide.dcm", "many.tif", "deflated.dcm"):

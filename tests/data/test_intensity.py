@@ -1,8 +1,6 @@
 """One range and one choice of channels, from the training images to everything that reads an image."""
 
-import base64
 import hashlib
-import io
 import json
 import warnings
 from dataclasses import replace
@@ -24,8 +22,9 @@ from lpl_lightning.data.reading import read_prediction_data
 from lpl_lightning.features.keys import image_key
 from lpl_lightning.modules import Classifier
 from lpl_lightning.parts import describe
-from lpl_lightning.report.examples import example_of, thumbnail_of
+from lpl_lightning.report.examples import example_of, picture_of
 from lpl_lightning.report.mistakes import Finding
+from lpl_lightning.report.pictures import LARGE
 from tests.support import layouts, photos, scientific
 from tests.support.commands import Flat, rows
 from tests.support.scientific import among_noise, five_channels, folders, shape, twelve_bits
@@ -73,6 +72,11 @@ def test_a_range_covers_what_is_real_wherever_the_values_lie():
         assert -0.05 < low / scale - offset < 0.01 and 1 <= high / scale - offset < 1.2
 
 
+@pytest.mark.parametrize("fill", [-9999, -32768, np.finfo(np.float32).min])
+def test_undeclared_fill_values_do_not_set_the_range(fill):
+    assert range_of_plane(np.array([[fill, fill, 2, 2, 5, 5]] * 2, np.float32)) == (2, 5)
+
+
 def test_brightness_is_kept_also_that_of_a_rare_class():
     for name, count, level in (("dim", 400, 500), ("bright", 1, 1200), ("dim2", 400, 500)):
         Path("d", name).mkdir(parents=True)
@@ -88,9 +92,8 @@ def test_each_channel_reaches_the_network_whole_whatever_its_scale(channel):
     scales = 4.0 ** np.arange(7)[:, None, None]
     paths = folders(lambda path, values: tifffile.imwrite(path, scales * among_noise(values, channel, 7)), count=1)
     intensity = fit_intensity(paths).intensity
-    tiles = intensity.tiles_of(open_image(paths[0], intensity=intensity))
-    assert len(tiles) == 7
-    np.testing.assert_allclose(grey(tiles[channel - 1]), 255 * shape("bar", 1), atol=8)
+    tiles = grey(open_image(paths[0], intensity=intensity)).reshape(3, 16, 3, 16).swapaxes(1, 2).reshape(9, 16, 16)
+    np.testing.assert_allclose(tiles[channel - 1], 255 * shape("bar", 1), atol=8)
 
 
 @pytest.mark.parametrize("declared", ["unspecified", "unassalpha"])
@@ -172,12 +175,14 @@ def test_a_given_range_wins_and_only_blank_images_are_warned_of():
         training_split()
     with pytest.raises(LPLError, match="a low and a higher"):
         training_split(intensity_range=[5, 5])
+    with pytest.raises(LPLError, match="8-bit images are never scaled"):
+        training_split(layouts.folders("pictures"), intensity_range=[0, 9])
 
 
 def test_thumbnails_use_the_range():
     folders(twelve_bits)
     example = json.loads(json.dumps(example_of(Finding(0, 0, 1, 0.5), training_split())))
-    assert grey(Image.open(io.BytesIO(base64.b64decode(thumbnail_of(example))))).max() > 230
+    assert grey(picture_of(example, LARGE)).max() > 230
 
 
 def test_patients_are_groups_and_stay_out_of_the_results(lpl):
@@ -201,7 +206,7 @@ def test_inspect_says_depth_channels_and_range_and_draws_them(lpl):
     pixels = json.loads(lpl("inspect", "d", "--json"))["pixels"]
     assert (pixels["depths"], pixels["num_channels"]) == (["16-bit"], 5)
     printed = lpl("inspect", "d", "--data.channels", "4", "--contact_sheet", "sheet.png")
-    assert "Pixels: 16-bit, 5 channel(s), range 0 to 4032 in channel(s) 4." in printed
+    assert "Pixels: 16-bit, 5 channels, range 0 to 4032 in channel 4." in printed
     first = Image.open("sheet.png").crop((4, 26, 164, 186)).resize((16, 16), Image.Resampling.NEAREST)
     np.testing.assert_allclose(grey(first), 255 * shape("bar", 1), atol=20)
     assert ".png or .jpg" in lpl("inspect", "d", "--contact_sheet", "labels.csv", fails=True)

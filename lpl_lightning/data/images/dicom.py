@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from lpl_lightning.data.images.pictures import DICOM_EXTENSIONS
 from lpl_lightning.data.images.samples import Samples
 from lpl_lightning.data.limits import MAX_PIXELS, check_image_size
 
+_IMPLICIT = "1.2.840.10008.1.2"
+_EXPLICIT = "1.2.840.10008.1.2.1"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
+
+
+def is_dicom(path: str, start: bytes) -> bool:
+    """Old files have no preamble, and begin with the data set's group 8."""
+    return start[128:132] == b"DICM" or (start[:2] == b"\x08\0" and str(path).lower().endswith(DICOM_EXTENSIONS))
 
 
 def read_dicom(path: str) -> Samples:
@@ -56,7 +64,16 @@ def _read_header(path: str) -> Any:
     import pydicom
 
     warnings.filterwarnings("ignore", module="pydicom")  # it quotes the values that it finds odd, names among them
-    meta = pydicom.filereader.read_file_meta_info(path)
+    try:
+        meta = pydicom.filereader.read_file_meta_info(path)
+    except pydicom.errors.InvalidDicomError:
+        with open(path, "rb") as file:
+            if not is_dicom(path, file.read(2)):
+                raise
+        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        is_implicit, _ = header.original_encoding
+        header.file_meta.TransferSyntaxUID = _IMPLICIT if is_implicit else _EXPLICIT
+        return header
     if meta.get("TransferSyntaxUID") == _DEFLATED:
         _check_inflated_size(path, 144 + meta.FileMetaInformationGroupLength)
     return pydicom.dcmread(path, stop_before_pixels=True)
@@ -88,8 +105,12 @@ def _decode_frame(path: str, header: Any, frame: int) -> np.ndarray:
     from pydicom import dcmread, pixels
 
     syntax = header.file_meta.TransferSyntaxUID
+    source: Any = path  # from a path only the one frame is read, which pydicom cannot do for every file
+    if syntax == _DEFLATED or header.preamble is None:
+        source = dcmread(path, force=True)
+        source.file_meta.TransferSyntaxUID = syntax
     try:
-        return pixels.pixel_array(dcmread(path) if syntax == _DEFLATED else path, index=frame)
+        return pixels.pixel_array(source, index=frame)
     except RuntimeError as error:
         plugins = pixels.get_decoder(syntax)
         if any(missing.startswith("gdcm") for missing in plugins.missing_dependencies):

@@ -50,9 +50,8 @@ class FittedIntensity:
         depths = listing(self.depths, 4)
         if self.intensity is None:
             return f"Pixels: {depths}, grey or colour, range 0 to 255."
-        return "\n".join(
-            [f"Pixels: {depths}, {self.num_channels} channel(s), {in_words(self.intensity)}.", *self.notes]
-        )
+        channels = f"{self.num_channels} channel{'s' * (self.num_channels > 1)}"
+        return "\n".join([f"Pixels: {depths}, {channels}, {in_words(self.intensity)}.", *self.notes])
 
 
 def in_words(intensity: Intensity) -> str:
@@ -60,7 +59,7 @@ def in_words(intensity: Intensity) -> str:
     if intensity.channels is None:
         return f"range {ranges[0]}"
     if len(set(ranges)) == 1:
-        return f"range {ranges[0]} in channel(s) {listing(intensity.channels)}"
+        return f"range {ranges[0]} in channel{'s' * (len(ranges) > 1)} {listing(intensity.channels)}"
     each = (f"{span} in channel {channel}" for channel, span in zip(intensity.channels, ranges, strict=True))
     return f"range {listing(each)}"
 
@@ -80,6 +79,8 @@ def fit_intensity(
     looks = [look for look in found if look is not None] or [_Look()]
     depths = [depth for depth, _ in Counter(look.depth for look in looks).most_common()]
     count = Counter(look.num_channels for look in looks).most_common(1)[0][0]
+    if limits and not any(any(look.ranges) for look in looks):
+        raise LPLError("Leave out intensity_range: 8-bit images are never scaled, nor DICOM files that have a window.")
     if channels is None and all(look.is_picture for look in looks):
         return FittedIntensity(None, depths, count, [])
 

@@ -35,12 +35,6 @@ class Intensity:
         count = len(self.channels or ())
         return 1 if count <= 3 else count - 2 * self.colour_tile
 
-    @property
-    def grid(self) -> tuple[int, int]:
-        """The columns and rows of the tiles, which are filled row by row."""
-        columns = math.ceil(math.sqrt(self.num_tiles))
-        return columns, math.ceil(self.num_tiles / columns)
-
     def show(self, samples: Samples) -> Image.Image:
         """Return the RGB image. Samples with other channels than those expected raise a ValueError."""
         if self.channels is None:
@@ -55,22 +49,7 @@ class Intensity:
         if self.num_tiles == 1:
             return _as_rgb(planes)
         together = 3 if self.colour_tile else 1
-        return self.tiled([_as_rgb(planes[:together]), *(_as_rgb([plane]) for plane in planes[together:])])
-
-    def tiled(self, tiles: list[Image.Image]) -> Image.Image:
-        columns, rows = self.grid
-        width, height = tiles[0].size
-        whole = Image.new("RGB", (columns * width, rows * height))
-        for place, tile in enumerate(tiles):
-            whole.paste(tile, (place % columns * width, place // columns * height))
-        return whole
-
-    def tiles_of(self, whole: Image.Image) -> list[Image.Image]:
-        """Invert :meth:`tiled`."""
-        columns, rows = self.grid
-        width, height = whole.width // columns, whole.height // rows
-        corners = [(place % columns * width, place // columns * height) for place in range(self.num_tiles)]
-        return [whole.crop((left, top, left + width, top + height)) for left, top in corners]
+        return _side_by_side([_as_rgb(planes[:together]), *(_as_rgb([plane]) for plane in planes[together:])])
 
     def _show_grey_or_colour(self, samples: Samples) -> Image.Image:
         count = samples.num_channels - samples.has_alpha
@@ -100,3 +79,14 @@ def _as_rgb(planes: list[np.ndarray]) -> Image.Image:
     if len(planes) == 2:
         planes = [*planes, np.zeros_like(planes[0])]
     return Image.fromarray(planes[0] if len(planes) == 1 else np.dstack(planes)).convert("RGB")
+
+
+def _side_by_side(tiles: list[Image.Image]) -> Image.Image:
+    """Fill a nearly square grid, row by row."""
+    columns = math.ceil(math.sqrt(len(tiles)))
+    rows = math.ceil(len(tiles) / columns)
+    width, height = tiles[0].size
+    whole = Image.new("RGB", (columns * width, rows * height))
+    for place, tile in enumerate(tiles):
+        whole.paste(tile, (place % columns * width, place // columns * height))
+    return whole

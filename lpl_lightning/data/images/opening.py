@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from lpl_lightning.data.images.dicom import read_dicom
+from lpl_lightning.data.images.dicom import is_dicom, read_dicom
 from lpl_lightning.data.images.intensity import Intensity
 from lpl_lightning.data.images.pictures import decode_picture, is_deep, naming_the_file, open_header, to_rgb, upright
 from lpl_lightning.data.images.ranges import common_range, range_of_plane
@@ -12,6 +12,7 @@ from lpl_lightning.data.images.tiff import read_tiff
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DEEP_COLOUR_PNG = (b"\x10\x02", b"\x10\x06")  # the header's bit depth and colour type
+_DEEP_GREY_AND_ALPHA_PNG = b"\x10\x04"
 
 
 def open_image(path: str, *, at_least: int | None = None, intensity: Intensity | None = None) -> Image.Image:
@@ -44,7 +45,7 @@ def read_samples(path: str) -> Samples | None:
     """Return the numbers in a scientific image. An ordinary picture is not decoded, and gives None."""
     with open(path, "rb") as file:
         start = file.read(132)
-    if start[128:] == b"DICM":
+    if is_dicom(path, start):
         return read_dicom(path)
     if start.startswith(_TIFF_SIGNATURES):
         return read_tiff(path)
@@ -52,16 +53,19 @@ def read_samples(path: str) -> Samples | None:
         if is_deep(image):
             image.load()
             return samples_of_picture(upright(image))
-        if image.format != "PNG" or start[24:26] not in _DEEP_COLOUR_PNG:
-            return None
-    values = _png_bytes(path, "16B").astype(np.uint16) << 8 | _png_bytes(path, "16L")
+    kind = start[24:26] if image.format == "PNG" else None
+    if kind == _DEEP_GREY_AND_ALPHA_PNG:
+        return Samples(_png_bytes(path, "").view(">u2"), "16-bit", has_alpha=True)
+    if kind not in _DEEP_COLOUR_PNG:
+        return None
+    values = _png_bytes(path, ";16B").astype(np.uint16) << 8 | _png_bytes(path, ";16L")
     return Samples(values, "16-bit", is_colour=True, has_alpha=values.shape[2] == 4)
 
 
-def _png_bytes(path: str, byte_order: str) -> np.ndarray:
-    """Pillow keeps only the high byte of 16-bit colour. Told that the byte order is the other, it keeps the low one."""
+def _png_bytes(path: str, layout: str) -> np.ndarray:
+    """Pillow keeps only the high bytes of such a file. Told that they are laid out otherwise, it keeps the others."""
     with open_header(path) as image:
-        image.tile = [tile._replace(args=f"{image.mode};{byte_order}") for tile in image.tile]
+        image.tile = [tile._replace(args=f"{image.mode}{layout}") for tile in image.tile]
         image.load()
         return np.asarray(upright(image))
 

@@ -9,15 +9,19 @@ Range = tuple[float, float]
 _MOST_VALUES_SORTED = 2**16
 _ODD_IMAGES = 0.02
 _STEPS = 32
+# These stand for no measurement, also in files that do not say so.
+_FILL_VALUES = (-9999, -32768)
+_ABSURD = 1e30
 
 
 def range_of_plane(values: np.ndarray) -> Range | None:
-    """Return the darkest and the brightest value, or None if none is finite. Single hot or dead pixels do not count.
+    """Return the darkest and the brightest value, or None if there is none. Single hot or dead pixels do not count.
 
     A value counts if 1% of the pixels reach it, or a block of 2 by 2 does, so a small bright spot does count.
     """
-    if values.dtype.kind == "f":
-        values = np.where(np.isfinite(values), values, np.nan)
+    if values.dtype.kind in "fi":
+        values = values.astype(np.result_type(values, np.float32))
+        values[np.isin(values, _FILL_VALUES) | (np.abs(values) > _ABSURD)] = np.nan
     some = values.ravel()[:: 1 + 2 * (values.size // _MOST_VALUES_SORTED)]
     some = some[~np.isnan(some)]
     if not len(some):

@@ -34,9 +34,10 @@ def read_tiff(path: str) -> Samples | None:
         if not series or _is_picture(series):
             return None
         page = series[0].keyframe
-        axes = "I" + series[0].axes
+        axes = "I" + _axes_of(series[0])
         shape = (len(series), *series[0].shape)
-        check_image_size(page.imagewidth, page.imagelength, max(math.prod(shape), math.prod(page.chunks)))
+        channels = math.prod(size for axis, size in zip(axes, shape, strict=True) if axis in "SCE")
+        check_image_size(page.imagewidth, page.imagelength, max(math.prod(shape), math.prod(page.chunks)), channels)
         orientation = page.tags.valueof(_ORIENTATION_TAG, 1)
         values = _decode(path, series, is_turned=orientation != 1).reshape(shape)
         no_data = page.tags.valueof(_NO_DATA_TAG)
@@ -58,6 +59,14 @@ def _first_image(series: list[Any]) -> list[Any]:
     """Like pages that were written one by one are one image. Thumbnails and further scenes are left out."""
     is_stack = all(each.kind == "shaped" and each.axes == "YX" and each.shape == series[0].shape for each in series)
     return series if is_stack else series[:1]
+
+
+def _axes_of(series: Any) -> str:
+    """Unless told otherwise, tifffile saves an array (H, W, C) as H very narrow pages."""
+    is_array = series.kind == "shaped" and series.axes == "QYX"
+    if is_array and series.shape[2] <= _MOST_PAGES_AS_CHANNELS < min(series.shape[:2]):
+        return "YXC"
+    return series.axes
 
 
 def _has_alpha(page: Any) -> bool:
