@@ -170,5 +170,5 @@ def _identities(split: Split) -> dict[str, Row]:
         columns[name] = [box[side] for box in boxes]
     table = split.table
     if table is not None and tuple(table.columns) == DETECTION_COLUMNS:
-        columns |= table.to_dict("list")
+        columns |= {name: table[name].tolist() for name in DETECTION_COLUMNS}
     return columns

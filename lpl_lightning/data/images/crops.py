@@ -51,7 +51,7 @@ def _orientation(image: Image.Image) -> int:
     if image.format == "TIFF":  # Pillow gives its size upright
         return 1
     try:
-        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation)  # a PNG's own method would decode it
+        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
     except Exception:  # damaged tags turn nothing
         return 1
     return int(orientation) if orientation in range(1, 9) else 1
