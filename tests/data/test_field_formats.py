@@ -40,6 +40,14 @@ def test_camtrap_dp(root):
     assert read_prediction_data("d/media.csv").splits["predict"].table.deploymentID.tolist() == list("ddddde")
 
 
+def test_camtrap_media_without_observations_are_only_to_predict_on():
+    exports.camtrap_dp("d")
+    Path("d/seen.csv").unlink()
+    with pytest.raises(LPLError, match="observations were not found"):
+        read_data("d")
+    assert read_prediction_data("d/media.csv").splits["predict"].store[0] == "d/media/0.png"
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_events_find_their_media_as_a_naive_loop_does(seed):
     rng = random.Random(seed)

@@ -263,7 +263,7 @@ def _unlabelled_rows(rows: RowCollector) -> list[str]:
     which = f"{count} row(s) {grid.known.unlabelled}, such as {grid} row {numbers[0]}"
     if not rows.labels:
         cure = option_flags("LabelTable", "label_column", "NAME")
-        raise LPLError(f"No label is left without the {which}.\nLabel some, or name another column: {cure}.")
+        raise LPLError(f"There are no labels, only {which}.\nAdd the labels, or name another column: {cure}.")
     return [f"Left out the {which}."]
 
 

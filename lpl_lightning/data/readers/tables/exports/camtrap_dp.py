@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lpl_lightning.data.readers.locate import Locator, locator_for
-from lpl_lightning.data.readers.tables.exports.base import Place, cell_of
+from lpl_lightning.data.readers.tables import column_names
+from lpl_lightning.data.readers.tables.exports.base import Place, cell_of, rewritten
 from lpl_lightning.data.readers.tables.exports.ranks import RANKS
 from lpl_lightning.data.readers.tables.grid import NOT_LABELLED, Export, Grid, column_key
 from lpl_lightning.data.readers.text import parse_json, peek_text, read_text
@@ -18,6 +19,7 @@ from lpl_lightning.errors import LPLError
 
 _DESCRIPTOR = "datapackage.json"
 _TABLES = ("media", "observations", "deployments")
+_MEDIA_COLUMNS = ("mediaid", "deploymentid", "filepath")
 _NAMED_BY_TYPE = ("blank", "human", "vehicle")  # an animal without a name, unknown and unclassified say nothing
 
 
@@ -44,12 +46,24 @@ def package_of(path: Path) -> Package | None:
             taxa = {str(taxon.get("scientificName")): taxon for taxon in content.get("taxonomic") or []}
         except (LPLError, KeyError, TypeError, AttributeError):  # it may describe a package of another kind
             pass
-    if path not in (descriptor, *files.values()) or not files["media"].is_file():
+    if path not in (descriptor, *files.values()) or not (files["media"].is_file() and files["observations"].is_file()):
         return None
     header = column_key(peek_text(files["media"]).lstrip()[:1000])
-    if not all(key in header for key in ("mediaid", "deploymentid", "filepath")):
+    if not all(key in header for key in _MEDIA_COLUMNS):
         return None
     return Package(files["media"], files["observations"], files["deployments"], taxa)
+
+
+def is_lone_media_table(grid: Grid) -> bool:
+    has_labels = grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL) is not None
+    return all(map(grid.has, _MEDIA_COLUMNS)) and not has_labels
+
+
+def without_observations(media: Grid) -> Grid:
+    """Such a table lists images to predict on. Its flags, such as ``favorite``, are no labels."""
+    unlabelled = "of a Camtrap DP media table whose observations were not found (as media.csv and observations.csv)"
+    export = Export("Camtrap DP", image="filePath", label="scientificName", unlabelled=unlabelled)
+    return rewritten(media, export, {"scientificName": lambda _: NOT_LABELLED})
 
 
 @dataclass
