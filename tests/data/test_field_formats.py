@@ -246,6 +246,7 @@ def test_medmnist():
         "test": [1, 2],
     }
     assert catalog.splits["train"].store[1, 0, 1].tolist() == [17] * 3
+    assert len(read_prediction_data("d/cells.npz").splits["predict"]) == 3
     marks = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1]])
     exports.medmnist("d", train_labels=marks, test_labels=marks)
     assert read_data("d/cells.npz").splits["train"].labels.target(True).tolist() == marks.tolist()

@@ -2,10 +2,10 @@
 
 import os
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from lpl_lightning.data.images import Intensity, is_image_name
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.readers.base import Reader
 from lpl_lightning.data.readers.formats.lists import PathLists
+from lpl_lightning.data.readers.formats.medmnist import MedMNIST
 from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.data.readers.survey import Survey
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
@@ -36,6 +37,9 @@ def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
     if not path.exists():
         raise LPLError(f"{path} does not exist. Give an image, a folder of images, or a list of them.")
     survey = Survey(path)
+    if survey.is_file and MedMNIST().recognises(path):
+        *_, (name, split) = MedMNIST().read(path).splits.items()
+        return _catalog(split.store, str(path), notes=[f"Took the {name} images of {path}."])
     if survey.is_file and not is_image_name(path.name):
         return read_listed(survey, reader)
     files = list(survey.walk(path, strict=True)) if path.is_dir() else [str(path)]
@@ -91,9 +95,9 @@ def _entries(survey: Survey, table: Table | None, options: LabelTable, notes: li
 
 
 def _catalog(
-    images: list[Any], origin: str, rows: Sequence[int] = (), problems: Sequence[str] = (), notes: Sequence[str] = ()
+    images: Sized, origin: str, rows: Sequence[int] = (), problems: Sequence[str] = (), notes: Sequence[str] = ()
 ) -> Catalog:
-    if not images:
+    if not len(images):
         raise LPLError(f"Found no images in {origin}. {listing(problems, 3, '; ')}".strip())
     labels = Labels(np.zeros(0, dtype=np.int64), np.zeros(len(images) + 1, dtype=np.int64), 0)
     splits = {"predict": Split.whole(images, labels, origin, rows)}

@@ -17,6 +17,9 @@ def masks_in(survey: Survey, class_names: Sequence[str]) -> set[str]:
 
     ``class_names`` are the seeming classes. Few names make one of them a folder of masks: ``mask`` may mean a face's.
     """
+    paths = "\n".join(survey.images).lower()
+    if not any(part in paths for part in ("mask", "gt", "seg", "truth")):  # most data is spared the rest
+        return set()
     are_about_masks = sum("mask" in name.casefold() for name in class_names) > 1
     classes = {name for name in class_names if are_about_masks or words_in(name) not in _WHOLE_NAMES}
     holds_masks: dict[str, bool] = {}
