@@ -72,7 +72,7 @@ def _read_header(path: str) -> Any:
                 raise
         header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
         is_implicit, _ = header.original_encoding
-        header.file_meta.TransferSyntaxUID = _IMPLICIT if is_implicit else _EXPLICIT
+        header.file_meta.TransferSyntaxUID = pydicom.uid.UID(_IMPLICIT if is_implicit else _EXPLICIT)
         return header
     if meta.get("TransferSyntaxUID") == _DEFLATED:
         _check_inflated_size(path, 144 + meta.FileMetaInformationGroupLength)
