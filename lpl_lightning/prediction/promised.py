@@ -83,6 +83,9 @@ class PromisedColumns:
         if missing:
             names = listing((self._class_names[index] for index in missing), 5)
             lines.append(f"Nothing is promised for {names}: the model has no held-out image of them.")
+        orphans = (torch.stack(self.ranks[1:]) < 0).all(0).nonzero().flatten().tolist() if self.ranks[1:] else []
+        if orphans:
+            lines.append(f"The taxonomy gives no parent for {listing((self._class_names[at] for at in orphans), 5)}.")
         if options.min_accuracy is not None and math.isinf(answers.cutoffs[0].confidence):
             best = math.floor(100 * answers.cutoffs[0].best) / 100
             cure = f"Ask for {best:g} or less, or" if best else "For any answer,"
