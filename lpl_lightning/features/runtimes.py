@@ -17,7 +17,6 @@ from filelock import FileLock
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor, nn
 
-from lpl_lightning.errors import first_line
 from lpl_lightning.features import openvino_network
 from lpl_lightning.features.openvino_network import OpenVINONetwork
 from lpl_lightning.files import write_text
@@ -96,7 +95,7 @@ class Conversion:
         try:
             path = self._path(".json")
         except Exception as error:  # a library that does not load can raise nearly anything
-            rank_zero_warn(f"OpenVINO does not start ({first_line(error)}). Embedding with torch, which is slower.")
+            rank_zero_warn(f"OpenVINO does not start ({_cause(error)}). Embedding with torch, which is slower.")
             return Verdict(TORCH, 0.0)
         with _locked(path.with_suffix(".lock")):
             verdict = _read_verdict(path)
@@ -136,7 +135,7 @@ class Conversion:
             except MemoryError:
                 raise
             except Exception as error:
-                faults[runtime] = f"failed ({first_line(error)})"
+                faults[runtime] = f"failed ({_cause(error)})"
                 continue
             if cosine >= _LEAST_COSINE[runtime]:
                 encoders[runtime] = encoder
@@ -192,6 +191,12 @@ def _core_seconds(encoders: dict[str, Encoder], inputs: Tensor) -> dict[str, flo
             encoder(few)
             best[runtime] = min(best[runtime], (time.process_time() - start) / len(few))
     return best
+
+
+def _cause(error: Exception) -> str:
+    """OpenVINO's errors start with a line for each source file that they have passed."""
+    lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith("Exception from")]
+    return lines[0].partition(". ")[0][:200] if lines else type(error).__name__
 
 
 def _read_verdict(path: Path) -> Verdict | None:
