@@ -326,9 +326,9 @@ class ImageDataModule(Part, LightningDataModule):
         self.splits |= splits
 
     def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:
-        catalog = reading.read_test_data(test_root, self.reader, self.task, crops=self._reads_boxes())
-        self._file_check.bad_rows += catalog.problems
         trained = self._trained_on()
+        catalog = reading.read_test_data(test_root, self.reader, self.task, trained=trained, crops=self._reads_boxes())
+        self._file_check.bad_rows += catalog.problems
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
         if self._takes_unseen_classes and self.task == "single_label":

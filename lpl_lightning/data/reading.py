@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ from lpl_lightning.data.readers.detection.reuse import (
     options_for_frame,
     read_with_fitting_options,
 )
+from lpl_lightning.data.readers.tables.exports.ranks import RANKS
 from lpl_lightning.data.readers.tables.frames import FrameSurvey
 from lpl_lightning.data.readers.unlabelled import read_held, read_listed, read_unlabelled
 from lpl_lightning.data.sources import Source
@@ -82,7 +84,7 @@ def read_training_data(
     elif isinstance(root, DataFrame):
         catalog = _read_frame(FrameSurvey(root), _table_reader(reader), task, crops)
     elif root is not None:
-        catalog = (read_boxes if crops else read_data)(root, reader, task)
+        catalog = _at_trained_rank(partial(read_boxes if crops else read_data, root, task=task), reader, trained)
     elif source is not None:
         catalog = source.load()
     else:
@@ -97,7 +99,12 @@ def read_training_data(
 
 
 def read_test_data(
-    test_root: str | Path | DataFrame, reader: Reader | None, task: Task, *, crops: bool = False
+    test_root: str | Path | DataFrame,
+    reader: Reader | None,
+    task: Task,
+    *,
+    trained: DataInfo | None = None,
+    crops: bool = False,
 ) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
     if isinstance(test_root, DataFrame):
@@ -106,7 +113,7 @@ def read_test_data(
         catalog = from_the_nearest_images(options, lambda _: _read_frame(survey, options, task, crops))
     else:
         read = partial(read_boxes if crops else read_data, test_root, task=task)
-        catalog = read_with_fitting_options(test_root, reader, read)
+        catalog = read_with_fitting_options(test_root, reader, partial(_at_trained_rank, read, trained=trained))
     if task == "single_label":
         _check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
     _show_notes(catalog)
@@ -182,6 +189,26 @@ def _check_single_label(catalog: Catalog, cure: str) -> None:
         odd = np.flatnonzero(sizes != 1)
         if len(odd):
             raise LPLError(f"The data is multi-label: {split.place(odd[0])} has {sizes[odd[0]]} labels.\n{cure}")
+
+
+def _at_trained_rank(
+    read: Callable[[Reader | None], Catalog], reader: Reader | None, trained: DataInfo | None
+) -> Catalog:
+    """Read the data. A model that has learnt one column of a table of ranks gets that column, not the finest rank."""
+    catalog = read(reader)
+    if trained is None or catalog.taxonomy is None or not isinstance(reader, LabelTable | None):
+        return catalog
+    known = set(trained.class_names)
+    if known.issuperset(catalog.class_names):
+        return catalog
+    for rank in reversed(RANKS):
+        options = copy.copy(reader or LabelTable())
+        options.label_column = rank
+        with suppress(LPLError):
+            by_rank = read(options)
+            if known.issuperset(by_rank.class_names):
+                return by_rank
+    return catalog
 
 
 def _spelled_as_trained(catalog: Catalog, trained_names: list[str]) -> Catalog:

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 from lpl_lightning import LongTailDataModule, LPLError
-from lpl_lightning.data import ImageFolders, LabelTable, limits
+from lpl_lightning.data import DataInfo, ImageFolders, LabelTable, limits
 from lpl_lightning.data.download import cache_dir
 from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.reading import read_prediction_data
+from lpl_lightning.data.reading import read_prediction_data, read_test_data, read_training_data
 from tests.support import exports
 from tests.support.exports import counts, images, table, write
 
@@ -38,6 +38,19 @@ def test_camtrap_dp(root):
     assert catalog.taxonomy == {"genus": [None, "Vulpes", None, None], "family": [None, "Canidae", None, None]}
     assert all(said in " ".join(catalog.notes) for said in ("are not images", "on the web", "no observation"))
     assert read_prediction_data("d/media.csv").splits["predict"].table.deploymentID.tolist() == list("ddddde")
+
+
+def test_a_model_that_learnt_epithets_is_still_given_them():
+    exports.camtrap_dp("d")
+    first, second = sorted(path.relative_to("d") for path in Path("d").rglob("*.png"))[:2]
+    write("d/own.csv", f"image,Genus,Species\n{first},Vulpes,vulpes\n{second},Lepus,timidus\n")
+    assert read_data("d/own.csv").class_names == ["Lepus timidus", "Vulpes vulpes"]
+    trained = DataInfo("single_label", ["timidus", "vulpes"], [1, 1], 2)
+    for catalog in (
+        read_training_data("d/own.csv", None, {}, None, "single_label", trained=trained),
+        read_test_data("d/own.csv", None, "single_label", trained=trained),
+    ):
+        assert catalog.class_names == trained.class_names
 
 
 def test_camtrap_media_without_observations_are_only_to_predict_on():
