@@ -61,7 +61,9 @@ def mean_over_scored_labels(per_label: Tensor) -> Tensor:
     """Average the labels that have positives, and say how many have none."""
     left_out = int(per_label.isnan().sum())
     if left_out:
-        warnings.warn(f"mAP leaves out {left_out} of {len(per_label)} labels, which have no positives.", stacklevel=2)
+        warnings.warn(
+            f"mAP leaves out {left_out} of {len(per_label)} labels, which have no positives to score.", stacklevel=2
+        )
     return per_label.nanmean()
 
 

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -21,6 +22,7 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks import Backbone
+from lpl_lightning.report.mistakes import NO_CLASS, Finding
 from lpl_lightning.report.outcomes import Outcomes, PassCollector
 from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
 from lpl_lightning.report.review_file import write_review
@@ -158,6 +160,8 @@ class RunRecorder(Callback):
             thresholds=_thresholds(module),
             logged=module.tuning_record["scores"],
             groups=out_of_fold.groups.numpy(),
+            kin=None if out_of_fold.look_alikes is None else out_of_fold.look_alikes.numpy(),
+            look_alikes=_look_alikes(module.tuning_record, split),
             doubtful=write_review(folder, out_of_fold, logits, split, module.data_info.class_names),
         )
         self._cross_validation = _plain(module.details.get("cv", {}) | scored)
@@ -243,6 +247,14 @@ def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:
 def _splits(trainer: Trainer) -> dict[str, Split]:
     datamodule = getattr(trainer, "datamodule", None)
     return datamodule.splits if isinstance(datamodule, ImageDataModule) else {}
+
+
+def _look_alikes(record: Mapping[str, Any], split: Split | None) -> list[Finding]:
+    findings = []
+    for image in chain.from_iterable(record.get("look_alikes", {}).get("pairs", [])):
+        labels = [] if split is None else split.labels.of(image).tolist()
+        findings.append(Finding(image, labels[0] if labels else NO_CLASS, NO_CLASS, 1.0))
+    return findings
 
 
 def _backbone_name(network: nn.Module) -> str:

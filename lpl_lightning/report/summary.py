@@ -129,7 +129,9 @@ def _look_alike_caution(found: Mapping[str, Any], scores: SplitScores) -> str:
     if found["score"] is None:
         return caution
     cv = SplitScores(scores.metrics, scores.details, "cv")
-    name, title = ("map", "the mAP") if scores.multilabel else ("balanced_top1", "the score over equal classes")
+    name, title = (
+        ("map", "the mAP") if scores.multilabel else ("balanced_top1", "the score with each class counting the same")
+    )
     total = len(scores.details["data"]["class_names"])
     where = f" on {found['classes']:,} of {counted(total, scores.noun)}" if found["classes"] < total else ""
     caution += f" With look-alikes held together in cross-validation, {title} is {100 * found['score']:.1f}{where}"

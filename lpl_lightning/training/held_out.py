@@ -13,10 +13,12 @@ from torch import Tensor
 from lpl_lightning import _compat, distributed
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.decisions.held_out import HeldOut
+from lpl_lightning.functional.targets import UNKNOWN
 from lpl_lightning.networks.logits import at_least_float32
 from lpl_lightning.training.evaluation import Evaluation, loader_at, own_samples
 
 _ROWS_AT_ONCE = 4096
+_NEVER = -1e4
 _F1_RESULTS = ("macro_f1", "micro_f1", "precision", "recall", "f1")
 
 Unpack = Callable[[Any], tuple[Any, Tensor]]
@@ -70,8 +72,12 @@ def cross_fitted_results(
 def _results(evaluation: Evaluation, logits: Tensor, target: Tensor) -> dict[str, Tensor]:
     """Score rows that every process has. Each takes a share."""
     share = torch.arange(len(target))[distributed.rank() :: distributed.world_size()]
+    # A label that is unknown throughout is made absent and never predicted, which any metric leaves out.
+    unscored = (target == UNKNOWN).all(0) if target.ndim == 2 else torch.tensor(False)
     for rows in share.split(_ROWS_AT_ONCE):
-        evaluation.update(logits[rows].to(evaluation.device), target[rows].to(evaluation.device))
+        own_logits = logits[rows].masked_fill(unscored, _NEVER)
+        own_target = target[rows].masked_fill(unscored, 0)
+        evaluation.update(own_logits.to(evaluation.device), own_target.to(evaluation.device))
     return evaluation.compute()
 
 

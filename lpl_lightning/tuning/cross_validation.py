@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.functional.folds import assign_folds
-from lpl_lightning.functional.targets import IGNORE_INDEX
+from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
 from lpl_lightning.tuning.attenuation import attenuation
@@ -80,7 +80,7 @@ class CrossValidation:
 
     Attributes:
         target: The examples' targets. A single-label image whose class has no image outside its fold cannot be scored,
-            and has the class -100 here.
+            and has the class -100 here. Nor can a label whose positives all lie in one fold: it is unknown throughout.
     """
 
     def __init__(self, examples: Examples, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
@@ -93,6 +93,9 @@ class CrossValidation:
         for held in self.held_out if self.target.ndim == 1 else ():
             learnt = examples.target[~held].bincount(minlength=trainer.num_classes) > 0
             self.target[held & ~learnt[examples.target]] = IGNORE_INDEX
+        if self.target.ndim == 2:
+            folds_with_label = sum(((examples.target[held] > 0).any(0) for held in self.held_out), torch.zeros(1))
+            self.target.masked_fill_(folds_with_label < 2, UNKNOWN)
         self._maps = [trainer.fit_map(examples.take(~held)) for held in self.held_out]
         self._keep_rotated = keep_rotated
         self._attenuations: dict[int, Tensor] = {}

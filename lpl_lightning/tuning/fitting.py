@@ -1,6 +1,6 @@
 """Features in, a fitted head and its decisions out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from lpl_lightning.tuning import mapped_head
 from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.cross_validation import Draws, Examples, HeadTrainer, shuffled
 from lpl_lightning.tuning.head_training import train_head
+from lpl_lightning.tuning.look_alikes import check_look_alikes
 from lpl_lightning.tuning.methods import Method
 from lpl_lightning.tuning.search import RATES, OutOfFold, Search
 from lpl_lightning.tuning.settings import HeadTuning
@@ -80,7 +81,7 @@ def fit_head(
     """
     task = _task_of(target)
     settings = settings or HeadTuning()
-    own_groups = copies_as_groups(features) if groups is None else groups
+    own_groups = copies_as_groups(features, groups)
     examples = Examples(features, target, own_groups, torch.arange(len(target)))
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         if head is None:
@@ -92,6 +93,10 @@ def fit_head(
         with progress("Cross-validating", search.num_heads(), "heads", show=show_progress) as bar:
             search.run(bar)
             out_of_fold = search.out_of_fold(bar)
+        look_alikes = None
+        if groups is None and out_of_fold is not None:
+            clusters, look_alikes = check_look_alikes(search)
+            out_of_fold = replace(out_of_fold, look_alikes=clusters[out_of_fold.images])
         trained, chosen = _train_on_all(examples, trainer, search)
 
     rule = DecisionRule(method=describe_method(chosen.perturbation, chosen.loss, sampling, tuned=True))
@@ -101,6 +106,8 @@ def fit_head(
         rule.fit(decisions, out_of_fold, counts, fitted_on="out_of_fold")
     record = search.record() | {"grouped": groups is not None, "method_given": method is not None}
     record["unscored_images"] = len(target) - (0 if out_of_fold is None else len(out_of_fold.images))
+    if look_alikes is not None:
+        record["look_alikes"] = look_alikes
     return FittedHead(trained, chosen, rule, record, out_of_fold)
 
 

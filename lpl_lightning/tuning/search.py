@@ -30,10 +30,12 @@ class OutOfFold(HeldOut):
     Attributes:
         images: Their positions in the training split. An image whose class was missing from the other folds is not
             among them.
+        look_alikes: One id per image, which shots of one thing share. None where the data has groups.
     """
 
     groups: Tensor
     images: Tensor
+    look_alikes: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Search:
             logits = folds.corrected(folds.logits(self.method, self.rate, bar.advance), self.correction)
         examples = self.examples
         if self.task == "multi_label" or (folds.target >= 0).all():
-            return OutOfFold(logits, examples.target, examples.groups, examples.images)
+            return OutOfFold(logits, folds.target, examples.groups, examples.images)
         scored = folds.target >= 0
         return OutOfFold(logits[scored], examples.target[scored], examples.groups[scored], examples.images[scored])
 
@@ -122,8 +124,12 @@ class Search:
             "score": self.score_name,
             "folds": len(self.folds.held_out),
             "images": len(self.folds.examples),
+            "classes": [self._scored_classes(), len(self.counts)],
             "candidates": [self._row(trial) for trial in self.trials],
         }
+
+    def _scored_classes(self) -> int:
+        return 0 if self._best is None else sum(images > 0 for images in self._best.scores.support)
 
     def _row(self, trial: _Trial) -> dict[str, Any]:
         assert self._best is not None

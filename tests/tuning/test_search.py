@@ -63,7 +63,8 @@ def test_nothing_leaks_between_folds(leak):
     features = torch.randn(60, 64)[groups] + (leak == "groups") * 0.01 * torch.randn(240, 64)
     target = groups % 3
     assert chosen(tune(features, target, method=PLAIN, groups=groups if leak == "groups" else None))["score"] < 0.55
-    assert chosen(tune(features, target, method=PLAIN, groups=torch.arange(240)))["score"] > 0.8
+    in_other_groups = chosen(tune(features, target, method=PLAIN, groups=torch.arange(240)))["score"]
+    assert in_other_groups < 0.55 if leak == "copies" else in_other_groups > 0.8
 
 
 def test_classes_of_no_one_or_two_images_work():
