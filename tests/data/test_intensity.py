@@ -77,6 +77,13 @@ def test_undeclared_fill_values_do_not_set_the_range(fill):
     assert range_of_plane(np.array([[fill, fill, 2, 2, 5, 5]] * 2, np.float32)) == (2, 5)
 
 
+def test_fine_details_are_not_clipped():
+    plane = np.full((40, 40), 1000, np.uint16)
+    plane[:9, :9] = 200
+    plane[20, 20], plane[30, 30] = 100, 60000
+    assert range_of_plane(plane) == (100, 1000)
+
+
 def test_brightness_is_kept_also_that_of_a_rare_class():
     for name, count, level in (("dim", 400, 500), ("bright", 1, 1200), ("dim2", 400, 500)):
         Path("d", name).mkdir(parents=True)
@@ -206,7 +213,7 @@ def test_inspect_says_depth_channels_and_range_and_draws_them(lpl):
     pixels = json.loads(lpl("inspect", "d", "--json"))["pixels"]
     assert (pixels["depths"], pixels["num_channels"]) == (["16-bit"], 5)
     printed = lpl("inspect", "d", "--data.channels", "4", "--contact_sheet", "sheet.png")
-    assert "Pixels: 16-bit, 5 channels, range 0 to 4032 in channel 4." in printed
+    assert "Pixels: 16-bit, 5 channels, range 0 to 4000 in channel 4." in printed
     first = Image.open("sheet.png").crop((4, 26, 164, 186)).resize((16, 16), Image.Resampling.NEAREST)
     np.testing.assert_allclose(grey(first), 255 * shape("bar", 1), atol=20)
     assert ".png or .jpg" in lpl("inspect", "d", "--contact_sheet", "labels.csv", fails=True)

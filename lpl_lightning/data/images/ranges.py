@@ -8,7 +8,7 @@ import numpy as np
 Range = tuple[float, float]
 _MOST_VALUES_SORTED = 2**16
 _ODD_IMAGES = 0.02
-_STEPS = 32
+_STEPS = 128
 # These stand for no measurement, also in files that do not say so.
 _FILL_VALUES = (-9999, -32768)
 _ABSURD = 1e30
@@ -17,7 +17,8 @@ _ABSURD = 1e30
 def range_of_plane(values: np.ndarray) -> Range | None:
     """Return the darkest and the brightest value, or None if there is none. Single hot or dead pixels do not count.
 
-    A value counts if 1% of the pixels reach it, or a block of 2 by 2 does, so a small bright spot does count.
+    A value counts if 1% of the pixels reach it, or a block of 2 by 2 does, so a small bright spot does count. So
+    does any value near those, or the finest details would be clipped.
     """
     if values.dtype.kind in "fi":
         values = values.astype(np.result_type(values, np.float32))
@@ -31,7 +32,10 @@ def range_of_plane(values: np.ndarray) -> Range | None:
     if min(values.shape) > 1:
         low = float(np.fmin(low, np.fmin.reduce(_of_blocks(np.maximum, values), axis=None)))
         high = float(np.fmax(high, np.fmax.reduce(_of_blocks(np.minimum, values), axis=None)))
-    return min(low, high), max(low, high)
+    low, high = sorted((low, high))
+    margin = (high - low) / 4
+    near = values[(values >= low - margin) & (values <= high + margin)]
+    return float(near.min()), float(near.max())
 
 
 def _of_blocks(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
