@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 import torch
@@ -128,8 +129,7 @@ def test_a_checkpoint_follows_int8_and_predicts_without_the_runtime(lpl, monkeyp
 
 
 CONVERTING = """
-import sys, torch
-{before}
+import torch
 from lpl_lightning.features import openvino_network
 model = openvino_network.convert(torch.nn.Linear(2, 2), torch.ones(1, 2))
 openvino_network.OpenVINONetwork(model, torch.float32)(torch.ones(1, 2))
@@ -143,8 +143,7 @@ calls = Telemetry.mock_calls
 """
 
 
-@pytest.mark.parametrize("before", ["", "import openvino, openvino_telemetry; openvino_telemetry.calls.clear()"])
-def test_no_telemetry_is_started(tmp_path, before):
+def test_no_telemetry_is_started(tmp_path):
     """A spy takes the place of the telemetry package, so that nothing is sent even if this test fails."""
     Path("spy/openvino_telemetry").mkdir(parents=True)
     Path("spy/openvino_telemetry/__init__.py").write_text(SPY)
@@ -153,7 +152,17 @@ def test_no_telemetry_is_started(tmp_path, before):
     home.mkdir()
     paths = os.pathsep.join([str(tmp_path / "spy"), str(Path(__file__).parents[2])])
     environment = os.environ | {"PYTHONPATH": paths, "HOME": str(home)}
-    script = CONVERTING.format(before=before)
-    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    printed = subprocess.check_output([sys.executable, "-c", CONVERTING], env=environment, text=True)
     assert printed.strip() == "[]"
     assert not list(home.iterdir())
+
+
+def test_a_conversion_is_not_reported_where_the_user_has_telemetry_on(monkeypatch):
+    openvino = openvino_network.import_openvino()
+    spy = MagicMock()
+    for name in ("convert_impl", "telemetry_utils", "utils"):
+        monkeypatch.setattr(f"openvino.tools.ovc.{name}.tm", spy)
+    openvino_network.convert(torch.nn.Linear(2, 2), torch.ones(1, 2))
+    assert not spy.mock_calls
+    openvino.convert_model(torch.nn.Linear(2, 2), example_input=torch.ones(1, 2))
+    assert spy.mock_calls
