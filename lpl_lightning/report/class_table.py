@@ -44,7 +44,7 @@ def class_table(subject: Subject) -> str:
         notes = ["In percent."]
     else:
         shown = [key for key in _MEANINGS if key in classes]
-        columns = [(_title(key), [_with_interval(interval) for interval in classes[key]]) for key in shown]
+        columns = [(_title(key), _cells(subject, key)) for key in shown]
         columns[1:1] = _taken_for(subject)
         notes = ["In percent, with the 95% interval in small print."]
     if classes is not None:
@@ -83,6 +83,14 @@ def _taken_for(subject: Subject) -> list[Column]:
             "" if rival is None else f"{_breakable(subject.class_names[rival[0]])} <small>{rival[1]:,}×</small>"
         )
     return [("most often taken for", cells)] if any(cells) else []
+
+
+def _cells(subject: Subject, key: str) -> list[str]:
+    recorded = subject.scores.recorded
+    # In format 2, the intervals of cross-validated labels are at other thresholds than the run's F1.
+    if subject.multilabel and key in recorded and "macro_f1" not in recorded["intervals"]:
+        return [percent(value) for value in recorded[key]]
+    return [_with_interval(interval) for interval in recorded["classes"][key]]
 
 
 def _with_interval(interval: Sequence[float | None]) -> str:

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor, nn
+from torch import Tensor
 
 from lpl_lightning import files
 from lpl_lightning._compat import callbacks_of
@@ -21,7 +21,6 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.modules import Classifier
-from lpl_lightning.networks import Backbone
 from lpl_lightning.report.mistakes import NO_CLASS, Finding
 from lpl_lightning.report.outcomes import Outcomes, PassCollector
 from lpl_lightning.report.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
@@ -213,7 +212,7 @@ class RunRecorder(Callback):
         details["tests_on_val"] = getattr(datamodule, "tests_on_val", False)
         details["asked_to_hold_out"] = any(getattr(datamodule, f"{name}_fraction", 0) for name in ("val", "test"))
         if isinstance(module, Classifier):
-            details["backbone"] = _backbone_name(module.network)
+            details["backbone"] = str(getattr(module.network, "name", type(module.network).__name__))
             details["decisions_fitted_on"] = module.decision_rule.fitted("fitted_on")
         if stage == "test":
             details["tests_out_of_fold"] = False
@@ -255,12 +254,6 @@ def _look_alikes(record: Mapping[str, Any], split: Split | None) -> list[Finding
         labels = [] if split is None else split.labels.of(image).tolist()
         findings.append(Finding(image, labels[0] if labels else NO_CLASS, NO_CLASS, 1.0))
     return findings
-
-
-def _backbone_name(network: nn.Module) -> str:
-    """A joined backbone has the names of its parts."""
-    names = [part.name for part in network.modules() if isinstance(part, Backbone) and hasattr(part, "name")]
-    return " + ".join(map(str, names)) or type(network).__name__
 
 
 def _thresholds(module: Classifier) -> Thresholds:

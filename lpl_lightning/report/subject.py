@@ -107,7 +107,8 @@ def _compared(folder: files.Location, methods: list[dict[str, Any]]) -> Subject:
 
 def _rows_of_runs(folders: Sequence[files.Location]) -> list[dict[str, Any]]:
     """Describe finished runs as the rows of a comparison. The split that each one's report shows is its test split."""
-    rows = []
+    rows: list[dict[str, Any]] = []
+    kinds = []
     first = _read_details(folders[0])["data"]
     for place, (folder, title) in enumerate(zip(folders, _titles(folders), strict=True)):
         if any(files.same_place(folder, earlier) for earlier in folders[:place]):
@@ -126,6 +127,9 @@ def _rows_of_runs(folders: Sequence[files.Location]) -> list[dict[str, Any]]:
         rows.append(
             {"method": title, "setting": "", "runs": [{"folder": os.fspath(folder), "scores": metrics | shown}]}
         )
+        kinds.append(SplitScores(metrics, details, shown_stage(details)).kind)
+    for row, kind in zip(rows, kinds, strict=True) if len(set(kinds)) > 1 else ():
+        row["method"] += f" ({kind.replace('out-of-fold', 'cross-validation')})"
     return rows
 
 

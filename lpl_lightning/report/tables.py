@@ -132,7 +132,7 @@ def comparison_note(methods: Sequence[Mapping[str, Any]], scored_on: str = "test
             "It is a tie if the interval holds 0."
         )
     if any(difference["verdict"] == "unknown" for difference in differences):
-        lines.append("A verdict is unknown where runs lack per-image results, or were scored on different images.")
+        lines.append("A verdict is unknown if runs were scored on other images or groups, or lack per-image results.")
     return "\n".join(lines)
 
 

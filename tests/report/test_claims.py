@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -140,3 +141,18 @@ def test_finished_runs_are_compared_without_fitting(lpl):
     assert "different classes" in lpl("report", "a/run", "other", fails=True)
     assert "twice" in lpl("report", "a/run", "./a/run", fails=True)
     assert "no finished run" in lpl("report", "a/run", "gone", fails=True)
+
+
+def test_runs_that_were_scored_on_different_splits_say_so():
+    write_run("run", NAMES[:2])
+    write_run("other", NAMES[:2], tests_on_val=True)
+    assert list(read_subject("run", "other").runs) == ["run (test)", "other (validation)"]
+
+
+def test_a_format_2_table_of_labels_shows_the_f1_of_its_headline():
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/format_2/photos_multilabel", "run")
+    details = read("run/details.json") | {"test": None}
+    details["cv"]["intervals"].pop("macro_f1", None)
+    details["cv"]["f1"][0] = 0.123
+    Path("run/details.json").write_text(json.dumps(details))
+    assert " 12.3 " in shown(class_table)
