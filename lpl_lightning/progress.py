@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -18,6 +19,7 @@ SECONDS_BETWEEN_LINES = 30.0
 _SECONDS_BETWEEN_STATUSES = 0.5
 _SECONDS_BEFORE_BAR = 0.5
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+_outer_loops: ContextVar[tuple[str, ...]] = ContextVar("outer_loops", default=())
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Progress:
 def progress(description: str, total: int | None, unit: str, *, show: bool = True, done: int = 0) -> Iterator[Progress]:
     """Report on a loop: a bar on a terminal, and otherwise a plain line every half minute, both on standard error.
 
-    A short loop shows nothing, and neither does any process of a distributed run but the first.
+    A short loop shows nothing, and neither does any process of a distributed run but the first. Nor does a loop that is
+    part of a larger one, in that its description starts with the other's.
 
     Args:
         description: What is being done.
@@ -118,10 +121,13 @@ def progress(description: str, total: int | None, unit: str, *, show: bool = Tru
     >>> bar.done
     32
     """
-    bar = Progress(description, total, unit, show=show, done=done)
+    outer = _outer_loops.get()
+    bar = Progress(description, total, unit, show=show and not description.startswith(outer), done=done)
+    _outer_loops.set((*outer, description))
     try:
         yield bar
     finally:
+        _outer_loops.set(outer)
         bar.close()
 
 

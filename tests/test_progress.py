@@ -47,3 +47,11 @@ def test_only_the_first_process_speaks(clock, capsys, monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
     work(clock)
     assert capsys.readouterr() == ("", "") and read_status(Path("status")) is None
+
+
+def test_a_part_of_a_larger_loop_shows_nothing(clock, capsys):
+    with progress("Embedding", 100, "images"):
+        work(clock)
+    assert capsys.readouterr().err == ""
+    work(clock)
+    assert capsys.readouterr().err
