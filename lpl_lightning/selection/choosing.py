@@ -3,7 +3,7 @@
 Each unlabelled image is worth more the rarer its likely classes are and the less sure the head is. An image is covered
 as far as it resembles a labelled one. Each choice is the image that newly covers the most worth, so it stands for many
 others and is unlike all earlier choices. With no labels that finds the pool's clusters, and later the clusters that no
-class explains. This is uncertainty herding (Bae, Oliveira and Sutherland, 2025), with a weight for rarity.
+class explains. It follows uncertainty herding (Bae, Oliveira and Sutherland, 2025), with a weight for rarity.
 
 Only a sample of the pool, drawn by worth, is compared in pairs, so time and memory grow in step with the pool.
 """
@@ -24,7 +24,7 @@ _MOST_PER_SAMPLE = 100
 _ROWS_AT_ONCE = 4096
 _SHARPNESS = 3.0
 _LOOK_ALIKE = 0.95  # a cosine
-_UNFAMILIAR_SHARE = 0.2
+_UNUSUAL_SHARE = 0.1  # of the unlabelled images: those least like any labelled one
 
 
 class Suggestion(NamedTuple):
@@ -105,13 +105,13 @@ def choose(
 def _worth(head: QuickHead, rows: Tensor) -> Tensor:
     if not head.can_propose:
         return torch.ones(len(rows))
-    rarity = 1 / head.counts.clamp_min(1)
+    rarity = head.counts.clamp_min(1).float() ** -2
     if head.multilabel:
         probabilities = head(rows).sigmoid()
-        return (probabilities * (1 - probabilities)) @ rarity + 1e-9
+        return (probabilities * (1 - probabilities)) @ rarity + 1e-20
     probabilities = head(rows).softmax(1)
     first, second = probabilities.topk(2).values.unbind(1)
-    return (probabilities @ rarity) * (1 - first + second).clamp_min(1e-4).sqrt()
+    return (probabilities @ rarity) * (1 - first + second).clamp_min(1e-4)
 
 
 def _draw(worth: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -167,8 +167,8 @@ def _explain(head: QuickHead, rows: Tensor, labelled: Tensor, chosen: list[int])
     for row, nearest in zip(chosen, _nearest(rows[chosen], known), strict=True):
         proposed = head.proposal(head(rows[row, None])[0]) or ()
         fewest = int(head.counts[list(proposed)].min())
-        if (usual < nearest).float().mean() < _UNFAMILIAR_SHARE:
-            reason = "Perhaps a new class"
+        if (usual < nearest).float().mean() < _UNUSUAL_SHARE:
+            reason = "Unusual image"
         elif fewest <= median_count:
             reason = f"Rare: {fewest} labelled"
         else:
