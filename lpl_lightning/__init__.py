@@ -48,11 +48,13 @@ _PACKAGES = (
     "estimators",
     "export",
     "functional",
+    "labelling",
     "losses",
     "metrics",
     "modules",
     "networks",
     "perturbations",
+    "selection",
     "theory",
     "tuning",
 )

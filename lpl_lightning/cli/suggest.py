@@ -2,11 +2,11 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from lpl_lightning import files
 from lpl_lightning.cli.pool_flags import embedder_of, pool_parser, user_path
+from lpl_lightning.data.readers.text import peek_text
 from lpl_lightning.errors import LPLError
 from lpl_lightning.labelling.folder import ImageFolder, as_path_cell
 from lpl_lightning.labelling.store import LabelStore
@@ -47,12 +47,11 @@ def run(args: Sequence[str]) -> None:
 
 
 def _check_output(output: Path, store: LabelStore) -> None:
-    if files.same_place(output, store.path):
-        raise LPLError(f"--output would replace the labels in {store.path}. Choose another name, such as next.csv.")
-    unsaved = []
-    with suppress(LPLError):  # it is not a table of labels
-        unsaved = labels_to_add(store, output)
-    if any(change.before is None for change in unsaved):
+    """Only an earlier list may be replaced, once its labels are safe."""
+    header = peek_text(output).lstrip().partition("\n")[0] if output.is_file() else ""
+    if (header and "proposed" not in header) or files.same_place(output, store.path):
+        raise LPLError(f"--output would replace {output}, which is no list of suggestions. Choose another name.")
+    if "label" in header and any(change.before is None for change in labels_to_add(store, output)):
         raise LPLError(
             f"{output} has labels that {store.path} lacks. Keep them with --add, or choose another --output."
         )

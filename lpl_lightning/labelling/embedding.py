@@ -22,12 +22,14 @@ class FolderFeatures:
     """One thread calls :meth:`fill` while others read.
 
     Attributes:
-        images: The names of the images that have features so far. The list only grows.
+        names: The images to embed.
+        images: Those that have features so far. The list only grows.
         unreadable: Why each of the other files that were tried has none.
     """
 
-    def __init__(self, folder: ImageFolder, embedder: ImageEmbedder) -> None:
+    def __init__(self, folder: ImageFolder, names: list[str], embedder: ImageEmbedder) -> None:
         self.folder = folder
+        self.names = names
         self.embedder = embedder
         self.images: list[str] = []
         self.unreadable: dict[str, str] = {}
@@ -39,13 +41,12 @@ class FolderFeatures:
 
     def order(self, labelled: Collection[str]) -> list[str]:
         """Return the labelled images and then the others, shuffled, so that any beginning is a fair sample."""
-        names = self.folder.names
-        shuffled = [names[place] for place in np.random.RandomState(0).permutation(len(names))]
+        shuffled = [self.names[place] for place in np.random.RandomState(0).permutation(len(self.names))]
         return sorted(shuffled, key=lambda name: name not in labelled)
 
     def load(self) -> None:
         """Load the network, and let it see which intensities the folder's images have."""
-        self.embedder.fit([self.folder.path(name) for name in self.folder.names])
+        self.embedder.fit([self.folder.path(name) for name in self.names])
 
     def fill(self, labelled: Collection[str]) -> None:
         waiting = self.order(labelled)
@@ -71,7 +72,7 @@ class FolderFeatures:
             self._add(chunk[len(chunk) // 2 :])
             return
         if not self.images:
-            self._values = torch.zeros(len(self.folder.names), values.shape[1])
+            self._values = torch.zeros(len(self.names), values.shape[1])
         self._values[len(self.images) : len(self.images) + len(chunk)] = torch.from_numpy(values)
         self.images += chunk
 

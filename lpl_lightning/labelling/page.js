@@ -447,7 +447,7 @@ function showScore({ curve, doubtful, scoredClasses }) {
   const [[fewer, earlier], [all, now]] = curve.slice(-2);
   const gain = `${now >= earlier ? "added" : "cost"} ${Math.abs(now - earlier).toFixed(1)} points`;
   $("trend").textContent =
-    `The last ${counted(all - fewer, "label")} ${gain}. ${scoredClasses} classes have enough images to be scored.`;
+    `The last ${counted(all - fewer, "label")} ${gain}, averaged over ${scoredClasses} classes.`;
 }
 
 function curveShapes(curve) {

@@ -22,6 +22,8 @@ from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.labelling.embedding import FolderFeatures
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.pool import Pool
+from lpl_lightning.labelling.scope import training_images, warn_of_surprises
+from lpl_lightning.labelling.sheet import Sheet
 from lpl_lightning.labelling.store import LabelStore
 from lpl_lightning.labelling.words import TextTower
 from lpl_lightning.selection.choosing import choose
@@ -62,13 +64,13 @@ class Session:
     ) -> None:
         self.folder = ImageFolder(folder)
         self.store = LabelStore(self.folder, labels, task)
-        self.features = FolderFeatures(self.folder, embedder)
+        self.features = FolderFeatures(self.folder, training_images(self.folder, self.store.read()), embedder)
         self._text_tower = TextTower(embedder.name)
         self._has_words = False
         self._lock = threading.Lock()
         self._pool = Pool([], torch.zeros(0, 0), self.store.read())
         self._validated: tuple[Pool, Validation] | None = None
-        self._warn_of_the_table()
+        warn_of_surprises(self.folder, self.store.read())
 
     def embed(self) -> None:
         """Compute the features of all images."""
@@ -124,7 +126,7 @@ class Session:
 
     def of_class(self, name: str, start: int, count: int) -> list[Card]:
         pool = self._current_pool()
-        images = [image for image, names in pool.sheet.labels.items() if name in names and image in self.folder.index]
+        images = [image for image, names in self._training_labels(pool.sheet).items() if name in names]
         return self._cards(pool, images[::-1][start : start + count])
 
     def skipped(self, start: int, count: int) -> list[Card]:
@@ -134,7 +136,7 @@ class Session:
 
     def state(self) -> dict[str, Any]:
         sheet = self.store.read()
-        labels = {image: names for image, names in sheet.labels.items() if image in self.folder.index}
+        labels = self._training_labels(sheet)
         counts = Counter(name for names in labels.values() for name in names)
         examples = {name: image for image, names in reversed(labels.items()) for name in names}
         tried = len(self.features.images) + len(self.features.unreadable)
@@ -142,9 +144,9 @@ class Session:
             "folder": self.folder.root.name,
             "table": self.store.path.name,
             "multiLabel": sheet.task == "multi_label",
-            "images": len(self.folder.names),
+            "images": len(self.features.names),
             "embedded": tried,
-            "embedding": tried < len(self.folder.names),
+            "embedding": tried < len(self.features.names),
             "hasWords": self._has_words,
             "labelled": len(labels),
             "skipped": sum(image not in labels for image in self.store.skipped()),
@@ -167,7 +169,11 @@ class Session:
 
     @cached_property
     def _intensity(self) -> Intensity | None:
-        return fit_intensity([self.folder.path(name) for name in self.folder.names]).intensity
+        return fit_intensity([self.folder.path(name) for name in self.features.names]).intensity
+
+    def _training_labels(self, sheet: Sheet) -> dict[str, Names]:
+        training = set(self.features.names)
+        return {image: names for image, names in sheet.labels.items() if image in training}
 
     def _current_pool(self) -> Pool:
         with self._lock:
@@ -213,19 +219,3 @@ class Session:
     def _unreadable(self) -> str:
         reasons = [f"{image} ({reason})" for image, reason in list(self.features.unreadable.items())]
         return f"Left out {len(reasons)} file(s) that cannot be read: {listing(reasons, 3)}." if reasons else ""
-
-    def _warn_of_the_table(self) -> None:
-        sheet = self.store.read()
-        missing = [image for image in sheet.labels if image not in self.folder.index]
-        if missing:
-            warn(f"{sheet.path} labels {len(missing)} image(s) that are not in the folder: {listing(missing, 3)}.")
-        if sheet.label_column is None and len(sheet.header) > 1:
-            warn(
-                f"{sheet.path} has no column of class names, so no image counts as labelled. "
-                f"If one of {listing(map(repr, sheet.header))} holds them, name it label."
-            )
-        empty = sum(not names for names in sheet.labels.values())
-        if 2 * empty > len(sheet.labels):
-            warn(
-                f"In {sheet.path}, {empty} empty cells say that no label applies. Write ? for images not yet labelled."
-            )

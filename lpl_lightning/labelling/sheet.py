@@ -59,6 +59,10 @@ class Sheet:
         self.task, self.labels = self._read_labels(task)
         self.groups = self._read_groups()
 
+    def splits(self) -> dict[str, str | None]:
+        """Return each listed image's split, if the table has a column of them."""
+        return dict(zip(self._images, map(split_named, self._cells(self._split_column())), strict=True))
+
     def edit(self, changes: Mapping[str, Names | None]) -> bytes:
         """Give these images these labels, or take their labels away, and return the file's new content."""
         if self.label_column is None:
@@ -138,21 +142,17 @@ class Sheet:
 
     def _add_rows(self, images: list[str]) -> None:
         listed = set(self._images)
-        template = self._bare_row()
+        split_column = self._split_column()
         for image in images:
             if image not in listed:
-                row = list(template)
+                row = ["train" if column == split_column else "" for column in range(len(self.header))]
                 row[self._image_column] = self._folder.cell_for(image, self.path)
                 self._rows.append(row)
                 self._images.append(image)
 
-    def _bare_row(self) -> list[str]:
-        """Return a row without content. In a table with splits, new images are for training."""
-        row = [""] * len(self.header)
-        for column in set(range(len(row))) - {self._image_column, self.label_column}:
-            if self._rows and all(split_named(cells[column].strip()) for cells in self._rows):
-                row[column] = "train"
-        return row
+    def _split_column(self) -> int | None:
+        others = sorted(set(range(len(self.header))) - {self._image_column, self.label_column})
+        return next((column for column in others if self._rows and all(map(split_named, self._cells(column)))), None)
 
     def _drop_bare_rows(self, images: set[str]) -> None:
         """Remove these images' rows, unless they say something in other columns."""

@@ -6,6 +6,7 @@ import pytest
 
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.labelling import suggest
+from lpl_lightning.labelling.session import Session
 from tests.support import photos
 from tests.support.commands import rows
 from tests.support.hub_models import save_model
@@ -47,6 +48,7 @@ def test_from_no_labels_through_suggestions_and_fit_to_a_corrected_review(lpl, t
     assert {row["image"] for row in first + second} == set(truth) and len(second) == 12
     assert all(row["proposed"] == truth[row["image"]].replace("-ve", "'-ve") for row in second)
 
+    assert "labels 12 of its 24" in lpl("inspect", "d")
     lpl(*photos.fit())
     review = rows("run/review.csv")
     assert len(review) == 12 and {row["label"] for row in review} == {"cat", "dog", "'-ve"}
@@ -66,6 +68,14 @@ def test_python_gives_a_table_and_takes_tracks_from_the_labels(truth):
     assert sorted(list(truth).index(f"./{image}") // 6 for image in table["image"]) == [0, 1, 2, 3]
 
 
+def test_images_of_the_test_split_are_never_suggested():
+    for image in ("train/a.png", "train/b.png", "new/c.png", "test/d.png"):
+        photos.paint(Path("d", image), [0], np.random.RandomState(0))
+    Path("d/labels.csv").write_text("image,label,split\ntrain/b.png,,val\n")
+    cards = Session("d", ImageEmbedder()).to_label(10)
+    assert {card.image for card in cards} == {"train/a.png", "new/c.png"}
+
+
 @pytest.mark.parametrize(
     ("args", "cause"),
     [
@@ -74,6 +84,7 @@ def test_python_gives_a_table_and_takes_tracks_from_the_labels(truth):
         (["suggest", "d", "--count=0"], "count"),
         (["suggest", "d", "--labels=typo.csv"], "no table"),
         (["suggest", "d", "--output=d/labels.csv"], "would replace"),
+        (["suggest", "d", "--output=notes.csv"], "would replace"),
         (["label", "d", "--labels=labels.xlsx"], "CSV"),
         (["label", "d", "--port=70000"], "--port"),
         (["label", "d", "--prot=1"], "--port"),
@@ -81,5 +92,6 @@ def test_python_gives_a_table_and_takes_tracks_from_the_labels(truth):
 )
 def test_bad_input_is_named(lpl, args, cause):
     Path("empty").mkdir()
+    Path("notes.csv").write_text("day,weather\n")
     photos.paint("d/a.png", [0], np.random.RandomState(0))
     assert cause in lpl(*args, fails=True)
