@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,11 +24,16 @@ def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None) -
     return Embedder(network, ScaledPhotos().suited_to(network), cache, device=torch.device("cpu"), dtype=dtype)
 
 
-def features_and_targets(root: Path, splits: Sequence[str] = ("train", "test")) -> dict[str, tuple[Tensor, Tensor]]:
+def features_and_targets(
+    root: Path, splits: Sequence[str] = ("train", "test"), test_per_class: int | None = None
+) -> dict[str, tuple[Tensor, Tensor]]:
     catalog = read_data(root)
     embed = embedder(TransformersBackbone(), cache_dir() / "features")
     multilabel = catalog.task == "multi_label"
     wanted = {name: catalog.splits[name] for name in splits}
+    if test_per_class is not None:
+        first = np.concatenate([members[:test_per_class] for members in wanted["test"].labels.members])
+        wanted["test"] = wanted["test"].take(first)
     return {name: (embed(split, name), split.labels.target(multilabel)) for name, split in wanted.items()}
 
 
