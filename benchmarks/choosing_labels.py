@@ -4,7 +4,7 @@ The training images are the pool, and each round reveals the labels of 50 chosen
 balanced top-1 under whitened class means, as `photos` starts its head, and a class that was not found counts as 0.
 Multi-label data is scored by mAP under that recipe's kernel features. In brackets: the classes found.
 
-    python -m benchmarks.choosing_labels path/to/plankton-lt path/to/cifar100-lt
+    python -m benchmarks.choosing_labels path/to/plankton-lt path/to/cifar100-lt --test_per_class 30
     python -m benchmarks.choosing_labels --speed
 """
 
