@@ -20,11 +20,14 @@ def add_decisions_to_final_checkpoints(trainer: Trainer, entries: dict[str, Any]
     """Amend each ``ModelCheckpoint`` file that is of the last step. All processes call it."""
     # Unlike WeightAveraging, this one leaves its average out of the files, and the decisions are for that average.
     averaged_late = any(isinstance(callback, StochasticWeightAveraging) for callback in _compat.callbacks_of(trainer))
+    has_decisions = entries["decisions"] is not None
+    if averaged_late and not has_decisions:  # held-out logits alone are no reason to change a file's weights
+        return
     weights = trainer.strategy.lightning_module_state_dict() if averaged_late else None
     if trainer.is_global_zero:
         storage = trainer.strategy.checkpoint_io
         for path in _saved_files(trainer):
-            checkpoint = _read(trainer, path)
+            checkpoint = _read(trainer, path, warn=has_decisions)
             if checkpoint.get("global_step") != trainer.global_step or HEADER not in checkpoint:
                 continue
             checkpoint[HEADER] = header_of(checkpoint) | entries
@@ -34,12 +37,13 @@ def add_decisions_to_final_checkpoints(trainer: Trainer, entries: dict[str, Any]
     trainer.strategy.barrier()
 
 
-def _read(trainer: Trainer, path: str) -> dict[str, Any]:
+def _read(trainer: Trainer, path: str, *, warn: bool) -> dict[str, Any]:
     """A file that holds other objects than plain data is not unpickled unasked, and so stays as it is."""
     try:
         return trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=True)
     except (LPLError, UnpicklingError):
-        rank_zero_warn(f"{path} could not be given the decisions. trainer.save_checkpoint(...) stores them.")
+        if warn:
+            rank_zero_warn(f"{path} could not be given the decisions. trainer.save_checkpoint(...) stores them.")
         return {}
 
 

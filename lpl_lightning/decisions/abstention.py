@@ -11,6 +11,7 @@ from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.metrics.intervals import Interval, proportion_interval
 
 _STEPS = 200
+_ONE_SIDED = 1.645 / 1.96  # only falling short breaks the promise, so all 5% of the doubt go on that side
 
 
 class Cutoff(NamedTuple):
@@ -42,7 +43,8 @@ def find_cutoff(
     best = 0.0
     for step in steps.tolist():
         answered = confidence >= step
-        vouched = min(weighted_interval(right[answered], each[answered], groups[answered]).low for each in weightings)
+        intervals = [weighted_interval(right[answered], each[answered], groups[answered]) for each in weightings]
+        vouched = min(value - _ONE_SIDED * (value - low) for value, low, _ in intervals)
         if vouched >= level:
             return Cutoff(step, vouched)
         best = max(best, vouched)

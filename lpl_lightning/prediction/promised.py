@@ -17,7 +17,6 @@ from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.options import Promises
 
-CLASS_RANK = "class"
 UNSURE = "unsure"
 UNFAMILIAR = "unfamiliar"
 
@@ -38,9 +37,11 @@ class PromisedColumns:
         _check_possible(model, options, self._multilabel)
         self._options = options
         self._class_names = info.class_names
-        self._taxa = [(CLASS_RANK, info.class_names)]
+        taxonomy = _taxonomy(options, info)
+        own_rank = "label" if "class" in map(str.casefold, taxonomy) else "class"  # biology has a rank of that name
+        self._taxa = [(own_rank, info.class_names)]
         self.ranks = [torch.arange(len(info.class_names))]
-        for rank, parents in _taxonomy(options, info).items():
+        for rank, parents in taxonomy.items():
             numbers = {name: number for number, name in enumerate(dict.fromkeys(filter(None, parents)))}
             self._taxa.append((rank, list(numbers)))
             self.ranks.append(torch.tensor([numbers.get(name or "", -1) for name in parents]))
