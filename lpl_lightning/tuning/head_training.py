@@ -22,7 +22,7 @@ _PLAIN_RATE = 0.01
 _USUAL_STEPS = 200
 _FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 30
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 1024
 
 EpochOrder = Callable[[int], Tensor]
 """Gives the rows to train on in an epoch, in order."""
