@@ -12,6 +12,7 @@ from lpl_lightning.report.results import REVIEW
 from lpl_lightning.report.subject import Subject
 
 _MOST_NAMED = 3
+_MOST_CONSIDERED = 10  # of the weakest, for advice
 _FEW_IMAGES = 50  # to train on
 _AMOUNT = re.compile(r"(?<!on )\b(about |over |under )?\d+ of 100\b")
 _FLAG = re.compile(r"--[\w.]+ \S+")
@@ -96,12 +97,12 @@ def _trust_the_score(subject: Subject) -> str:
 
 def _raise_the_score(subject: Subject) -> str:
     counts = subject.details["data"]["class_counts"]
-    weakest = _weak_classes(subject)[:_MOST_NAMED]
+    weakest = _weak_classes(subject)[:_MOST_CONSIDERED]
     if not weakest:
         if np.all(subject.class_scores[~np.isnan(subject.class_scores)] == 1):
-            return "a test on images from another day, place or camera, since these show no mistakes."
+            return "a test on images from another day, place or camera, since these show no weak class."
         return "more labelled images of every kind."
-    scarce = [index for index in weakest if counts[index] < _FEW_IMAGES]
+    scarce = [index for index in weakest if counts[index] < _FEW_IMAGES][:_MOST_NAMED]
     if scarce:
         sizes = listed([f"{counts[index]:,}" for index in scarce])
         verb = "has" if len(scarce) == 1 else "have"

@@ -34,8 +34,8 @@ def _how_good_at_labels(scores: SplitScores, where: str) -> list[str]:
         )
     if scores.value("map") is not None:
         sentences.append(
-            f"At putting the images that have a label ahead of those that do not, it scores "
-            f"{of_100(scores.value('map'))}{_range(scores, 'map')}{where}. That is its mAP."
+            f"When the model sorts the images by how likely each label is, it scores {of_100(scores.value('map'))}"
+            f"{_range(scores, 'map')}{where}. This is called mAP; at 100, all images with the label come first."
         )
     return sentences
 
