@@ -21,10 +21,10 @@ _COMMANDS = {
     "test": "Score a checkpoint on the test split, or on --data.test_root.",
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
     "export": "Write a checkpoint as ONNX or a torch.export program, to run without this library.",
-    "inspect": "Show what is read from a folder or table.",
+    "inspect": "Show the classes, splits and bad files of a folder or label table.",
     "label": "Label a folder of images in the browser, starting with those that help most.",
     "suggest": "List the images of a folder to label next.",
-    "compare": "Run a recipe over methods, seeds and grids, and tabulate the results.",
+    "compare": "Train a recipe with several methods, seeds or settings, and compare the scores.",
     "report": "Make an HTML page of a run, or one that compares several.",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")  # each of the others is `run` in the module of its name
@@ -80,8 +80,8 @@ def _help() -> str:
     sections = [
         "usage: lpl COMMAND [--help] ...",
         f"commands:\n{commands}",
-        f"recipes for --config:\n{_paragraph(recipes)}",
-        f"overlays for --config:\n{_paragraph(overlays)}",
+        f"recipes for --config (for your own images, start with auto):\n{_paragraph(recipes)}",
+        f"methods, to add to a recipe with a second --config:\n{_paragraph(overlays)}",
     ]
     return "\n\n".join(sections)
 

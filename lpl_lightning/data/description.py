@@ -94,7 +94,7 @@ def as_text(found: dict[str, Any]) -> str:
         lines.append(f"Unknown cells: {', '.join(unknown)}")
     if found["taxonomy"]:
         lines.append(f"Ranks above the classes: {', '.join(found['taxonomy'])}")
-    lines.append(f"Imbalance ratio: {found['imbalance_ratio']:.1f}")
+    lines.append(f"Imbalance ratio: {found['imbalance_ratio']:.1f} (the largest class over the smallest)")
     lines.append(f"Rare classes (under 20 images): {len(rare)} of {num_classes}")
     if found["pixels"]:
         lines.append(found["pixels"]["summary"])

@@ -135,9 +135,12 @@ def _announce_time(entries: list[_Entry], sample_size: int, all_images: int, *, 
     rest = max(0, all_images - sample_size)
     least = first_round + rest * seconds[0]
     most = first_round + rest * sum(seconds[-2:] if pairs else seconds[-1:])
+    time = f"{duration(least)} to {duration(most)}, depending on the winner"
+    if duration(least) == duration(most):
+        time = f"about {duration(most)}"
     rank_zero_info(
-        f"Comparing {len(entries)} backbone(s), at first on {sample_size:,} images. Depending on the winner, embedding "
-        f"will take from {duration(least)} to {duration(most)}, less what is in the cache."
+        f"Comparing {len(entries)} backbone(s), at first on {sample_size:,} images. "
+        f"Embedding will take {time}, or less if features are cached."
     )
 
 

@@ -1,8 +1,16 @@
 """A cross-validation's record as rows of text."""
 
+import re
 from typing import Any
 
-_TITLES = {"balanced_top1": ("balanced top-1", "few"), "map": ("mAP", "tail")}
+_TITLES = {"balanced_top1": ("balanced top-1", "rare classes"), "map": ("mAP", "rare labels")}
+_ABBREVIATIONS = {
+    "CE": "cross-entropy",
+    "BCE": "binary cross-entropy",
+    "ASL": "asymmetric loss",
+    "LA": "logit adjustment of strength λ",
+    "LPL": "logit perturbation of size Δε",
+}
 
 
 def candidate_rows(record: dict[str, Any]) -> list[list[str]]:
@@ -33,7 +41,8 @@ def record_as_text(record: dict[str, Any]) -> str:
         title += f", on {scored:,} of {total:,} {'labels' if record['score'] == 'map' else 'classes'}"
     lines = [f"{title}. Scores are in percent.", ""]
     lines += _aligned(candidate_rows(record))
-    lines += ["", f"The final model is trained on all training images with {method}."]
+    lines += ["", *_legend(record["candidates"])]
+    lines.append(f"The final model is trained on all training images with {method}.")
     if record["unscored_images"]:
         lines.append(
             f"{record['unscored_images']:,} image(s) are trained on but not scored: their class has no other image"
@@ -49,8 +58,18 @@ def race_as_text(race: list[dict[str, Any]], score_name: str) -> str:
         score = "" if row["score"] is None else f"{100 * row['score']:.1f}"
         time = "" if row["seconds_per_image"] is None else f"{1000 * row['seconds_per_image']:,.0f}"
         rows.append([row["backbone"], score, time, "chosen" if row["chosen"] else row["note"] or ""])
-    title = "Backbones on a sample, in percent. One of twice the size has to be half a point better."
+    title = "Pretrained networks (backbones) on a sample, in percent. To win, one twice as large must lead by 0.5."
     return "\n".join([title, "", *_aligned(rows)])
+
+
+def _legend(candidates: list[dict[str, Any]]) -> list[str]:
+    """Return the lines that explain the words in a table of these candidates."""
+    words = {word for row in candidates for word in re.split(r"\W+", row["method"])}
+    meanings = [f"{word} is {meaning}" for word, meaning in _ABBREVIATIONS.items() if word in words]
+    lines = [f"{', '.join(meanings)}."] if meanings else []
+    if any(row["tie"] and not row["chosen"] for row in candidates):
+        lines.append("A tie means that these images cannot tell the method from the best.")
+    return lines
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -42,7 +42,9 @@ def test_the_best_method_is_chosen_and_its_score_is_scikit_learns():
     assert chosen(tuned)["score"] == pytest.approx(max(row["score"] for row in rows))
     assert chosen(tuned)["score"] == pytest.approx(balanced_accuracy_score(target, tuned.out_of_fold.logits.argmax(1)))
     assert tuned.method.name == chosen(tuned)["method"]
-    assert record_as_text(tuned.record).count("chosen") == 1
+    text = record_as_text(tuned.record)
+    assert text.count("chosen") == 1
+    assert "CE is cross-entropy, LA is logit adjustment" in text and "BCE" not in text
 
 
 def test_multi_label_scores_are_scikit_learns_and_leave_unknown_labels_out():

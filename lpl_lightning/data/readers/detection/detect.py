@@ -136,7 +136,8 @@ def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task
         if most == 0 or (is_about_images and 2 * most < len(survey.images)):
             raise _with_folders_offered(survey, failure)
     winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
-    coverage = f", which labels {winner.labelled:,} of its {len(survey.images):,} images" if survey.images else ""
+    total = len(survey.images)
+    coverage = f", which labels {winner.labelled:,} of its {total:,} images" if winner.labelled < total else ""
     line = f"Read {survey.root} as: {winner}{coverage}."
     unread = _unread_label_files(survey, winner.files) if winner.files else []
     if winner.files:
