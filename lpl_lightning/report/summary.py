@@ -143,7 +143,7 @@ def _look_alike_caution(found: Mapping[str, Any], scores: SplitScores) -> str:
 def why_unscored(details: Details) -> str:
     """Advise holding images out only where that would work."""
     data = details.get("data")
-    has_none_to_spare = bool(data) and max(data["class_counts"]) < 2
+    has_none_to_spare = data is not None and max(data["class_counts"]) < 2
     if has_none_to_spare or details.get("asked_to_hold_out") or details.get("tuning_record"):
         return (
             "This run has no scores: the classes have too few different images, or groups, to hold any out. "
