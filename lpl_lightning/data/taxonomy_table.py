@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -87,7 +88,9 @@ def _likeliest_reading(readings: list[_Rows], known: set[str]) -> tuple[_Rows, i
 def _taxa_by_class(pairs: list[tuple[str, str]], known: list[str]) -> list[str | None] | None:
     """Return None for a column that differs between the rows of one class, as a label table's images do."""
     taxa: dict[str, str] = {}
-    for name, taxon in pairs:
+    spellings: dict[str, str] = {}
+    for name, written in pairs:
+        taxon = spellings.setdefault(unicodedata.normalize("NFKC", written).casefold().rstrip("."), written)
         if taxon.casefold() not in _NO_TAXON and taxa.setdefault(name, taxon) != taxon and name in known:
             return None
     return [taxa.get(name) for name in known]

@@ -124,7 +124,7 @@ def test_what_is_stored_is_bounded_and_keeps_rare_classes_and_whole_groups(monke
 
 @pytest.mark.parametrize("mark", ",;\t")
 def test_a_taxonomy_is_read_in_any_order_of_its_columns(mark, tmp_path):
-    table = pd.DataFrame({"family": list("FFFG"), "name": list("wxyz"), "species": list("abcd")})
+    table = pd.DataFrame({"family": list("FfFG"), "name": list("wxyz"), "species": list("abcd")})
     table["genus"] = ["g", "g", "NA", "h"]
     table.to_csv(tmp_path / "ranks.csv", sep=mark, index=False, encoding="utf-8-sig")
     for source in (tmp_path / "ranks.csv", table):
