@@ -121,7 +121,12 @@ def split_to_test_on(catalog: Catalog, class_names: list[str]) -> Split:
         (split,) = catalog.splits.values()
     else:
         raise LPLError("test_root has several splits, but no test split. Give one of them.")
-    return split.renamed(catalog.class_names, class_names)
+    try:
+        return split.renamed(catalog.class_names, class_names)
+    except LPLError as error:
+        if catalog.task != "single_label":
+            raise
+        raise LPLError(f"{error} lpl test accepts it with --unseen_classes true --min_accuracy 0.9.") from None
 
 
 def with_unseen_classes(catalog: Catalog, class_names: list[str]) -> tuple[Split, Split]:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.decisions.calibration import estimate_prior, fit_temperature
-from lpl_lightning.decisions.held_out import HeldOut as HeldOut
 from lpl_lightning.decisions.priors import StatedPrior, training_prior
 from lpl_lightning.decisions.thresholds import fit_thresholds
 from lpl_lightning.errors import check_range

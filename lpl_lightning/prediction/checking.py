@@ -23,7 +23,7 @@ PROMISES = "promises.json"
 _TITLES = {
     "top1": "Top class right",
     "answers_right": "Answers right",
-    "answered": "Answered",
+    "answered": "Answered, of known classes",
     "unseen_refused": "Unseen classes refused",
     "answers_right_with_unseen": "Answers right, with unseen classes",
     "labels_right": "Given labels right",

@@ -69,7 +69,7 @@ class PromisedColumns:
         elif "answer" in self.header:
             columns["answer"] = self._joined(self.answers.sure_labels(logits), logits)
         if "candidates" in self.header:
-            columns["candidates"] = self._joined(self.answers.candidates(logits), self.answers.likelihoods(logits))
+            columns["candidates"] = self._joined(self.answers.candidates(logits), logits)
         return [[columns[name][row] for name in self.header] for row in range(len(logits))]
 
     def warnings(self) -> list[str]:

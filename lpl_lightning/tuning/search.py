@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.class_aware import Task
-from lpl_lightning.decisions.fitting import HeldOut
+from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.functional.folds import counts_of, sample_rows
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.progress import Progress
