@@ -156,7 +156,7 @@ def _scores_of(
     entries: list[_Entry], features: dict[Any, Tensor], sample: Split, target: Tensor, folds: int, seed: int
 ) -> list[Scores | None]:
     any_features = next(iter(features.values()))
-    groups = copies_as_groups(any_features) if sample.groups is None else torch.from_numpy(sample.groups)
+    groups = copies_as_groups(any_features, None if sample.groups is None else torch.from_numpy(sample.groups))
     scores = []
     for entry in entries:
         parts = [features[member] for member in entry.members]
