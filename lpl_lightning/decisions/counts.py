@@ -85,7 +85,8 @@ def _likeliest_shares(likelihoods: Tensor) -> Tensor:
 
 def _evenness(counts: Tensor) -> float:
     """Return the parameter of the symmetric Dirichlet prior under which the counts are likeliest."""
-    each = torch.logspace(*map(math.log10, _EVENNESSES), 24, dtype=torch.float64)
+    lowest, highest = map(math.log10, _EVENNESSES)
+    each = torch.logspace(lowest, highest, 24, dtype=torch.float64)
     together = each * len(counts)
     of_classes = ((counts[:, None] + each).lgamma() - each.lgamma()).sum(0)
     return float(each[(of_classes + together.lgamma() - (counts.sum() + together).lgamma()).argmax()])
