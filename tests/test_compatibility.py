@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
+import lpl_lightning
 from lpl_lightning.modules import Classifier
 from tests.support.commands import read
 from tests.support.training import ROOT
@@ -47,3 +49,15 @@ def test_a_format_2_run_gives_the_predictions_of_its_day_and_its_report(lpl, rec
     assert model.tuning_record["method"] == stored["method"]
     lpl("report", "run")
     assert stored["method"] in Path("run/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["auto_pair", "deep_boxes"])
+def test_a_format_3_run_gives_the_answers_of_its_day_and_its_report(lpl, name):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format_3" / name, ".", dirs_exist_ok=True)
+    found = lpl_lightning.load(".").predict("images", min_accuracy=0.7, coverage=0.8)
+    stored = pd.read_csv("predictions.csv")
+    assert stored["answer"].notna().any()
+    kept = [column for column in stored if column != "doubt"]
+    pd.testing.assert_frame_equal(found[kept].fillna(""), stored[kept].fillna(""), check_dtype=False, atol=1e-3)
+    lpl("report", ".")
+    assert stored["class_1"][0] in Path("report.html").read_text("utf-8")

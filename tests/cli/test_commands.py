@@ -124,7 +124,7 @@ def test_fast_dev_run_writes_no_results(lpl):
     [
         ("train", "no command 'train'"),
         ("fti", "Did you mean fit?"),
-        ("fit", "--config photos or photos_multilabel"),
+        ("fit", "--config auto or auto_multilabel"),
         ("fit --confg quickstart", "Did you mean --config?"),
         ("test --ckpt x", "Did you mean --ckpt_path?"),
         ("report . --outptu a.html", "Did you mean --output?"),
