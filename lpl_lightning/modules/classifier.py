@@ -160,7 +160,7 @@ class Classifier(ClassifierBase):
             fitted, features = frozen.fit_head_of(self.trainer, self.network, head, tuning, given, decisions)
 
         head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP already hold the parameters
-        record = fitted.record | {"scores": {}}
+        record: dict[str, Any] = fitted.record | {"scores": {}}
         if self._race is not None:
             record["race"] = self._race
         if given is None:
