@@ -15,7 +15,7 @@ _NEEDED = ["numpy>=1.26", "onnxruntime>=1.20", "pillow>=11.3"]
 _NEEDED_FOR_SCIENTIFIC = ["pydicom>=3.0.1,<4", "tifffile>=2024.8.30"]
 # An extra is asked for only if it is installed here, since its licence or size may be unwelcome.
 _EXTRAS = {"pillow_heif": "pillow-heif"}
-_EXTRAS_FOR_SCIENTIFIC = {"imagecodecs": "imagecodecs", "gdcm": "python-gdcm"}
+_EXTRAS_FOR_SCIENTIFIC = {"imagecodecs": "imagecodecs", "pylibjpeg": "pylibjpeg", "libjpeg": "pylibjpeg-libjpeg"}
 _SCRIPT = '''\
 # /// script
 # requires-python = ">=3.11"

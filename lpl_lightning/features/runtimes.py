@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -55,6 +56,12 @@ class Verdict:
 def wanted_runtime(network: nn.Module, device: torch.device, dtype: torch.dtype) -> str:
     """Return the runtime that the network asks for, or that is worth a trial."""
     if device.type != "cpu" or dtype not in (torch.float32, torch.bfloat16) or not _repays_conversion(network):
+        return TORCH
+    if "gdcm" in sys.modules:  # pydicom imports it wherever it is installed
+        rank_zero_warn(
+            "OpenVINO can crash beside the DICOM library GDCM, so torch embeds the images, which is slower. "
+            "For full speed, replace it: pip uninstall python-gdcm, then pip install pylibjpeg pylibjpeg-libjpeg."
+        )
         return TORCH
     wants_int8 = getattr(network, "precision", None) == "int8"
     if openvino_network.is_installed():

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import types
 from pathlib import Path
 from unittest.mock import MagicMock
 
@@ -49,6 +50,13 @@ def by_torch(monkeypatch, precision=None):
     with monkeypatch.context() as patch:
         patch.setattr(openvino_network, "is_installed", lambda: False)
         return embed(precision)
+
+
+def test_openvino_is_not_used_beside_gdcm(monkeypatch, conversions):
+    monkeypatch.setitem(sys.modules, "gdcm", types.ModuleType("gdcm"))
+    with pytest.warns(UserWarning, match="GDCM"):
+        embedder, _ = embed("int8")
+    assert embedder.runtime == TORCH and not conversions
 
 
 def test_runtimes_agree_and_never_share_features(monkeypatch):

@@ -113,8 +113,9 @@ def _decode_frame(path: str, header: Any, frame: int) -> np.ndarray:
         return pixels.pixel_array(source, index=frame)
     except RuntimeError as error:
         plugins = pixels.get_decoder(syntax)
-        if any(missing.startswith("gdcm") for missing in plugins.missing_dependencies):
-            raise ValueError(f"{syntax.name} may need the extra `codecs`: pip install python-gdcm") from error
+        if any(missing.startswith("pylibjpeg") for missing in plugins.missing_dependencies):
+            cure = "pip install pylibjpeg pylibjpeg-libjpeg"
+            raise ValueError(f"{syntax.name} may need the extra `codecs`: {cure}") from error
         raise
 
 
