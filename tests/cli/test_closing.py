@@ -5,7 +5,8 @@ from tests.support import layouts
 from tests.support.commands import fit
 
 
-def test_a_fit_ends_with_how_good_on_what_and_what_to_run(lpl):
+def test_a_fit_ends_with_how_good_on_what_and_what_to_run(lpl, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
     *_, score, _, basis, _, saved, report, predict = lpl(
         *fit(layouts.folders("d")), "--trainer.max_epochs=0"
     ).splitlines()

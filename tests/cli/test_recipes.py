@@ -11,7 +11,8 @@ from lpl_lightning.cli.configs import find_config, read_yaml, shipped_names
 from lpl_lightning.cli.grids import settings_by_method
 from tests.support import layouts
 
-RECIPES = [name for name in shipped_names() if "/" not in name and not name.startswith("photos")]  # see test_photos.py
+FROZEN = ("photos", "auto")  # see test_photos.py and test_race.py
+RECIPES = [name for name in shipped_names() if "/" not in name and not name.startswith(FROZEN)]
 OVERLAYS = [name for name in shipped_names() if name.startswith("method/")]
 ONE_STEP = ["--trainer.max_steps=1", "--trainer.limit_test_batches=1", "--trainer.num_sanity_val_steps=0"]
 ONE_STEP += ["--data.batch_size=2", "--data.num_workers=0", "--trainer.enable_progress_bar=false"]
