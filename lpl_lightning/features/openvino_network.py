@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
@@ -50,10 +51,20 @@ def import_openvino() -> Any:
             sys.modules[_TELEMETRY] = imported
 
 
+@cache
+def _core() -> Any:
+    """Return the one Core of this process.
+
+    Each Core installs a stack for signal handlers, and puts the previous one back when it is freed. Several that are
+    freed out of order leave a dead stack behind, and the next signal, such as a loader's worker ending, is fatal.
+    """
+    return import_openvino().Core()
+
+
 def describe_machine() -> str:
     """Name the release and the processor, on which a conversion's speed and accuracy depend."""
     openvino = import_openvino()
-    core = openvino.Core()
+    core = _core()
     processor = [core.get_property("CPU", name) for name in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
     return f"{openvino.__version__} {processor}"
 
@@ -101,7 +112,7 @@ def save(model: Any, path: Path) -> None:
 
 def load(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
-        return import_openvino().Core().read_model(archive.read("model.xml"), archive.read("model.bin"))
+        return _core().read_model(archive.read("model.xml"), archive.read("model.bin"))
 
 
 class OpenVINONetwork:
@@ -115,7 +126,6 @@ class OpenVINONetwork:
     """
 
     def __init__(self, model: Any, dtype: torch.dtype) -> None:
-        openvino = import_openvino()
         cores = torch.get_num_threads()
         settings = {
             "INFERENCE_PRECISION_HINT": "bf16" if dtype == torch.bfloat16 else "f32",
@@ -124,7 +134,7 @@ class OpenVINONetwork:
             "NUM_STREAMS": cores,
             "ENABLE_CPU_PINNING": False,  # several processes would all pin themselves to the first cores
         }
-        self._compiled = openvino.Core().compile_model(model, "CPU", settings)
+        self._compiled = _core().compile_model(model, "CPU", settings)
         self._requests = [self._compiled.create_infer_request() for _ in range(cores)]
 
     def __call__(self, inputs: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The conversion for OpenVINO, on a tiny transformer that is made to count as large."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -57,6 +58,22 @@ def test_openvino_is_not_used_beside_gdcm(monkeypatch, conversions):
     with pytest.warns(UserWarning, match="GDCM"):
         embedder, _ = embed("int8")
     assert embedder.runtime == TORCH and not conversions
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's stack_t")
+def test_networks_leave_the_stack_for_signals_as_it_is():
+    def signal_stack():
+        stack = (ctypes.c_size_t * 3)()
+        ctypes.CDLL(None).sigaltstack(None, stack)
+        return stack[0]
+
+    model = openvino_network.convert(torch.nn.Linear(2, 2), torch.ones(1, 2))
+    first = openvino_network.OpenVINONetwork(model, torch.float32)
+    before = signal_stack()
+    second = openvino_network.OpenVINONetwork(model, torch.float32)
+    del first
+    del second
+    assert signal_stack() == before
 
 
 def test_runtimes_agree_and_never_share_features(monkeypatch):
