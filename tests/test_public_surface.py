@@ -1,5 +1,6 @@
 """What was released stays. Later code may add names, and keyword-only arguments that have defaults."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -52,6 +53,11 @@ def test_the_rule_allows_only_optional_keywords(current, fits):
 
 def test_names_are_still_exported(release):
     assert release["exported"].keys() - set(surface.exported_names()) == set()
+
+
+def test_files_import_under_their_released_paths(release):
+    for name in release.get("files", ()):
+        assert importlib.import_module(name).__name__.startswith("lpl_lightning")
 
 
 def test_signatures_are_kept(release):

@@ -12,16 +12,20 @@ import io
 import json
 import re
 from functools import cache
+from pathlib import Path
 
+import lpl_lightning
 from lpl_lightning.cli import main
 from lpl_lightning.cli.configs import apply_config, shipped_names
 from lpl_lightning.parts import class_path
 
 PACKAGES = ["callbacks", "cli", "data", "data.readers", "functional", "losses", "metrics", "modules", "networks"]
-PACKAGES += ["perturbations", "report", "theory", "tuning", "export", "checkpoints"]
+PACKAGES += ["perturbations", "report", "theory", "tuning", "export", "checkpoints", "estimators", "labelling"]
+PACKAGES += ["selection"]
 ONLY_IN_THE_DOCS = ["lpl_lightning.distributed:global_batch", "lpl_lightning.distributed:global_sum"]
-COMMANDS = ["fit", "validate", "test", "predict", "inspect", "compare", "report", "export"]
-OVERRIDES_THAT_USERS_CALL = {"forward", "update", "compute", "load_from_checkpoint"}
+RETURNED = ["lpl_lightning.prediction.trained_model:TrainedModel"]  # users get one from fit and load
+COMMANDS = ["fit", "validate", "test", "predict", "inspect", "compare", "report", "export", "label", "suggest"]
+OVERRIDES_THAT_USERS_CALL = {"forward", "update", "compute", "load_from_checkpoint", "fit", "transform", "predict"}
 MULTI_LABEL_WORDS = {"bce", "rs", "rw", "asl", "ntr", "lc", "multilabel"}
 
 
@@ -64,7 +68,7 @@ def parameters(value):
 
 def signatures():
     found = {}
-    for name in exported_names() + ONLY_IN_THE_DOCS:
+    for name in exported_names() + ONLY_IN_THE_DOCS + RETURNED:
         value = look_up(name)
         found[name] = parameters(value)
         if inspect.isclass(value):
@@ -122,10 +126,18 @@ def overlay_digests(recipe):
     return {overlay: digest(meaning(recipe, overlay)) for overlay in fitting}
 
 
+def files():
+    """Every module's path. A pickle or a program may hold any of them."""
+    root = Path(lpl_lightning.__file__).parent
+    paths = (path.relative_to(root.parent).with_suffix("") for path in sorted(root.rglob("*.py")))
+    return [".".join(path.parts).removesuffix(".__init__") for path in paths if path.name != "__main__"]
+
+
 def record():
     names = shipped_names()
     return {
         "exported": dict.fromkeys(exported_names()),
+        "files": dict.fromkeys(files()),
         "signatures": signatures(),
         "stored_names": stored_names(),
         "flags": {command: flags(command) for command in COMMANDS},
