@@ -25,9 +25,8 @@ from lpl_lightning.metrics.average_precision import average_precision
 from lpl_lightning.networks.feature_maps import class_means, feature_map_for
 from lpl_lightning.selection import suggest
 from lpl_lightning.selection.choosing import choose
-from lpl_lightning.selection.compression import compress
-from lpl_lightning.selection.quick_head import QuickHead, has_label
-from lpl_lightning.terminal import aligned
+from lpl_lightning.selection.quick_head import QuickHead, compress, has_label
+from lpl_lightning.utilities.messages import aligned
 
 ROUND = 50
 BUDGETS = (200, 300, 400, 600, 1000)

@@ -16,7 +16,7 @@ import tifffile
 from PIL import Image
 
 from lpl_lightning.cli import main as lpl
-from lpl_lightning.terminal import aligned
+from lpl_lightning.utilities.messages import aligned
 
 _CLASSES = 36
 _IMAGES = 10

@@ -23,11 +23,11 @@ from transformers import AutoImageProcessor, AutoModel
 from benchmarks.features import BACKBONES, embedder
 from benchmarks.timing import median_seconds
 from lpl_lightning.data.catalog import FilePaths, Split
-from lpl_lightning.data.readers import read_data
 from lpl_lightning.features.cache import FeatureCache
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.features.runtimes import describe_runtime
 from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.readers import read_data
 
 
 def enlarged(split: Split, folder: str) -> Split:

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 
 CLASSES = 8142
 

@@ -13,12 +13,12 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.features import BACKBONES, embedder
-from lpl_lightning.data.readers import read_data
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.runtimes import describe_runtime
 from lpl_lightning.functional.folds import copies_as_groups
 from lpl_lightning.metrics import paired_difference
 from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.readers import read_data
 from lpl_lightning.tuning.race import samples_of_rounds, untrained_scores
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lpl_lightning import LongTailDataModule
 from lpl_lightning.decisions.priors import training_prior
-from lpl_lightning.hardware import fastest_precision
 from lpl_lightning.modules import Classifier
+from lpl_lightning.utilities.hardware import fastest_precision
 
 
 class KeepLogits(Callback):

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from lpl_lightning.cli.trials import Trial
 from lpl_lightning.report.plots import per_class_scores, seed_means
-from lpl_lightning.report.results import DETAILS, METRICS, read_json
-from lpl_lightning.report.tables import comparison_rows
+from lpl_lightning.runs.results import DETAILS, METRICS, read_json
+from lpl_lightning.runs.tables import comparison_rows
+from lpl_lightning.runs.trials import Trial
 
 ROOT = Path(__file__).resolve().parents[1]
 RECORD, PAGE, FIGURE = ROOT / "benchmarks/runs.jsonl", ROOT / "docs/results.md", ROOT / "docs/per_class.png"

@@ -5,15 +5,15 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from lpl_lightning._moved import MovedFiles
-from lpl_lightning.errors import LPLError
+from lpl_lightning.utilities.errors import LPLError, naming_missing_packages
 from lpl_lightning.version import __version__
 
 if TYPE_CHECKING:
     from lpl_lightning.callbacks import LogitPerturbationCallback
-    from lpl_lightning.cli.fit_function import fit
     from lpl_lightning.data import BalancedDataModule, LongTailDataModule, MultiLabelLongTailDataModule
     from lpl_lightning.modules import MultiLabelClassifier, SingleLabelClassifier
     from lpl_lightning.prediction.trained_model import load
+    from lpl_lightning.runs.commands import fit
 
 __all__ = [
     "BalancedDataModule",
@@ -38,7 +38,7 @@ _PACKAGE_OF = {
     "MultiLabelClassifier": "modules",
     "MultiLabelLongTailDataModule": "data",
     "SingleLabelClassifier": "modules",
-    "fit": "cli.fit_function",
+    "fit": "runs.commands",
     "load": "prediction.trained_model",
 }
 _PACKAGES = (
@@ -60,13 +60,12 @@ _PACKAGES = (
 )
 
 
+@naming_missing_packages()
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     if name in _PACKAGE_OF:
-        package = importlib.import_module(f"{__name__}.{_PACKAGE_OF[name]}")
-        globals()[name] = getattr(package, name)
-        return globals()[name]
+        return getattr(importlib.import_module(f"{__name__}.{_PACKAGE_OF[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lpl_lightning.data.readers import IDXFiles
 from lpl_lightning.data.subsets import tail_counts
+from lpl_lightning.readers import IDXFiles
 
 
 def write_idx(path: Path, array: np.ndarray) -> None:

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from lpl_lightning import LPLError, files
+from lpl_lightning import LPLError
+from lpl_lightning.utilities import files
 
 
 @pytest.fixture(params=["local", "file", "memory"])

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from lpl_lightning import progress as module
-from lpl_lightning.progress import STATUS_FILE_VARIABLE, Status, progress, read_status
+from lpl_lightning.utilities import progress as module
+from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE, Status, progress, read_status
 
 
 @pytest.fixture

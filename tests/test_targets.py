@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lpl_lightning import losses, metrics
-from lpl_lightning.errors import LPLError
 from lpl_lightning.functional import targets
 from lpl_lightning.perturbations import ISDA, LPL, NTR, Compose, LogitCompensation, MultiLabelLPL, Perturbation
+from lpl_lightning.utilities.errors import LPLError
 from tests.support.methods import METHODS
 
 COUNTS = [50, 3, 200, 9]

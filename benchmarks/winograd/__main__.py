@@ -6,8 +6,8 @@ import torch
 
 from benchmarks.timing import median_seconds
 from benchmarks.winograd import accelerate
-from lpl_lightning.hardware import cpu_has_bf16
 from lpl_lightning.networks import Backbone, CifarResNet, SmallConvNet
+from lpl_lightning.utilities.hardware import cpu_has_bf16
 
 
 def compare(plain: Backbone) -> None:

@@ -1,7 +1,8 @@
 """The one place where a perturbation meets the logits."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,14 +11,20 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning import _compat
-from lpl_lightning.callbacks.class_counting import datamodule_info, training_data_info
-from lpl_lightning.callbacks.progress import training_progress
-from lpl_lightning.class_aware import Counts, Task, as_counts, warn_of_degenerate_classes
-from lpl_lightning.data.datasets import standard_target, target_of
-from lpl_lightning.distributed import global_sum, world_size
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.callbacks.trainer_state import (
+    datamodule_info,
+    log_hyperparameters,
+    training_data_info,
+    training_progress,
+)
+from lpl_lightning.data.datasets import target_of
+from lpl_lightning.functional.targets import Counts, Task, as_counts, standard_target
 from lpl_lightning.perturbations import Perturbation
+from lpl_lightning.perturbations.class_aware import warn_of_degenerate_classes
+from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.distributed import global_sum, world_size
+from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.parts import describe_or_name, flattened
 
 
 class Step(NamedTuple):
@@ -33,8 +40,8 @@ class LogitPerturbationCallback(Callback):
     """Perturb the output of one layer of any LightningModule, in training steps only.
 
     The module's code stays as it is, so all that it computes from that output in ``training_step``, its training
-    metrics too, sees perturbed logits. Passes under ``torch.no_grad()`` are left alone. The perturbation's state goes
-    into checkpoints, and its learnable parameters join the first optimiser.
+    metrics too, sees perturbed logits. Passes under ``torch.no_grad()`` or :meth:`unperturbed` are left alone. The
+    perturbation's state goes into checkpoints, and its learnable parameters join the first optimiser.
 
     Args:
         perturbation: Such as ``LPL()``.
@@ -97,7 +104,7 @@ class LogitPerturbationCallback(Callback):
         if self._open_ended and logits.ndim == 2:
             self._append_unseen_classes(logits.shape[1])
         target = standard_target(target, self._task_of(logits), unknown=self._has_unknown)
-        soft = target.ndim == 2 and (self.perturbation.task or self._data_task) == "single_label"
+        soft = self._is_soft(target)
         if soft and target.shape[1] > 1:  # a method that names no task would take them for multi-label targets
             self.perturbation.check_takes_soft_targets()
         extras = {"features": features, "weight": weight} if self.perturbation.needs_features else {}
@@ -109,11 +116,21 @@ class LogitPerturbationCallback(Callback):
     def use_target(self, target: Tensor) -> None:
         """Perturb for this target, not the batch's, during the rest of the training step.
 
-        A ``training_step`` that mixes its batch calls this before it runs the network.
+        A ``training_step`` that mixes its batch, or joins several views of it, calls this before it runs the network.
         """
         if not isinstance(target, Tensor):
             raise LPLError(f"use_target needs the mixed target as one tensor, not a {type(target).__name__}.")
         if self._target is not None:  # there is none where the callback does not run, as in the learning-rate finder
+            self._target = target
+
+    @contextmanager
+    def unperturbed(self) -> Iterator[None]:
+        """Leave the layer's output as it is inside this block, as for a pass over unlabelled images."""
+        target = self._target
+        self._target = None
+        try:
+            yield
+        finally:
             self._target = target
 
     def rest(self) -> None:
@@ -131,6 +148,7 @@ class LogitPerturbationCallback(Callback):
         if layer is not None:
             self._handles.append(layer.register_forward_hook(self._hook))
         self._start(trainer)
+        self._log_settings(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self.last_step = None
@@ -162,6 +180,23 @@ class LogitPerturbationCallback(Callback):
             )
         self.running = True
         self._fired = False
+        self._handles.append(self.perturbation.register_forward_hook(self._note_call, with_kwargs=True))
+
+    def _note_call(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], perturbed: Tensor) -> None:
+        """A module may also call the perturbation itself. :meth:`perturb` then notes the step more exactly."""
+        given = dict(zip(("logits", "target"), args, strict=False)) | kwargs
+        target = standard_target(given["target"], self._task_of(perturbed), unknown=self._has_unknown)
+        self._fired = True
+        self.last_step = Step(given["logits"].detach(), perturbed.detach(), target.detach(), self._is_soft(target))
+
+    def _is_soft(self, target: Tensor) -> bool:
+        return target.ndim == 2 and (self.perturbation.task or self._data_task) == "single_label"
+
+    def _log_settings(self, trainer: Trainer) -> None:
+        earlier = len(running_perturbations(trainer)) - 1
+        name = f"perturbation_{earlier}" if earlier else "perturbation"
+        own = {"layer": self.layer, "target_key": self.target_key, "unknown_targets": self.unknown_targets}
+        log_hyperparameters(trainer, flattened(name, describe_or_name(self.perturbation)) | flattened(name, own))
 
     def _stop(self) -> None:
         for handle in self._handles:
@@ -174,7 +209,7 @@ class LogitPerturbationCallback(Callback):
     def _check_fired(self) -> None:
         if not self.running or self._fired:
             return
-        where = "compute_loss()" if self.layer is None else f"the layer {self.layer!r}"
+        where = "compute_loss() or loss_from_logits()" if self.layer is None else f"the layer {self.layer!r}"
         raise LPLError(
             f"{type(self.perturbation).__name__} was never applied: training_step did not call {where} with gradients "
             "on. Call it (not its .forward or .weight), and do not run a compiled module before fit."
@@ -185,9 +220,9 @@ class LogitPerturbationCallback(Callback):
             return None
         layers = {}
         for name, layer in module.named_modules(remove_duplicate=False):
-            layers[_compat.uncompiled_name(name)] = layer
-        if self.layer is not None and _compat.uncompiled_name(self.layer) in layers:
-            return layers[_compat.uncompiled_name(self.layer)]
+            layers[compat.uncompiled_name(name)] = layer
+        if self.layer is not None and compat.uncompiled_name(self.layer) in layers:
+            return layers[compat.uncompiled_name(self.layer)]
         linear = [name for name, layer in layers.items() if isinstance(layer, nn.Linear)]
         candidates = linear or [name for name in layers if name]
         last_first = listing(map(repr, reversed(candidates)))
@@ -218,7 +253,7 @@ class LogitPerturbationCallback(Callback):
             return self.class_counts
         if self.perturbation.counts_given:
             return self.perturbation.class_counts
-        datamodule = _compat.current_datamodule(trainer)
+        datamodule = compat.current_datamodule(trainer)
         if hasattr(datamodule, "data_info"):
             return None
         return getattr(datamodule, "class_counts", None)
@@ -291,6 +326,7 @@ class LogitPerturbationCallback(Callback):
             return None
         logits = self._logits_in(output)
         target = self._target.to(logits.device)
+        self._check_target_fits(logits, target)
         features = inputs[0] if inputs else None
         weight = getattr(layer, "weight", None)
         if logits.ndim == 1 and self.perturbation.task == "multi_label":  # the layer has squeezed its one logit
@@ -301,6 +337,16 @@ class LogitPerturbationCallback(Callback):
         output = copy.copy(output)
         output.logits = perturbed
         return output
+
+    def _check_target_fits(self, logits: Tensor, target: Tensor) -> None:
+        found = f"The layer {self.layer!r} gave logits {tuple(logits.shape)}, and the target is {tuple(target.shape)}."
+        if target.shape[:1] != logits.shape[:1] and target.ndim and logits.ndim:
+            raise LPLError(
+                f"{found}\nIf the step joins several views, give their targets to the callback's use_target() first. "
+                "Run a pass that has no targets under `with callback.unperturbed():`."
+            )
+        if target.ndim > 1 and target.shape[1:] not in ((1,), logits.shape[1:]):
+            raise LPLError(f"{found}\nIf the batch has its target elsewhere, set the callback's target_key=.")
 
     def _logits_in(self, output: Any) -> Tensor:
         """Return the layer's output, or the ``logits`` of the record that a transformers model gives."""
@@ -325,13 +371,13 @@ class OwnedPerturbationCallback(LogitPerturbationCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop()
-        if getattr(pl_module, "perturbation", None) is self.perturbation:  # a Trainer keeps earlier modules' callbacks
+        if getattr(pl_module, "perturbation_callback", None) is self:  # tuning may have chosen no perturbation
             self._data_task = getattr(pl_module, "task", None)
             self._start(trainer)
 
 
 def running_perturbations(trainer: Trainer) -> list[LogitPerturbationCallback]:
-    callbacks = _compat.callbacks_of(trainer)
+    callbacks = compat.callbacks_of(trainer)
     return [callback for callback in callbacks if isinstance(callback, LogitPerturbationCallback) and callback.running]
 
 

@@ -8,8 +8,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lpl_lightning.callbacks.logit_perturbation import Step, running_perturbations
-from lpl_lightning.distributed import global_sum
 from lpl_lightning.functional.soft_targets import without_floor
+from lpl_lightning.utilities.distributed import global_sum
 
 
 class LossVariation(Callback):

@@ -1,16 +1,48 @@
-"""The header: the plain data that a classifier stores beside its weights."""
+"""The header: the plain data that a classifier stores beside its weights, and the migrations between its formats.
 
+A change of format adds one migration here, raises ``FORMAT_VERSION``, and adds fixtures beside the earlier ones.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
-from lpl_lightning.checkpoints.migrations import MIGRATIONS
-from lpl_lightning.errors import LPLError
+from lpl_lightning.utilities.errors import LPLError
 
+Header = dict[str, Any]
 CHECKPOINTS = "checkpoints"  # in a run's folder
 LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
-
 HEADER = "lpl_lightning"
 COMMAND_SETTINGS = "lpl_lightning_cli"  # beside the header: the seed and the Trainer settings of lpl fit
 FORMAT_VERSION = 3
+
+
+def _from_version_1(header: Header) -> Header:
+    """Version 2 adds unknown labels, what tuning chose, the decisions, and the training method in one place."""
+    header = header | {"tuning": None, "decisions": None, "method": _method_of_version_1(header)}
+    if header["data_info"] is None:
+        return header
+    return header | {"data_info": header["data_info"] | {"unknown_counts": None}}
+
+
+def _method_of_version_1(header: Header) -> Header:
+    method = {}
+    for name in ("perturbation", "loss"):
+        method[name] = header["model"]["init_args"].get(name)
+        if name in header["missing"]:
+            method[name] = {"class_path": header["missing"][name]}
+    if header["datamodule"] is None:
+        return method | {"sampling": {"class_path": "your own loader"}}
+    return method | {"sampling": header["datamodule"]["init_args"].get("sampling")}
+
+
+def _from_version_2(header: Header) -> Header:
+    """Version 3 only adds entries."""
+    data_info = header["data_info"] and header["data_info"] | {"intensity": None, "crops": False, "taxonomy": None}
+    return header | {"published_names": {}, "held_out": None, "data_info": data_info}
+
+
+MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2}
+"""By the version that each reads. It returns a new header, and leaves the given one as it is."""
 
 
 def header_of(checkpoint: dict[str, Any], origin: object = "The checkpoint") -> dict[str, Any]:

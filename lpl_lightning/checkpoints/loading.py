@@ -1,25 +1,32 @@
 """Rebuilding a classifier from a checkpoint, and loading a checkpoint into one that exists."""
 
-import warnings
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
+from torch import nn
 
-from lpl_lightning import _compat
 from lpl_lightning.checkpoints.header import header_of
-from lpl_lightning.checkpoints.hub_backbones import follow_checkpoint
-from lpl_lightning.checkpoints.optimizer_specs import rebuild_optimizer
-from lpl_lightning.errors import LPLError
+from lpl_lightning.checkpoints.saving import hub_backbones, rebuild_optimizer
 from lpl_lightning.networks.pretrained import loading_weights
-from lpl_lightning.parts import NotDescribableError, find_class, rebuild
+from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.parts import NotDescribableError, find_class, rebuild
 
 _Model = TypeVar("_Model", bound=LightningModule)
 _ONLY_FOR_TRAINING = ("perturbation", "loss", "optimizer", "scheduler")
 
 
 def rebuild_model(
-    cls: type[_Model], checkpoint: dict[str, Any], *, origin: object, overrides: dict[str, Any], strict: bool
+    cls: type[_Model],
+    checkpoint: dict[str, Any],
+    *,
+    origin: object,
+    overrides: dict[str, Any],
+    strict: bool,
+    for_training: bool,
 ) -> _Model:
     """Build the stored model as a ``cls``, with ``overrides`` for stored arguments, and load its weights."""
     header = header_of(checkpoint, origin)
@@ -33,9 +40,9 @@ def rebuild_model(
                 f"Pass new instances: {cls.__name__}.load_from_checkpoint(path, {', '.join(needed)})."
             )
         model = cls(**arguments)
-    if missing:
+    if missing and for_training:
         left_out = ", ".join(f"{name}=" for name in missing)
-        warnings.warn(f"To train this model further as before, also pass {left_out}.", stacklevel=3)
+        warn(f"To train this model further as before, also pass {left_out}.")
     model.on_load_checkpoint(checkpoint)
     try:
         model.load_state_dict(checkpoint["state_dict"], strict=strict)
@@ -53,8 +60,8 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
     if "state_dict" not in checkpoint:  # a sharding strategy has loaded it already
         return []
     own = model.state_dict()
-    own_keys = {_compat.uncompiled_name(key): key for key in own}
-    state = {_compat.uncompiled_name(key): value for key, value in checkpoint["state_dict"].items()}
+    own_keys = {compat.uncompiled_name(key): key for key in own}
+    state = {compat.uncompiled_name(key): value for key, value in checkpoint["state_dict"].items()}
     follow_checkpoint(model, header_of(checkpoint), state)
     state = {own_keys.get(key, key): value for key, value in state.items()}
     _add_part_rows(state, own)
@@ -120,3 +127,28 @@ def _check_shapes(state: dict[str, Any], wanted: dict[str, Any]) -> None:
         stored_shape = getattr(state.get(key), "shape", None)
         if stored_shape != getattr(value, "shape", None):
             raise LPLError(f"The checkpoint is for another network or head: nothing in it fits {key}.")
+
+
+def follow_checkpoint(model: nn.Module, header: dict[str, Any], state: dict[str, Any]) -> None:
+    """Give the model's backbones their stored blueprints, and rename their weights in ``state`` as they name them."""
+    backbones = hub_backbones(model)
+    blueprints = list(_blueprints_in(header["model"]["init_args"].get("network")))
+    if len(blueprints) == len(backbones):
+        for backbone, blueprint in zip(backbones.values(), blueprints, strict=True):
+            backbone.follow(blueprint | {"name": backbone.name})
+
+    names = header.get("published_names", {})
+    for prefix, backbone in backbones.items():
+        keys = {key for key in state if key.startswith(prefix)}
+        if not keys or keys == backbone.layers.state_dict(prefix=prefix).keys():
+            continue
+        published = {names.get(key, key.removeprefix(prefix)): state.pop(key) for key in keys}
+        state.update({prefix + key: value for key, value in backbone.under_own_names(published).items()})
+
+
+def _blueprints_in(described: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(described, dict) and "config" in (described.get("blueprint") or {}):
+        yield described["blueprint"]
+    elif isinstance(described, dict | list):
+        for value in described.values() if isinstance(described, dict) else described:
+            yield from _blueprints_in(value)

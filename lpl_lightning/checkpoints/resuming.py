@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.utilities import rank_zero_warn
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lpl_lightning import _compat
-from lpl_lightning.checkpoints.randomness import RandomStates, restore_random_states
-from lpl_lightning.checkpoints.saving import describe_arguments
-from lpl_lightning.errors import LPLError
+from lpl_lightning.checkpoints.saving import RandomStates, describe_arguments
+from lpl_lightning.utilities import compat, files
+from lpl_lightning.utilities.distributed import gather_objects, rank, world_size
+from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import warn
 
 
 def is_resuming(trainer: Trainer | None) -> bool:
@@ -40,9 +41,9 @@ def compare_settings(model: Any, header: dict[str, Any], replaced_parts: list[st
             "or start a new run from load_from_checkpoint(path, decay_norms_and_biases=...)."
         )
     if replaced_parts:
-        rank_zero_warn(f"The checkpoint has another {' and '.join(replaced_parts)}; the new one starts afresh.")
+        warn(f"The checkpoint has another {' and '.join(replaced_parts)}; the new one starts afresh.")
     if any(stored.get(name) != own.get(name) for name in ("optimizer", "lr")):
-        rank_zero_warn(
+        warn(
             "A resumed run keeps the checkpoint's optimiser settings, not the ones given now. To train with new "
             "ones, start a new run from load_from_checkpoint(path, optimizer=...)."
         )
@@ -51,4 +52,40 @@ def compare_settings(model: Any, header: dict[str, Any], replaced_parts: list[st
 def continue_randomness(trainer: Trainer, states: RandomStates) -> None:
     """Restore this process's generators, and start the epoch's loader as an uninterrupted run would have."""
     restore_random_states(states, trainer.strategy.root_device)
-    _compat.restart_train_dataloaders(trainer)  # their workers may have begun to fetch before the epoch was known
+    compat.restart_train_dataloaders(trainer)  # their workers may have begun to fetch before the epoch was known
+
+
+def restore_random_states(states: RandomStates, device: torch.device) -> None:
+    """Restore this process's generators, unless the number of processes has changed."""
+    if len(states) != world_size():
+        return
+    own = states[rank()]
+    torch.set_rng_state(own["cpu"].cpu())
+    if device.type != "cpu" and device.type in own:
+        torch.get_device_module(device).set_rng_state(own[device.type].cpu(), device)
+
+
+def check_same_checkpoint(path: files.Location | None) -> None:
+    """Stop all processes unless they start from the same file, or all from none. Otherwise they would hang."""
+    if world_size() == 1:
+        return
+    state = "none" if path is None else "a folder"
+    if path is not None and files.is_file(path):
+        state = files.digest_of(path).hexdigest()[:8]
+    states = gather_objects(state)
+    if len(set(states)) > 1:
+        found = listing(f"process {number} has {each}" for number, each in enumerate(states))
+        raise LPLError(
+            f"The processes would resume from different checkpoints (by checksum: {found}).\n"
+            "Keep the run on a disk that all nodes share, or copy the first node's checkpoint to the others."
+        )
+
+
+class SameCheckpoint(Callback):
+    """Runs :func:`check_same_checkpoint` as soon as the processes have met."""
+
+    def __init__(self, path: files.Location | None) -> None:
+        self.path = path
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        check_same_checkpoint(self.path)

@@ -1,18 +1,18 @@
 """``lpl export``."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from lpl_lightning import files
-from lpl_lightning.cli.decision_notes import PRIOR_HELP
-from lpl_lightning.cli.messages import Parser
-from lpl_lightning.errors import LPLError, check_range, first_line
+from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.export import export_model
 from lpl_lightning.export.agreement import compare_with_predict
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_path
 from lpl_lightning.modules import Classifier
+from lpl_lightning.runs.summary import PRIOR_HELP
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError, check_range, first_line
+from lpl_lightning.utilities.messages import quietly, show
 
 
 def run(args: Sequence[str]) -> None:
@@ -44,20 +44,18 @@ def run(args: Sequence[str]) -> None:
         type=str.lower,
         help="false lets a checkpoint that you trust hold any object.",
     )
-    parser.refuse_unknown_flags(args)
-    options = parser.parse_args(args)
+    options = parser.parse_args(checked(parser, args))
     check_range("--check_images", options.check_images)
     format_for(options.output)  # refuses a wrong ending before the model is loaded
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "To train this model further")
+    with quietly():  # it would warn of what only further training needs
         model = Classifier.load_from_checkpoint(options.ckpt_path, weights_only=options.weights_only != "false")
     model.use_prior(options.prior)
     export_model(model, options.output, script=options.script == "true")
-    print(f"Wrote {options.output}.")
+    show(f"Wrote {options.output}.")
     if options.script == "true":
-        print(f"Wrote {script_path(options.output)}. Run it on a folder of images with `uv run`, or with Python.")
+        show(f"Wrote {script_path(options.output)}. Run it on a folder of images with `uv run`, or with Python.")
     if options.check_images:
-        print(_comparison(options))
+        show(_comparison(options))
 
 
 def _comparison(options: Namespace) -> str:

@@ -7,24 +7,12 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser
 
-from lpl_lightning.class_aware import Task
-from lpl_lightning.cli.suggestions import did_you_mean
-from lpl_lightning.data.description import as_text, describe_data
+from lpl_lightning.cli.parser import checked
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice
-from lpl_lightning.data.readers import Reader
-from lpl_lightning.errors import LPLError
-
-_FLAGS = (
-    "--json",
-    "--reader",
-    "--task",
-    "--crops",
-    "--unchecked",
-    "--channels",
-    "--intensity_range",
-    "--contact_sheet",
-    "--help",
-)
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers import Reader
+from lpl_lightning.readers.inspection import as_text, describe_data
+from lpl_lightning.utilities.messages import show
 
 
 def run(args: Sequence[str]) -> None:
@@ -39,8 +27,7 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument("--intensity_range", type=list[float] | None, help="[LOW,HIGH]: these become black and white.")
     parser.add_argument("--contact_sheet", metavar="FILE", help="Draw what the network will see, as .png or .jpg.")
     arguments = [re.sub(r"^--data\.(?=reader|crops|channels|intensity_range)", "--", arg) for arg in args]
-    _check_flags(arguments)
-    options = parser.instantiate_classes(parser.parse_args(arguments))
+    options = parser.instantiate_classes(parser.parse_args(list(checked(parser, arguments))))
     found = describe_data(
         Path(options.path),
         options.reader,
@@ -50,14 +37,6 @@ def run(args: Sequence[str]) -> None:
         pixels=IntensityChoice(options.channels, options.intensity_range),
         contact_sheet=Path(options.contact_sheet).expanduser() if options.contact_sheet else None,
     )
-    print(json.dumps(found, indent=2) if options.json else as_text(found))
+    show(json.dumps(found, indent=2) if options.json else as_text(found))
     if options.contact_sheet and not options.json:
-        print(f"Wrote {options.contact_sheet}.")
-
-
-def _check_flags(arguments: list[str]) -> None:
-    for argument in arguments:
-        flag = argument.partition("=")[0]
-        is_known = any(known.startswith(flag.partition(".")[0]) for known in _FLAGS)
-        if flag.startswith("--") and not is_known:
-            raise LPLError(f"There is no option {flag}. {did_you_mean(flag, _FLAGS, 'See lpl inspect --help.')}")
+        show(f"Wrote {options.contact_sheet}.")

@@ -7,12 +7,10 @@ import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 
-from lpl_lightning.cli.chatter import without_chatter, without_deprecations
-from lpl_lightning.cli.messages import short_messages
-from lpl_lightning.cli.shipped import shipped_names
-from lpl_lightning.cli.suggestions import did_you_mean
-from lpl_lightning.cli.terminal import never_fail_on_encoding
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.runs.console import short_messages, without_chatter
+from lpl_lightning.runs.shipped import shipped_names
+from lpl_lightning.utilities.errors import LPLError, did_you_mean, listing
+from lpl_lightning.utilities.messages import never_fail_on_encoding, show
 from lpl_lightning.version import __version__
 
 _COMMANDS = {
@@ -27,7 +25,8 @@ _COMMANDS = {
     "compare": "Train a recipe with several methods, seeds or settings, and compare the scores.",
     "report": "Make an HTML page of a run, or one that compares several.",
 }
-_TRAINER_COMMANDS = ("fit", "validate", "test", "predict")  # each of the others is `run` in the module of its name
+_TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+_LABELLING_COMMANDS = ("label", "suggest")  # each of the others is `run` in the module of its name
 _FIRST_RECIPES = ("auto", "photos", "quickstart")
 
 
@@ -37,11 +36,11 @@ def main(args: Sequence[str] | None = None) -> None:
         args = sys.argv[1:]
     command, *rest = args or ["--help"]
     never_fail_on_encoding()
-    with short_messages(), without_deprecations():
+    with short_messages(), without_chatter():
         if command in ("-h", "--help"):
-            print(_help())
+            show(_help())
         elif command == "--version":
-            print(__version__)
+            show(__version__)
         elif command in _COMMANDS:
             _run(command, rest)
         else:
@@ -50,13 +49,13 @@ def main(args: Sequence[str] | None = None) -> None:
 
 
 def _run(command: str, args: list[str]) -> None:
-    name = "lightning_cli" if command in _TRAINER_COMMANDS else command
-    module = _import_quickly(f"lpl_lightning.cli.{name}")
-    with without_chatter():
-        if command in _TRAINER_COMMANDS:
-            module.run(command, args)
-        else:
-            module.run(args)
+    if command in _TRAINER_COMMANDS:
+        commands = _import_quickly("lpl_lightning.runs.commands")
+        commands.run(command, commands.CommandLine.split(args))
+    elif command in _LABELLING_COMMANDS:
+        getattr(_import_quickly("lpl_lightning.cli.labelling"), f"{command}_command")(args)
+    else:
+        _import_quickly(f"lpl_lightning.cli.{command}").run(args)
 
 
 def _import_quickly(name: str) -> ModuleType:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from lpl_lightning import files
-from lpl_lightning.cli.messages import Parser
-from lpl_lightning.errors import LPLError
+from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.report.page import report_page
-from lpl_lightning.report.results import PAGE
 from lpl_lightning.report.subject import read_subject
-from lpl_lightning.report.tables import comparison_note, comparison_rows
-from lpl_lightning.terminal import aligned
+from lpl_lightning.runs.results import PAGE
+from lpl_lightning.runs.tables import comparison_note, comparison_rows
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import aligned, show
 
 _PAGE_OF_SEVERAL = "comparison.html"
 
@@ -24,8 +24,7 @@ def run(args: Sequence[str]) -> None:
         help=f"The page to write; by default {PAGE} in the folder or, for several runs, ./{_PAGE_OF_SEVERAL}.",
     )
     add("--no_images", "--no-images", action="store_true", help="Leave out images and file names, for private data.")
-    parser.refuse_unknown_flags(args)
-    options = parser.parse_intermixed_args(args)
+    options = parser.parse_intermixed_args(checked(parser, args))
     first, *others = options.folder
     output = options.output or (_PAGE_OF_SEVERAL if others else files.join(first, PAGE))
     if not output.lower().endswith((".html", ".htm")):
@@ -33,7 +32,7 @@ def run(args: Sequence[str]) -> None:
     files.write_text(output, report_page(first, *others, images=not options.no_images))
     if others:
         subject = read_subject(first, *others)
-        print(
+        show(
             f"{comparison_note(subject.methods, subject.scores.kind)}\n\n{aligned(comparison_rows(subject.methods))}\n"
         )
-    print(f"Wrote {output}")
+    show(f"Wrote {output}")

@@ -4,22 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from lpl_lightning.data.images import open_image
-from lpl_lightning.data.readers import (
-    COCO,
-    CUB,
-    VOC,
-    YOLO,
-    CIFARBatches,
-    IDXFiles,
-    ImageFolders,
-    INaturalist,
-    LabelMe,
-    LabelTable,
-    MedMNIST,
-    PathLists,
-    Reader,
-    VOCFiles,
-)
 
 if TYPE_CHECKING:
     from lpl_lightning.data.datamodules import (
@@ -29,10 +13,25 @@ if TYPE_CHECKING:
         MultiLabelLongTailDataModule,
     )
     from lpl_lightning.data.info import DataInfo
-    from lpl_lightning.data.mosaics import FashionMosaics
     from lpl_lightning.data.sampling import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
-    from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, Source
+    from lpl_lightning.data.sources import CIFAR10, CIFAR100, FashionExcerpt, FashionMNIST, FashionMosaics, Source
     from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, SmallImages, Transform, WholePhotos
+    from lpl_lightning.readers import (
+        COCO,
+        CUB,
+        VOC,
+        YOLO,
+        CIFARBatches,
+        IDXFiles,
+        ImageFolders,
+        INaturalist,
+        LabelMe,
+        LabelTable,
+        MedMNIST,
+        PathLists,
+        Reader,
+        VOCFiles,
+    )
 
 __all__ = [
     "CIFAR10",
@@ -73,17 +72,16 @@ __all__ = [
 ]
 
 # These need Lightning or torchvision, which take seconds to import, and which reading a folder does without.
-_SLOW_MODULES = ("datamodules", "info", "mosaics", "sampling", "sources", "transforms")
+_SLOW_MODULES = ("datamodules", "info", "sampling", "sources", "transforms")
 
 
 def __getattr__(name: str) -> Any:
     """Import them all at once, since a config can name a class without its module only if that has been imported."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    for module in _SLOW_MODULES:
-        contents = vars(importlib.import_module(f"{__name__}.{module}"))
-        globals().update({key: contents[key] for key in __all__ if key in contents})
-    return globals()[name]
+    modules = [importlib.import_module(f"{__name__}.{module}") for module in _SLOW_MODULES]
+    holder = next((module for module in modules if name in vars(module)), None)
+    return getattr(holder or importlib.import_module("lpl_lightning.readers"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,29 +1,30 @@
-"""What a reader returns: where each image is, and its labels."""
+"""What a reader is, and what it returns: where each image is, and its labels."""
 
 import re
 from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.class_names import respelled
 from lpl_lightning.data.drawings import Drawing
-from lpl_lightning.data.groups import group_ids
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.images.crops import Box, Crops
-from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.data.labels import Indices, Labels, group_ids
 from lpl_lightning.data.limits import check_classes
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.parts import Part
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+
 Taxonomy = dict[str, list[str | None]]
 """For each rank above the classes, the finest first, each class's taxon, or None where that is not known."""
-
 SPLITS = ("train", "val", "test")
 _SPLIT_NAMES = {
     "train": "train",
@@ -259,3 +260,18 @@ def build_catalog(
         images_before += len(splits[name])
     drawings = {(name, path): calls for name in used for path, calls in builders[name].drawings.items()}
     return Catalog(layout, task, names, splits, list(problems), list(notes), drawings=drawings)
+
+
+class Reader(Part):
+    """Lists the images and labels of one layout, without opening the images."""
+
+    def recognises(self, root: Path) -> bool:
+        """Tell, by a quick look, whether ``root`` has this layout."""
+        return False
+
+    def prepare(self) -> None:
+        """Download what :meth:`read` needs. One process per node calls it."""
+
+    def read(self, root: Path, task: Task | None = None) -> Catalog:
+        """Read ``root``. ``task`` is what the caller expects, and only settles what the files leave open."""
+        raise NotImplementedError

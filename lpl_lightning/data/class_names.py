@@ -52,3 +52,8 @@ def case_twins(names: Iterable[str]) -> list[list[str]]:
         key = " ".join(words).removesuffix(".0")
         alike.setdefault(key, []).append(name)
     return [twins for twins in alike.values() if len(twins) > 1]
+
+
+def column_key(name: str) -> str:
+    """Drop case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())

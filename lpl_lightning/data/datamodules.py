@@ -1,39 +1,64 @@
 """The DataModules for balanced, long-tail and multi-label long-tail data: Lightning's hooks over plain code."""
 
+from __future__ import annotations
+
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
-from lightning.pytorch.utilities import rank_zero_info
-from pandas import DataFrame
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from lpl_lightning import _compat
-from lpl_lightning.class_aware import Task
-from lpl_lightning.data import reading, splitting
-from lpl_lightning.data.batches import Batches, FeatureBatches
-from lpl_lightning.data.catalog import SPLITS, Split, Taxonomy
+from lpl_lightning.data import splitting
+from lpl_lightning.data.catalog import SPLITS, Catalog, Split, Taxonomy
 from lpl_lightning.data.checking import BadFiles, FileCheck
+from lpl_lightning.data.datasets import catalog_of, is_frame
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, warn_if_blank
+from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, blank_messages
 from lpl_lightning.data.labels import Indices, Labels
-from lpl_lightning.data.loaders import LoadedSplits, augmentation_draws, make_loader, make_sampler
-from lpl_lightning.data.overlap import warn_of_overlap
-from lpl_lightning.data.readers import Reader
-from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches, SquareRootSampling
+from lpl_lightning.data.loaders import (
+    Batches,
+    FeatureBatches,
+    LoadedSplits,
+    augmentation_draws,
+    make_loader,
+    make_sampler,
+)
+from lpl_lightning.data.overlap import overlap_messages
+from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches
 from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import Profile, cut_multilabel_tail, cut_tail
-from lpl_lightning.data.transform_choice import TransformChoice, description_of
+from lpl_lightning.data.transform_choice import TransformChoice
 from lpl_lightning.data.transforms import Transform
-from lpl_lightning.errors import LPLError, check_choice, check_range
-from lpl_lightning.parts import Part
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
+from lpl_lightning.utilities.messages import inform, is_first_process, warn
+from lpl_lightning.utilities.parts import Part, describe_or_none
+
+if TYPE_CHECKING:  # LightningCLI runs these imports, and so finds the readers by their names
+    from pandas import DataFrame
+
+    from lpl_lightning.readers import Reader
 
 _SPLITS_OF_STAGE = {"validate": ["val"], "test": ["test"], "predict": ["predict"]}
+_USE_A_MULTI_LABEL_RECIPE = (
+    "Give each image one label, or change the recipe: --config photos_multilabel in place of photos, and "
+    "--config multilabel in place of others (in Python: MultiLabelLongTailDataModule)."
+)
+
+
+def _reading() -> ModuleType:
+    """Import the readers, which Datasets do without."""
+    from lpl_lightning.readers import reading
+
+    return reading
 
 
 class ImageDataModule(Part, LightningDataModule):
@@ -104,7 +129,7 @@ class ImageDataModule(Part, LightningDataModule):
         check_range("spare_classes_under", spare_classes_under)
         check_range("subset_seed", subset_seed, 0, 2**32 - 1)
         check_choice("bad_files", bad_files, "stop", "skip", "unchecked")
-        if not isinstance(root, str | os.PathLike | DataFrame | None):
+        if not (isinstance(root, str | os.PathLike | None) or is_frame(root)):
             raise LPLError(
                 f"root must be a path or a DataFrame, not a {type(root).__name__}. Pass a Dataset as train_dataset=."
             )
@@ -135,8 +160,11 @@ class ImageDataModule(Part, LightningDataModule):
         self._taxonomy: Taxonomy | None = None
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
-        self._served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
-        self._takes_unseen_classes = False  # they are left out of the test split, but are predicted on
+        self.served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
+        self.takes_unseen_classes = False  # they are left out of the test split, but are predicted on
+        # A model may set these two for the length of a Trainer's call.
+        self.in_place_of_images: Callable[[Batches, str], FeatureBatches] | None = None
+        self.in_place_of_shuffling: Sampling | None = None
         self._whole_test_split: Split | None = None
         self._file_check = FileCheck()
         self._intensity_choice = IntensityChoice(channels, intensity_range)
@@ -146,11 +174,11 @@ class ImageDataModule(Part, LightningDataModule):
     @property
     def transform(self) -> Transform | None:
         """The transform in use. Until ``setup`` has run, that is the given one."""
-        return self._transform_choice.current
+        return self.transform_choice.current
 
     @transform.setter
     def transform(self, transform: Transform | None) -> None:
-        self._transform_choice = TransformChoice(transform, multilabel=self.task == "multi_label")
+        self.transform_choice = TransformChoice(transform, multilabel=self.task == "multi_label")
 
     @property
     def class_counts(self) -> list[int]:
@@ -177,7 +205,7 @@ class ImageDataModule(Part, LightningDataModule):
             self.class_names,
             self.class_counts,
             len(labels),
-            description_of(self.transform),
+            describe_or_none(self.transform),
             unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
             intensity=self._intensity_choice.current,
             crops=self.splits["train"].crops is not None,
@@ -190,8 +218,9 @@ class ImageDataModule(Part, LightningDataModule):
 
     def prepare_data(self) -> None:
         stage = self.trainer.state.fn if self.trainer else None
-        if self._needs_training_data(stage):
-            reading.prepare(self.root, self.reader, self.datasets, self.source)
+        downloader = self.source if self.root is None else self.reader
+        if downloader is not None and not self.datasets and self._needs_training_data(stage):
+            downloader.prepare()
 
     def setup(self, stage: str | None = None) -> None:
         if self.trainer:
@@ -210,21 +239,21 @@ class ImageDataModule(Part, LightningDataModule):
         unseen = [name for name in used if name not in self._file_check.done]
         self.splits |= self._file_check.usable(used, self.bad_files)
         if unseen:
-            warn_if_blank(self.splits[unseen[0]], unseen[0])
+            warn(*blank_messages(self.splits[unseen[0]], unseen[0]))
         if "train" in used and self.task == "single_label":
             splitting.check_several_classes(self.splits["train"], self.class_names)
-        if stage != "predict" and set(self.splits) != known_splits:
-            warn_of_overlap(self.splits, compare_files=self.bad_files != "unchecked")
+        if stage != "predict" and set(self.splits) != known_splits and is_first_process():
+            warn(*overlap_messages(self.splits, compare_files=self.bad_files != "unchecked"))
         if used and "train" in self.splits:
             sampled = "train" if "train" in self._file_check.done else next(iter(used))
-            self._transform_choice.choose(self.splits[sampled], self._network(), self._trained_on())
+            self.transform_choice.choose(self.splits[sampled], self._network(), self._trained_on())
 
     def train_dataloader(self) -> DataLoader:
         labels = self._split("train").labels
-        sampling = self._training_sampling()
+        sampling = self.in_place_of_shuffling or self.sampling
         sampler = make_sampler(labels, self.batch_size, sampling, drop_last=self.drop_last, seed=self.seed)
         if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
-            sampler.set_epoch(_compat.epochs_processed(self.trainer))
+            sampler.set_epoch(compat.epochs_processed(self.trainer))
         self._train_sampler = sampler
         return self._loader("train", sampler)
 
@@ -249,7 +278,7 @@ class ImageDataModule(Part, LightningDataModule):
             return batch
         draws = None
         if self.trainer and self.trainer.training and self._train_sampler:
-            seeds = self._train_sampler.seeds(_compat.batches_started(self.trainer))
+            seeds = self._train_sampler.seeds(compat.batches_started(self.trainer))
             draws = augmentation_draws(seeds, images.device)
         images = self.transform.finish(images, draws)
         if self.trainer:
@@ -266,24 +295,18 @@ class ImageDataModule(Part, LightningDataModule):
         """Return the images of the split ``name``. A draw without seeds gets the evaluation transform."""
         self._choose_intensity()  # a checkpoint may have been loaded since set-up
         split = self._split(name)
-        self._transform_choice.update(split, self._network(), self._trained_on())
+        self.transform_choice.update(split, self._network(), self._trained_on())
         return self._loaded.images(name, split, self.transform)
 
     def _loader(self, name: str, sampler: ShardedBatches | None = None) -> DataLoader:
         if sampler is None:
             sampler = make_sampler(self._split(name).labels, self.batch_size)
         images = self.batches(name)
-        dataset: Batches | FeatureBatches = images
-        model = self._running_model()
-        if name != "train" and getattr(model, "_reads_features", False):
-            dataset = model._feature_batches(images, name, self.batch_size)
+        dataset = (
+            images if name == "train" or self.in_place_of_images is None else self.in_place_of_images(images, name)
+        )
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         return make_loader(dataset, sampler, num_workers=self.num_workers, device=device)
-
-    def _transform_for(self, network: torch.nn.Module) -> Transform | None:
-        """Choose the transform anew, for a network that has not been trained."""
-        self._transform_choice.choose(self._split("train"), network, None)
-        return self.transform
 
     def _choose_intensity(self) -> None:
         trained = self._trained_on()
@@ -301,16 +324,13 @@ class ImageDataModule(Part, LightningDataModule):
         return True
 
     def _set_up_training_data(self) -> None:
-        catalog = reading.read_training_data(
-            self.root,
-            self.reader,
-            self.datasets,
-            self.source,
-            self.task,
-            trained=self._trained_on(),
-            unknown_targets=getattr(self._model(), "unknown_targets", False),
-            crops=self._reads_boxes(),
-        )
+        catalog = self._read_training_data()
+        if self.task == "single_label":
+            boxes = "To classify each box: --data.crops true. For whole images: " if catalog.drawings else ""
+            splitting.check_single_label(catalog, boxes + _USE_A_MULTI_LABEL_RECIPE)
+        if trained := self._trained_on():
+            catalog = splitting.spelled_as_trained(catalog, trained.class_names)
+        inform(*catalog.notes)
         self._file_check.bad_rows += catalog.problems
         splits, self.tests_on_val = splitting.divide(
             catalog.splits,
@@ -325,13 +345,40 @@ class ImageDataModule(Part, LightningDataModule):
         self._taxonomy = catalog.taxonomy
         self.splits |= splits
 
+    def _read_training_data(self) -> Catalog:
+        """Read ``root``, or else the Datasets, or else the source."""
+        trained = self._trained_on()
+        crops = self._reads_boxes()
+        if self.root is not None:
+            return _reading().read_training_data(self.root, self.reader, self.task, trained=trained, crops=crops)
+        if not self.datasets and self.source is None:
+            raise LPLError("No data was given. Pass --data.root with your folder or table (in Python: root=).")
+        if crops:
+            raise LPLError(
+                "crops=True reads the boxes of root, which may be a DataFrame with a column 'split'. Give that."
+            )
+        if self.source is not None and not self.datasets:
+            return self.source.load()
+        class_names = trained.class_names if trained is not None and "train" not in self.datasets else None
+        if all(map(is_frame, self.datasets.values())):
+            return _reading().read_frames(self.datasets, self.reader, self.task, class_names)
+        if any(map(is_frame, self.datasets.values())):
+            raise LPLError("Give all splits as DataFrames, or all as Datasets.")
+        unknown = getattr(self._model(), "unknown_targets", False)
+        return catalog_of(self.datasets, class_names, task=self.task, unknown=unknown)
+
     def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:
         trained = self._trained_on()
-        catalog = reading.read_test_data(test_root, self.reader, self.task, trained=trained, crops=self._reads_boxes())
+        catalog = _reading().read_test_data(
+            test_root, self.reader, self.task, trained=trained, crops=self._reads_boxes()
+        )
+        if self.task == "single_label":
+            splitting.check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
+        inform(*catalog.notes)
         self._file_check.bad_rows += catalog.problems
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
-        if self._takes_unseen_classes and self.task == "single_label":
+        if self.takes_unseen_classes and self.task == "single_label":
             self._whole_test_split, self.splits["test"] = splitting.with_unseen_classes(catalog, self.class_names)
         else:
             self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names)
@@ -341,7 +388,7 @@ class ImageDataModule(Part, LightningDataModule):
             self.splits["predict"] = self._whole_test_split or self._split("test")
             return
         trained = self._trained_on()
-        catalog = reading.read_prediction_data(
+        catalog = _reading().read_prediction_data(
             self.predict_root,
             self.reader,
             None if trained is None else trained.intensity,
@@ -362,18 +409,7 @@ class ImageDataModule(Part, LightningDataModule):
         return self.splits[name]
 
     def _model(self) -> LightningModule | None:
-        return self.trainer.lightning_module if self.trainer else self._served_model
-
-    def _running_model(self) -> Any:
-        return self._model() if self.trainer and self.trainer.state.status == "running" else None
-
-    def _training_sampling(self) -> Sampling:
-        """A model that emphasises rare classes gets them more often, unless the user has chosen the order."""
-        has_own_loader = type(self).train_dataloader is not ImageDataModule.train_dataloader
-        is_left_to_us = type(self.sampling) is Sampling and not self.sampling_given and not has_own_loader
-        if is_left_to_us and getattr(self._running_model(), "_emphasises_rare", False):
-            return SquareRootSampling()
-        return self.sampling
+        return self.trainer.lightning_module if self.trainer else self.served_model
 
     def _trained_on(self) -> DataInfo | None:
         return getattr(self._model(), "data_info", None)
@@ -418,7 +454,7 @@ class LongTailDataModule(ImageDataModule):
         cut = cut_multilabel_tail if self.task == "multi_label" else cut_tail
         kept = cut(labels, self.imbalance_ratio, self.profile, self.subset_seed)
         counts = labels.take(kept).counts
-        rank_zero_info(
+        inform(
             f"The long tail keeps {len(kept)} of {len(labels)} training images, "
             f"from {counts.max()} down to {counts.min()} per class."
         )

@@ -1,11 +1,13 @@
-"""Getting labels out of a torch Dataset, or a batch, that someone else wrote."""
+"""Getting images and labels out of a split, or out of a torch Dataset or a batch that someone else wrote."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import (
     ConcatDataset,
@@ -17,17 +19,19 @@ from torch.utils.data import (
     default_collate,
 )
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Catalog, Split
+from lpl_lightning.data.images.opening import open_image
+from lpl_lightning.data.images.pictures import to_rgb
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.limits import check_classes
-from lpl_lightning.errors import LPLError, listing
 from lpl_lightning.functional.soft_targets import are_shares
-from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
+from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task
+from lpl_lightning.utilities.errors import LPLError, listing
 
 _INPUT_KEYS = ("image", "images", "img", "input", "inputs", "pixel_values", "x")
 _TARGET_KEYS = ("target", "targets", "label", "labels", "y")
 _PROBES = 8
+WHERE_THE_TARGET_IS = "The callback's target_key=, or a classifier's unpack(), says where it is."
 
 
 def inputs_of(item: Any) -> Any:
@@ -41,18 +45,7 @@ def target_of(item: Any, key: str | int | None = None) -> Any:
     """Return the target of a sample or batch: the entry ``key``, else the second one or that under a usual key."""
     keys = _TARGET_KEYS if key is None else [str(key)]
     position = key if isinstance(key, int) else 1
-    return _pick(item, keys, position, "The callback's target_key=, or a classifier's unpack(), says where it is.")
-
-
-def standard_target(target: Tensor, task: Task | None, *, unknown: bool = False) -> Tensor:
-    """Give class indices the shape (B,) and labels (B, C). With ``unknown``, a NaN label becomes -1."""
-    if task == "single_label" and target.shape[1:] == (1,):
-        return target.squeeze(1)
-    if task == "multi_label" and target.ndim == 1:
-        target = target.unsqueeze(1)
-    if task == "multi_label" and unknown and target.is_floating_point():
-        target = target.masked_fill(target.isnan(), UNKNOWN)
-    return target
+    return _pick(item, keys, position, WHERE_THE_TARGET_IS)
 
 
 def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usual_place: bool = True) -> np.ndarray:
@@ -69,6 +62,8 @@ def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usua
         return _as_array(target(dataset[position]))
 
     with isolate_rng():
+        if load(0).squeeze().ndim > 1:  # before a second view of every image is loaded
+            raise LPLError(f"A sample's target has the shape {load(0).shape}, as an image has. {WHERE_THE_TARGET_IS}")
         stored = _stored_targets(dataset, usual_place)
         if stored is not None and _agrees_with_samples(stored, load):
             return stored
@@ -132,7 +127,8 @@ def labels_from(
     if targets.ndim != 1 or (targets % 1 != 0).any():
         raise LPLError(
             f"{origin} must have class indices or 0/1 vectors as targets. "
-            "Soft targets need a single-label method, a DataLoader of your own, and rows that sum to 1."
+            "Soft targets need a single-label method, a DataLoader of your own, and rows that sum to 1.\n"
+            f"If a batch's second entry is not its target: {WHERE_THE_TARGET_IS}"
         )
     return "single_label", _index_labels(targets, num_classes, origin)
 
@@ -303,3 +299,25 @@ def _index_labels(targets: np.ndarray, num_classes: int | None, origin: str) -> 
             f"but the classes are 0 to {num_classes - 1}.{cure}"
         )
     return Labels.single(indices[counted], num_classes)
+
+
+def is_frame(value: object) -> TypeGuard[Any]:
+    """Whether it is a DataFrame. pandas is not imported for this, and need not be installed."""
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
+    """Return an RGB image or, from a Dataset that yields anything but images, what it yields."""
+    if split.crops is not None:
+        return split.crops.open(split.index[image], split.intensity)
+    entry = split.store[int(split.index[image])]
+    if split.has_files:
+        return open_image(entry, at_least=at_least, intensity=split.intensity)
+    if isinstance(split.store, np.ndarray):
+        return Image.fromarray(entry)
+    inputs = inputs_of(entry)
+    if isinstance(inputs, Tensor | np.ndarray) and inputs.dtype in (torch.uint8, np.uint8) and inputs.ndim in (2, 3):
+        from torchvision.transforms.v2.functional import to_pil_image  # the callback does not wait for this import
+
+        inputs = to_pil_image(inputs)
+    return to_rgb(inputs) if isinstance(inputs, Image.Image) else inputs

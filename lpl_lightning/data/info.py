@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import Taxonomy
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import Transform
-from lpl_lightning.errors import LPLError
-from lpl_lightning.parts import Spec, rebuild
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.parts import Spec, rebuild
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
 from lpl_lightning.data.images.fitting import SAMPLE_SIZE, FittedIntensity, fit_intensity, in_words, spread
-from lpl_lightning.data.images.ranges import range_of_plane
-from lpl_lightning.data.notices import inform, warn
-from lpl_lightning.errors import LPLError
+from lpl_lightning.data.images.intensity import range_of_plane
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import inform
 
 Channels = list[int] | int | str | None
 _RARE_CLASSES = 50
@@ -91,11 +91,6 @@ def _channel_numbers(channels: Channels) -> list[int] | None:
 
 def _is_range(limits: Sequence[float]) -> bool:
     return len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf
-
-
-def warn_if_blank(split: Split, name: str) -> None:
-    for message in blank_messages(split, name):
-        warn(message)
 
 
 def blank_messages(split: Split, name: str) -> list[str]:

@@ -12,9 +12,8 @@ import numpy as np
 
 from lpl_lightning.data.catalog import SPLITS, Split
 from lpl_lightning.data.labels import Indices
-from lpl_lightning.data.notices import warn
-from lpl_lightning.distributed import rank
-from lpl_lightning.errors import listing
+from lpl_lightning.utilities.errors import listing
+from lpl_lightning.utilities.files import digest_of
 
 _SAMPLE_BYTES = 4096
 _MOST_NAMED = 5
@@ -25,12 +24,6 @@ class _File(NamedTuple):
     image: int
     path: str
     labels: tuple[int, ...]
-
-
-def warn_of_overlap(splits: Mapping[str, Split], *, compare_files: bool = True) -> None:
-    if rank() == 0:
-        for message in overlap_messages(splits, compare_files=compare_files):
-            warn(message)
 
 
 def overlap_messages(splits: Mapping[str, Split], *, compare_files: bool = True) -> list[str]:
@@ -109,7 +102,11 @@ def _copies(splits: Mapping[str, Split], matter: Callable[[list[_File]], bool]) 
             labels = [] if split.crops else split.labels.of(image).tolist()  # the boxes of one file may well differ
             files.append(_File(name, image, split.name(image), tuple(sorted(labels))))
     sets = [files]
-    for key in (os.path.getsize, _digest_of_the_middle, _digest):  # each is dearer, and is left fewer files
+    for key in (
+        os.path.getsize,
+        _digest_of_the_middle,
+        lambda path: digest_of(path).digest(),
+    ):  # each is dearer, and is left fewer files
         sets = list(filter(matter, _subdivide(sets, cache(key))))
     return sets
 
@@ -132,8 +129,3 @@ def _digest_of_the_middle(path: str) -> bytes:
     with open(path, "rb", buffering=0) as file:
         file.seek(os.fstat(file.fileno()).st_size // 2)
         return hashlib.sha256(file.read(_SAMPLE_BYTES)).digest()
-
-
-def _digest(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()

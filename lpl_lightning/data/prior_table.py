@@ -1,24 +1,21 @@
 """Reading a table of classes and their frequencies."""
 
 import csv
+import io
 import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from lpl_lightning import files
 from lpl_lightning.data import limits
-from lpl_lightning.data.class_names import plain_name, respelled
+from lpl_lightning.data.class_names import column_key, plain_name, respelled
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.readers.tables.grid import column_key
-from lpl_lightning.data.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
-from lpl_lightning.data.readers.text import lines_of, parse_json, read_label_text
 from lpl_lightning.decisions.priors import training_prior
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError, listing
 
 Prior = str | os.PathLike[str] | Mapping[str, float]
 
@@ -56,16 +53,14 @@ def _frequencies(prior: Prior, info: DataInfo) -> list[float]:
 
 def read_prior_table(path: files.Location, class_names: Sequence[str]) -> list[float]:
     """Return the frequency of each class, from CSV, TSV, a workbook's first sheet, or a JSON object."""
+    from lpl_lightning.readers.tables.workbook import text_of_table
+    from lpl_lightning.readers.text import parse_json
+
     location = files.expand(path)
     if not files.is_file(location):
         raise LPLError(f"The prior must be balanced, training, or a table of class and frequency. {path} is no file.")
-    suffix = Path(location).suffix.lower()
-    with files.local_copy(location) as local:
-        if suffix in WORKBOOK_SUFFIXES:
-            text = next(iter(sheets_as_csv(local).values()), "")
-        else:
-            text = read_label_text(local, [])
-    if suffix == ".json":
+    text = text_of_table(location)
+    if location.lower().endswith(".json"):
         entries = parse_json(text, path)
         if not isinstance(entries, dict):
             raise LPLError(f'{path} must hold one object of classes and frequencies, such as {{"cat": 3, "dog": 1}}.')
@@ -108,7 +103,7 @@ def _entries(text: str, class_names: Sequence[str], origin: object) -> list[tupl
         return sum(len(cells) > 1 and not known.isdisjoint(map(plain_name, cells)) for _, cells in rows)
 
     cuts = [_rows(text, delimiter) for delimiter in _DELIMITERS]
-    cuts.append([(number, line.strip().rsplit(None, 1)) for number, line in enumerate(lines_of(text), 1)])
+    cuts.append([(number, line.strip().rsplit(None, 1)) for number, line in enumerate(io.StringIO(text), 1)])
     rows = [row for row in max(cuts, key=classes_found) if any(row[1])]
     width = max([2, *(len(cells) for _, cells in rows)])
     limits.check_cells(width * len(rows), origin)
@@ -162,7 +157,7 @@ def _runs_on(columns: list[tuple[str, ...]], header: list[str], column: int) -> 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
     """Return each line's number and cells."""
-    reader = csv.reader(lines_of(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from lpl_lightning.data.labels import Indices, Labels
-from lpl_lightning.errors import check_range
-from lpl_lightning.parts import Part
+from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.parts import Part
 
 
 def scramble(*keys: ArrayLike) -> NDArray[np.uint64]:

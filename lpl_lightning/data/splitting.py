@@ -1,18 +1,18 @@
 """From a catalog's splits to those that a run uses."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.class_names import respelled
-from lpl_lightning.data.grouped_subsets import hold_out_groups
+from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.overlap import identical_files
-from lpl_lightning.data.subsets import hold_out
-from lpl_lightning.errors import LPLError
+from lpl_lightning.data.subsets import hold_out, hold_out_groups
 from lpl_lightning.functional.folds import join_copies
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import inform, warn
 
 _IGNORE_GROUPS = "--data.reader LabelTable --data.reader.group_column none"
 
@@ -49,7 +49,7 @@ def divide(
     tests_on_val = "val" in splits and "test" not in splits and not tested_elsewhere
     if tests_on_val:
         splits["test"] = splits["val"]
-        rank_zero_info("There is no test split, so the validation split stands in for it.")
+        inform("There is no test split, so the validation split stands in for it.")
     return splits, tests_on_val
 
 
@@ -63,7 +63,7 @@ def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes
     if not len(held):
         return {}
     if len(offered) < len(train):
-        rank_zero_info(f"Classes under {spare_classes_under} images keep all of theirs, so the {name} split has none.")
+        inform(f"Classes under {spare_classes_under} images keep all of theirs, so the {name} split has none.")
     kept = np.setdiff1d(np.arange(len(train)), held)
     return {"train": train.take(kept), name: train.take(held)}
 
@@ -88,19 +88,19 @@ def _choose_held(train: Split, inseparable: Indices, name: str, fraction: float,
     if np.isin(inseparable[held], np.delete(inseparable, held)).any():
         _, held = hold_out_groups(train.labels, inseparable, fraction, seed, start=held)
         if not len(held):
-            rank_zero_warn(f"No {name} split was held out: too many images are copies of each other. Add other images.")
+            warn(f"No {name} split was held out: too many images are copies of each other. Add other images.")
             return held
-        rank_zero_info(f"Some files are identical. All copies of an image are in the {name} split, or none is.")
+        inform(f"Some files are identical. All copies of an image are in the {name} split, or none is.")
     if groups is not None:
         _report_groups(train.labels, groups, held, name)
     elif len(held):
-        rank_zero_info(f"Held out {len(held)} training images as the {name} split.")
+        inform(f"Held out {len(held)} training images as the {name} split.")
     return held
 
 
 def _report_groups(labels: Labels, groups: Indices, held: Indices, name: str) -> None:
     if not len(held):
-        rank_zero_warn(
+        warn(
             f"No {name} split was held out: every group has all the training images of some class. "
             f"If the groups need not stay whole: {_IGNORE_GROUPS}"
         )
@@ -110,7 +110,7 @@ def _report_groups(labels: Labels, groups: Indices, held: Indices, name: str) ->
     absent = np.count_nonzero(labels.counts) - np.count_nonzero(labels.take(held).counts)
     if absent:
         message += f" It lacks {absent} class(es) whose groups cannot be spared."
-    rank_zero_info(message)
+    inform(message)
 
 
 def split_to_test_on(catalog: Catalog, class_names: list[str]) -> Split:
@@ -164,3 +164,22 @@ def missing_split(name: str, splits: Mapping[str, Split], fraction: float) -> LP
     if name == "test":
         cure += ", or name other labelled images: --data.test_root PATH"
     return LPLError(f"The data has no {name} split. {cure}.")
+
+
+def check_single_label(catalog: Catalog, cure: str) -> None:
+    for split in catalog.splits.values():
+        sizes = split.labels.sizes
+        odd = np.flatnonzero(sizes != 1)
+        if len(odd):
+            raise LPLError(f"The data is multi-label: {split.place(odd[0])} has {sizes[odd[0]]} labels.\n{cure}")
+
+
+def spelled_as_trained(catalog: Catalog, trained_names: list[str]) -> Catalog:
+    """Take the model's names, and their order, if the data's differ from them only in characters that are not seen."""
+    names = catalog.class_names
+    if set(names) == set(trained_names) or set(map(plain_name, names)) != set(map(plain_name, trained_names)):
+        return catalog
+    splits = {name: split.renamed(names, trained_names) for name, split in catalog.splits.items()}
+    old_places = [names.index(name) for name in respelled(trained_names, names)]
+    taxonomy = catalog.taxonomy and {rank: [taxa[at] for at in old_places] for rank, taxa in catalog.taxonomy.items()}
+    return replace(catalog, class_names=trained_names, splits=splits, taxonomy=taxonomy)

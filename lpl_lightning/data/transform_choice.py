@@ -4,22 +4,14 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from PIL import Image
 from torch import nn
 
-from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.transforms import ScaledPhotos, Transform, default_transform
-from lpl_lightning.errors import LPLError
-from lpl_lightning.parts import NotDescribableError, Spec, describe
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.parts import describe_or_none
 
 _SAMPLE_SIZE = 8
-
-
-def description_of(transform: Transform | None) -> Spec | None:
-    """Return the transform as plain data, or None if it was built from anything else."""
-    try:
-        return describe(transform)
-    except NotDescribableError:
-        return None
 
 
 class TransformChoice:
@@ -41,7 +33,7 @@ class TransformChoice:
         if self.given is not None:
             self._switch_to(self.given.suited_to(network))
         elif trained is not None and trained.transform:
-            if description_of(self.current) != trained.transform:
+            if describe_or_none(self.current) != trained.transform:
                 self.current = trained.build_transform()
         elif trained is None or self.current is None:
             sample = _sample_images(split)
@@ -59,8 +51,8 @@ class TransformChoice:
 
     def _switch_to(self, transform: Transform) -> None:
         """Keep an equal transform, and with it the images that were loaded for it."""
-        description = description_of(transform)
-        if description is None or description != description_of(self.current):
+        description = describe_or_none(transform)
+        if description is None or description != describe_or_none(self.current):
             self.current = transform
 
 

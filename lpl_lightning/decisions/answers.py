@@ -1,4 +1,4 @@
-"""Answers with a promise, for one model: each promise is calibrated on the held-out logits that the model stores."""
+"""Sure answers, candidates and counts for one model, each calibrated on the held-out logits that the model stores."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,16 +7,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lpl_lightning.decisions.abstention import Abstention, Cutoff, label_cutoff
-from lpl_lightning.decisions.candidates import candidate_floors
-from lpl_lightning.decisions.counts import Counts, estimate_counts
-from lpl_lightning.decisions.familiarity import Familiarity
-from lpl_lightning.decisions.fitting import Decisions
-from lpl_lightning.decisions.held_out import unpack
+from lpl_lightning.decisions.abstention import Abstention, Cutoff, Familiarity, label_cutoff
+from lpl_lightning.decisions.counts import CountEstimate, estimate_counts
+from lpl_lightning.decisions.held_out import HeldOut, lower_quantile, unpack
 from lpl_lightning.decisions.pooling import pooled
 from lpl_lightning.decisions.priors import training_prior
-from lpl_lightning.decisions.rule import Calibration, DecisionRule
+from lpl_lightning.decisions.rule import Calibration, DecisionRule, Decisions
+from lpl_lightning.decisions.thresholds import frequency_bands
 from lpl_lightning.metrics.f1 import threshold_logits
+
+_MISSES_PER_BAND = 30
 
 
 class Answers:
@@ -83,7 +83,7 @@ class Answers:
         """Return the probabilities for equally likely classes."""
         return self._balanced(logits).softmax(1)
 
-    def counts(self, likelihoods: Tensor) -> Counts:
+    def counts(self, likelihoods: Tensor) -> CountEstimate:
         return estimate_counts(likelihoods, replace(self.held_out, logits=self._balanced(self.held_out.logits)))
 
     @cached_property
@@ -122,3 +122,31 @@ class Answers:
     def _given(self, logits: Tensor) -> Tensor:
         thresholds = self._rule.thresholds()
         return logits >= (0 if thresholds is None else threshold_logits(thresholds, logits.shape[1]))
+
+
+def candidate_floors(held_out: HeldOut, class_counts: Tensor, level: float) -> Tensor:
+    """Return the probability (C,) from which each class is a candidate. It is 0 where the rows are too few to say.
+
+    Classes of like training frequency share a floor, and count alike in it. The likeliest class is always a candidate.
+
+    Args:
+        held_out: With logits that are calibrated for equally likely classes.
+        class_counts: Training images per class.
+        level: The share of sets that must hold the true class.
+    """
+    probabilities = held_out.logits.softmax(1)
+    own = probabilities.gather(1, held_out.target[:, None])[:, 0]
+    own = own.masked_fill(probabilities.argmax(1) == held_out.target, 1)
+    sizes = held_out.independent_sizes()
+    bands = frequency_bands(class_counts, sizes.round().long(), round(_MISSES_PER_BAND / (1 - level)))
+    weights = held_out.weights()
+    floors = torch.zeros(len(class_counts), dtype=torch.float64)
+    for band in bands.unique():
+        members = bands == band
+        rows = members[held_out.target]
+        seen = sizes[members & (sizes > 0)]
+        worth = float(len(seen) ** 2 / (1 / seen).sum())
+        misses = 1 - level * (worth + 1) / worth
+        if misses >= 0:
+            floors[members] = lower_quantile(own[rows], weights[rows], misses)
+    return floors

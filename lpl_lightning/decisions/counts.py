@@ -24,7 +24,7 @@ _RIDGE = 0.05  # for classes that the model cannot tell apart
 _CELLS_AT_ONCE = 2**21
 
 
-class Counts(NamedTuple):
+class CountEstimate(NamedTuple):
     """Whole numbers (C,): the estimates, which sum to the number of rows, and the ends of their 95% intervals."""
 
     count: Tensor  # type: ignore[assignment]
@@ -32,7 +32,7 @@ class Counts(NamedTuple):
     high: Tensor
 
 
-def estimate_counts(likelihoods: Tensor, held_out: HeldOut) -> Counts:
+def estimate_counts(likelihoods: Tensor, held_out: HeldOut) -> CountEstimate:
     """Count the classes among some rows.
 
     Args:
@@ -72,7 +72,7 @@ def estimate_counts(likelihoods: Tensor, held_out: HeldOut) -> Counts:
     count = _rounded(estimate, total)
     low = (estimate - reach).floor().clamp_min(0).long().minimum(count)
     high = (estimate + reach).ceil().clamp_max(total).long().maximum(count)
-    return Counts(count, low, high)
+    return CountEstimate(count, low, high)
 
 
 def _likeliest_shares(likelihoods: Tensor) -> Tensor:

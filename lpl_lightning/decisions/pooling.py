@@ -8,11 +8,11 @@ from lpl_lightning.decisions.held_out import HeldOut
 _PURE_ENOUGH = 0.9
 
 
-class Pool:
+class GroupLogits:
     """Takes images batch by batch. A group gets the mean of its logits or, for multi-label data, each label's highest.
 
     Example:
-        >>> pool = Pool(2, 1, multilabel=False)
+        >>> pool = GroupLogits(2, 1, multilabel=False)
         >>> pool.add(torch.tensor([0, 1, 0]), torch.tensor([[1.0], [5.0], [2.0]]))
         >>> pool.logits().tolist()
         [[1.5], [5.0]]
@@ -49,7 +49,7 @@ def pooled(held_out: HeldOut) -> HeldOut | None:
     """Return a row for each held-out group, or None if few images have company or groups mix classes, as sites do."""
     groups = held_out.group_numbers()
     multilabel = held_out.target.ndim == 2
-    pool = Pool(int(groups.max()) + 1, held_out.logits.shape[1], multilabel=multilabel)
+    pool = GroupLogits(int(groups.max()) + 1, held_out.logits.shape[1], multilabel=multilabel)
     pool.add(groups, held_out.logits)
     target = pooled_target(held_out.target, groups)
     if (pool.sizes[groups] == 1).double().mean() > _PURE_ENOUGH:

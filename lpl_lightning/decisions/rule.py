@@ -1,19 +1,68 @@
-"""What a trained classifier does to its logits: the fitted decisions, and the prior that the user asks for."""
+"""What a trained classifier does to its logits: decisions fitted on held-out logits, and the user's prior."""
 
-from collections.abc import Sequence
+import importlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.decisions.fitting import Decisions, cross_fitting_folds
 from lpl_lightning.decisions.held_out import HeldOut
-from lpl_lightning.decisions.priors import stated_prior
+from lpl_lightning.decisions.priors import StatedPrior, estimate_prior, fit_temperature, stated_prior, training_prior
+from lpl_lightning.decisions.thresholds import fit_thresholds
+from lpl_lightning.functional.folds import assign_folds, sample_rows
 from lpl_lightning.metrics.f1 import threshold_logits
-from lpl_lightning.parts import NotDescribableError, describe
+from lpl_lightning.utilities.errors import check_range, naming_missing_packages
+from lpl_lightning.utilities.parts import Part, describe_or_name
 
+_FOLDS = 5
+_MOST_CELLS = 2**22  # a temperature is one number, which a sample settles
 _LEAST_SHARE = 1e-30  # keeps the logit of a class that is ruled out finite
+
+
+class Decisions(Part):
+    """After training, fit a temperature to a single-label model, or thresholds to a multi-label one.
+
+    They are fitted on the out-of-fold logits of ``tuning``, or else on the validation logits of the final weights.
+
+    Args:
+        min_positives: A label with this many held-out positives gets its own threshold. Rarer ones share theirs.
+    """
+
+    @naming_missing_packages()
+    def __init__(self, *, min_positives: int = 50) -> None:
+        importlib.import_module("scipy")  # its absence must show before the training, and not after it
+        check_range("min_positives", min_positives, 1)
+        self.min_positives = min_positives
+
+    def fit(self, logits: Tensor, target: Tensor, class_counts: Sequence[int], stated: StatedPrior) -> dict[str, Any]:
+        """Return ``thresholds``, or ``temperature`` and ``learnt_prior``, as plain data.
+
+        Args:
+            logits: Of held-out images, shape (N, C).
+            target: Class indices (N,), or labels (N, C) with -1 where unknown.
+            class_counts: Training images per class.
+            stated: The prior that the method's settings give. It is estimated if they leave a part out.
+        """
+        if target.ndim == 2:
+            thresholds = fit_thresholds(logits, target, torch.tensor(class_counts), min_positives=self.min_positives)
+            return {"thresholds": thresholds.tolist()}
+        rows = sample_rows(target, _MOST_CELLS // logits.shape[1], seed=0, at_least=1)
+        logits, target = logits[rows], target[rows]
+        prior = stated.shares
+        if stated.left_out:
+            prior = estimate_prior(logits, target, prior, training_prior(class_counts))
+        return {"temperature": fit_temperature(logits, target, prior), "learnt_prior": prior.tolist()}
+
+
+def cross_fitting_folds(target: Tensor, groups: Tensor | None) -> Iterator[Tensor]:
+    """Yield a mask for each set of rows that is judged by decisions fitted to the others. One group gives none."""
+    folds = assign_folds(target, groups, _FOLDS, seed=0)
+    numbers = folds.unique()
+    if len(numbers) > 1:
+        for number in numbers:
+            yield folds == number
 
 
 class Calibration(nn.Module):
@@ -44,7 +93,7 @@ class DecisionRule:
         record: What ``Decisions`` fitted, or None.
         method: What :func:`describe_method` says of the training, or None before training.
         prior: The class shares to predict for, or None for those that the model has learnt.
-        held_out: Packed logits of images that the weights have not seen, or None. Promises are calibrated on them.
+        held_out: Packed logits of images that the weights have not seen, or None. AnswerOptions are calibrated on them.
     """
 
     record: dict[str, Any] | None = None
@@ -115,14 +164,11 @@ class DecisionRule:
 
 def describe_method(perturbation: object, loss: object, sampling: object, *, tuned: bool) -> dict[str, Any]:
     """Return the parts that train a model as plain data."""
-    method = {"perturbation": _described(perturbation), "loss": _described(loss), "sampling": _described(sampling)}
+    method = {
+        "perturbation": describe_or_name(perturbation),
+        "loss": describe_or_name(loss),
+        "sampling": describe_or_name(sampling),
+    }
     if tuned:  # the head stays near the class means, so it learns less of the prior than its loss implies
         method["head"] = {"class_path": "the tuned head"}
     return method
-
-
-def _described(part: object) -> Any:
-    try:
-        return describe(part)
-    except NotDescribableError:
-        return {"class_path": type(part).__name__}

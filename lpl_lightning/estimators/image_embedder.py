@@ -6,15 +6,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from lpl_lightning import hardware
 from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, fit_intensity
-from lpl_lightning.data.reading import read_prediction_data
-from lpl_lightning.errors import LPLError, check_choice, listing
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.readers.reading import read_prediction_data
+from lpl_lightning.utilities import hardware
+from lpl_lightning.utilities.errors import LPLError, check_choice, listing
 
 _TRAINER_PRECISION = {
     "auto": "auto",

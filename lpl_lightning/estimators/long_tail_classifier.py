@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -16,16 +17,19 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from lpl_lightning.class_aware import Task
-from lpl_lightning.errors import LPLError
-from lpl_lightning.estimators.columns import are_embeddings, head_for_columns, with_constant
 from lpl_lightning.functional.folds import counts_of
-from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.networks import Head
+from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening, feature_map_for
+from lpl_lightning.tuning import HeadTuning, head_training
 from lpl_lightning.tuning.fitting import fit_head
 from lpl_lightning.tuning.head_training import in_parts
+from lpl_lightning.utilities.errors import LPLError
 
 _FLOATS = (np.float64, np.float32)
 _TABLE = ["method", "setting", "score", "rare_score", "difference", "low", "high", "tie", "chosen"]
+_NARROWEST_EMBEDDING = 128
+_MOST_UNEVEN = 2  # the columns' mean spread over their median spread
 
 
 class LongTailClassifier(ClassifierMixin, BaseEstimator):
@@ -157,3 +161,39 @@ def _group_ids(groups: Any, labels: np.ndarray) -> Tensor | None:
     check_consistent_length(groups, labels)
     ids, names = pd.factorize(np.asarray(groups, dtype=object).ravel())
     return torch.from_numpy(np.where(ids < 0, len(names) + np.arange(len(ids)), ids))
+
+
+class _ColumnWhitening(Whitening):
+    def standardised(self, features: Tensor) -> Tensor:
+        return F.normalize(features)
+
+
+class _ColumnKernel(KernelFeatures):
+    def standardised(self, features: Tensor) -> Tensor:
+        return F.normalize(features)
+
+
+def are_embeddings(features: np.ndarray) -> bool:
+    """Whether there are many columns, of about one scale."""
+    if features.shape[1] < _NARROWEST_EMBEDDING:
+        return False
+    spreads = features.std(0)
+    varying = spreads[spreads > 0]
+    return len(varying) >= _NARROWEST_EMBEDDING and varying.mean() <= _MOST_UNEVEN * np.median(varying)
+
+
+def with_constant(standardised: Tensor) -> Tensor:
+    """Add a column that is as long as a typical row."""
+    return F.pad(standardised, (0, 1), value=standardised.shape[1] ** 0.5)
+
+
+def head_for_columns(rows: Tensor, num_classes: int, task: Task, seed: int) -> Head:
+    """Return the usual head, behind a map that takes the rows of :func:`with_constant` as they are."""
+    width = rows.shape[1]
+    out_features = feature_map_for(width, len(rows), multilabel=task == "multi_label").out_features
+    feature_map = _ColumnKernel(width, out_features) if task == "multi_label" else _ColumnWhitening(width)
+    head = head_training.default_head(task)
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        torch.default_generator.manual_seed(seed)
+        head.build(out_features, num_classes)
+    return head_training.join(feature_map, head)

@@ -7,22 +7,21 @@ from typing import Any
 import torch
 from torchvision.transforms.v2.functional import pil_to_tensor
 
-from lpl_lightning import files
-from lpl_lightning.checkpoints import header_of, read_checkpoint
 from lpl_lightning.data import ImageDataModule
-from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.fitting import spread
 from lpl_lightning.data.prior_table import Prior
-from lpl_lightning.data.reading import read_prediction_data
-from lpl_lightning.errors import LPLError
 from lpl_lightning.export.formats import format_for
-from lpl_lightning.export.writing import quiet
 from lpl_lightning.modules import Classifier
-from lpl_lightning.parts import rebuild
-from lpl_lightning.prediction.trained_model import load
-from lpl_lightning.progress import progress
+from lpl_lightning.prediction.trained_model import TrainedModel, load
+from lpl_lightning.readers.reading import read_prediction_data
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.utilities.parts import rebuild
+from lpl_lightning.utilities.progress import progress
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,9 @@ def compare_with_predict(
     trained = load(checkpoint)
     info = trained.module.data_info
     assert info is not None
-    with quiet():
+    with quietly():
         if images is None:
-            split, origin = _images_of_the_run(checkpoint, trained.module)
+            split, origin = _images_of_the_run(trained)
         else:
             split, origin = read_prediction_data(images, None, info.intensity).splits["predict"], f"images of {images}"
         with files.open_binary(exported) as file:
@@ -85,17 +84,17 @@ def compare_with_predict(
             bar.advance(1)
     if not found:
         raise LPLError(f"None of the {origin} can be read, such as {split.name(0)}.")
-    with quiet():
+    with quietly():
         table = trained.predict(inputs, prior=prior, threshold=0)
     return _agreement(torch.stack(found), _probabilities(table, info.class_names), trained.module, origin)
 
 
-def _images_of_the_run(checkpoint: str, model: Classifier) -> tuple[Split, str]:
-    data = rebuild(header_of(read_checkpoint(checkpoint))["datamodule"])
+def _images_of_the_run(trained: TrainedModel) -> tuple[Split, str]:
+    data = rebuild(trained.stored_data)
     if not isinstance(data, ImageDataModule):
         raise LPLError("The checkpoint does not say where its images are.")
     data.bad_files = "unchecked"
-    data._served_model = model
+    data.served_model = trained.module
     data.setup("test")
     if "test" in data.splits:
         return data.splits["test"], "held-out images of the run"

@@ -22,7 +22,7 @@ from lpl_lightning.data.images.pictures import (
     naming_the_file,
     to_rgb,
 )
-from lpl_lightning.files import as_text_cell
+from lpl_lightning.utilities.files import as_text_cell
 
 SUFFIX = "_predict.py"
 

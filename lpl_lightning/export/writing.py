@@ -1,25 +1,69 @@
-"""Tracing a classifier, checking the result against it, and only then writing the file."""
+"""What an exported file computes, and what it says about itself."""
 
 import copy
-import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from lpl_lightning import files
-from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.data import DataInfo
+from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, Transform
 from lpl_lightning.export.formats import format_for
-from lpl_lightning.export.graph import ImagesToProbabilities, metadata_of
 from lpl_lightning.export.script import script_for, script_path
 from lpl_lightning.modules import Classifier
+from lpl_lightning.networks.logits import logits_of
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.version import __version__
 
+_RESIZING: dict[Any, dict[str, Any]] = {
+    Transform.resize: {"resample": "bilinear", "centre_crop": None},
+    ScaledPhotos.resize: {"resample": "bicubic", "centre_crop": None},
+    CroppedPhotos.resize: {"resample": "bilinear", "centre_crop": 7 / 8},
+}
 _TOLERANCE = 1e-3
 _RELATIVE_TOLERANCE = 0.02  # a model that is sure of itself hides a fault in its small probabilities
 _SMALLEST_COMPARED = 1e-4
+
+
+class ImagesToProbabilities(nn.Module):
+    """Turns uint8 images (B, 3, H, W) into probabilities (B, C), with nothing in it that only training needs."""
+
+    def __init__(self, model: Classifier, info: DataInfo, transform: Transform) -> None:
+        super().__init__()
+        self.network = model.inference_network()
+        self.normalise = transform.finish
+        self.probabilities = model.probabilities
+        self.calibration = model.decision_rule.calibration(info.class_counts).float()
+        self.num_classes = len(info.class_names)
+
+    def forward(self, images: Tensor) -> Tensor:
+        logits = logits_of(self.network(self.normalise(images)))
+        logits = logits.reshape(-1, self.num_classes)  # a network may have squeezed its one logit
+        return self.probabilities(self.calibration(logits))
+
+
+def metadata_of(model: Classifier, info: DataInfo, transform: Transform) -> dict[str, Any]:
+    """Return what a user of the file must know, as plain data."""
+    rule = model.decision_rule
+    thresholds = model.decision_thresholds()
+    if thresholds is None and info.task == "multi_label":
+        thresholds = torch.full((len(info.class_names),), 0.5)
+    own_rule: dict[str, Any] = {"resample": None, "centre_crop": None, "custom": type(transform).__name__}
+    return {
+        "task": info.task,
+        "class_names": info.class_names,
+        "thresholds": None if thresholds is None else thresholds.tolist(),
+        "resize": {"size": transform.size} | _RESIZING.get(type(transform).resize, own_rule),
+        "intensity": info.intensity and asdict(info.intensity),
+        "temperature": rule.fitted("temperature"),
+        "prior": None if rule.prior is None else rule.prior.tolist(),
+        "library_version": __version__,
+    }
 
 
 def export_model(model: Classifier, output: files.Location, *, script: bool = False) -> float:
@@ -57,7 +101,7 @@ def export_model(model: Classifier, output: files.Location, *, script: bool = Fa
         expected = model.probabilities(model.decided_logits(model(transform.finish(images))))
 
     try:
-        with quiet():
+        with quietly():  # the exporters report on their own internals
             graph = ImagesToProbabilities(model, info, transform).eval()
             any_batch = [{0: torch.export.Dim.AUTO}]
             program = torch.export.export(graph, (images[:2].clone(),), dynamic_shapes=any_batch, strict=False)
@@ -98,16 +142,3 @@ def _check(run: Callable[[Tensor], Tensor], images: Tensor, expected: Tensor) ->
             "was written.\nTry the other format, .onnx or .pt2."
         )
     return float(differences.max())
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """The exporters report on their own internals, and reading a run's data again would repeat the run's notes."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(disabled)

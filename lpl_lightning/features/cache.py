@@ -1,21 +1,38 @@
-"""Features on disk: small files that are written whole and never changed, so that runs can share a folder."""
+"""Features on disk, under keys of the image's content and of the weights, transform and precision that it met."""
 
+import hashlib
+import json
 import os
 import uuid
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from filelock import FileLock, Timeout
+from PIL import Image
+from torch import Tensor, nn
 
-from lpl_lightning.data.download import cache_dir
-from lpl_lightning.errors import LPLError
-from lpl_lightning.files import atomic_write
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import raw_image
+from lpl_lightning.data.images import UnreadableImageError
+from lpl_lightning.data.transforms import Transform
+from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.networks.frozen import FrozenNetwork
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.files import atomic_write, cache_dir
+from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.parts import NotDescribableError, class_path, describe
 
 _LOCKS = 64
+_PIPELINE_VERSION = 1  # raise it when decoding or pooling changes what an image's features are
+_PROBE_SIZES = ((23, 31), (301, 257), (700, 900))
+_NO_EFFECT_ON_FEATURES = ("name", "weights", "frozen_stages", "frozen_bn", "transformers_version", "revision")
 
 
 def feature_folder(given: str | Path | None = None) -> Path:
@@ -129,4 +146,123 @@ class FeatureCache:
             ) from error
         if not self._has_warned:
             self._has_warned = True
-            warnings.warn(f"{problem} Going on without; to keep them, {cure}.", stacklevel=2)
+            warn(f"{problem} Going on without; to keep them, {cure}.")
+
+
+def image_keys(split: Split) -> list[str]:
+    """Return a digest of each image's content. Renaming or moving a file keeps it; any edit changes it."""
+    if not split.has_files:
+        return [image_key(split, image) for image in range(len(split))]
+
+    def keys_of(images: np.ndarray) -> list[str]:
+        return [image_key(split, image) for image in images]
+
+    with ThreadPoolExecutor(4) as pool:
+        parts = pool.map(keys_of, np.array_split(np.arange(len(split)), 16))
+    return [key for part in parts for key in part]
+
+
+def image_key(split: Split, image: int) -> str:
+    if split.has_files:
+        try:
+            digest = _file_digest(split.name(image)) if split.crops is None else _box_digest(split, image)
+        except OSError as error:
+            raise UnreadableImageError(split.name(image), error.strerror or "unreadable") from error
+        if split.intensity is not None:
+            digest.update(repr(split.intensity).encode())
+        return digest.hexdigest()[:32]
+    return input_key(raw_image(split, image))
+
+
+def _file_digest(path: str) -> "hashlib._Hash":
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256")
+
+
+def _box_digest(split: Split, image: int) -> "hashlib._Hash":
+    status = os.stat(split.name(image))
+    content = _content_of(split.name(image), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return hashlib.sha256(content + repr(split.box(image)).encode())
+
+
+@lru_cache(maxsize=256)
+def _content_of(path: str, state: object) -> bytes:
+    """Read a file once for all its boxes, as long as its ``state`` stays the same."""
+    return _file_digest(path).digest()
+
+
+def input_key(inputs: object) -> str:
+    if not isinstance(inputs, Image.Image | Tensor | np.ndarray):
+        raise LPLError(f"Features are computed from images or tensors, but the Dataset gives {type(inputs).__name__}.")
+    values = inputs if isinstance(inputs, Tensor) else torch.from_numpy(np.array(inputs))
+    return hashlib.sha256(_tensor_bytes(values)).hexdigest()[:32]
+
+
+def pipeline_key(network: nn.Module, transform: Transform | None, dtype: torch.dtype) -> str:
+    """Return a digest of all that turns an image into its features, apart from the runtime."""
+    settings = [_PIPELINE_VERSION, str(dtype), repr(network), _network_settings(network)]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name, value in network.state_dict().items():
+        digest.update(name.encode())
+        digest.update(_value_bytes(value))
+    if transform is not None:
+        digest.update(_evaluation_behaviour(transform))
+    if next(network.parameters(), None) is None:
+        digest.update(_behaviour_without_weights(network, transform))
+    return digest.hexdigest()[:32]
+
+
+def _network_settings(network: nn.Module) -> object:
+    settings: Any = _settings(network)
+    if isinstance(network, TransformersBackbone) and isinstance(settings, dict):
+        settings["init_args"].pop("precision", None)  # only a wish: the runtime that is used names the folder
+    return settings
+
+
+def _behaviour_without_weights(network: nn.Module, transform: Transform | None) -> bytes:
+    """Tell such networks apart by what they do or, where the shape of their input is unknown, by their attributes."""
+    if transform is not None:
+        inputs = torch.stack([transform(probe) for probe in _probes()])
+        return _tensor_bytes(FrozenNetwork(network, torch.device("cpu"), torch.float32)(inputs))
+    of_any_module = vars(nn.Module())
+    own = [
+        (name, value) for layer in network.modules() for name, value in vars(layer).items() if name not in of_any_module
+    ]
+    return b"".join(name.encode() + _value_bytes(value) for name, value in own)
+
+
+def _probes() -> list[Image.Image]:
+    random = np.random.RandomState(0)
+    return [Image.fromarray(random.randint(256, size=(*size, 3), dtype=np.uint8)) for size in _PROBE_SIZES]
+
+
+def _evaluation_behaviour(transform: Transform) -> bytes:
+    """Judge a transform by what it does, so that edited code counts and settings of the augmentation do not."""
+    behaviour = b"".join(_tensor_bytes(transform(probe)) for probe in _probes())
+    if class_path(type(transform)).startswith("lpl_lightning."):
+        return behaviour
+    return behaviour + json.dumps(_settings(transform), sort_keys=True).encode()
+
+
+def _settings(part: object) -> object:
+    try:
+        return _without_idle_settings(describe(part))
+    except NotDescribableError:
+        return class_path(type(part))
+
+
+def _without_idle_settings(value: object) -> object:
+    if not isinstance(value, dict):
+        return value
+    return {key: _without_idle_settings(item) for key, item in value.items() if key not in _NO_EFFECT_ON_FEATURES}
+
+
+def _value_bytes(value: object) -> bytes:
+    if isinstance(value, np.ndarray):
+        return value.tobytes()
+    return _tensor_bytes(value) if isinstance(value, Tensor) else repr(value).encode()
+
+
+def _tensor_bytes(values: Tensor) -> bytes:
+    header = f"{values.dtype}{tuple(values.shape)}".encode()
+    return header + values.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()

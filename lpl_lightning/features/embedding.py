@@ -8,30 +8,33 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from PIL import Image
 from torch import Tensor, nn
 from torchvision.transforms.v2.functional import pil_to_tensor
 
-from lpl_lightning import distributed
-from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import raw_image
+from lpl_lightning.data.labels import Indices
+from lpl_lightning.data.loaders import Batches, FeatureBatches
 from lpl_lightning.data.transforms import Transform
-from lpl_lightning.errors import LPLError
-from lpl_lightning.features.cache import FeatureCache
-from lpl_lightning.features.keys import image_key, image_keys, pipeline_key
+from lpl_lightning.features.cache import FeatureCache, image_key, image_keys, pipeline_key
 from lpl_lightning.features.runtimes import FLOAT, TORCH, Conversion, Encoder, describe_runtime, wanted_runtime
 from lpl_lightning.networks import Backbone, JoinedBackbones
 from lpl_lightning.networks.frozen import FrozenNetwork
-from lpl_lightning.progress import Progress, progress
+from lpl_lightning.utilities import distributed
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import inform, warn
+from lpl_lightning.utilities.progress import Progress, progress
 
 _IMAGES_PER_FILE = 128  # what a kill can lose
 _BATCH_SIZE = 32
 _FEWEST_DECODING_THREADS = 8
 _SAMPLE_SIZE = 8
+_IMAGES_PER_BLOCK = 2048
 
 
 class _Table:
@@ -131,12 +134,10 @@ class Embedder:
         self._report_damage()
         lacked_anywhere = set().union(*distributed.gather_objects(table.missing))
         if not lacked_anywhere:
-            rank_zero_info(f"The features of the {len(split):,} {name} images are in the cache.")
+            inform(f"The features of the {len(split):,} {name} images are in the cache.")
             return torch.from_numpy(table.features)
         amount = f"{len(lacked_anywhere):,} of {len(split):,} {name} images"
-        rank_zero_info(
-            f"Embedding {amount} with {describe_runtime(self.runtime, self.dtype)}, into {self.cache.folder}"
-        )
+        inform(f"Embedding {amount} with {describe_runtime(self.runtime, self.dtype)}, into {self.cache.folder}")
         self._embed_own_share(split, table, name, lacked_anywhere)
         return torch.from_numpy(table.features)
 
@@ -215,7 +216,7 @@ class Embedder:
 
     def _report_damage(self) -> None:
         if self.cache.damaged:
-            rank_zero_warn(f"{self.cache.damaged} file(s) in {self.cache.folder} were damaged, and are made anew.")
+            warn(f"{self.cache.damaged} file(s) in {self.cache.folder} were damaged, and are made anew.")
             self.cache.damaged = 0
 
     def _sample(self, split: Split) -> Tensor:
@@ -281,3 +282,36 @@ def _renormalised(transform: Transform, joined: JoinedBackbones, member: Backbon
     own.mean = tuple((transform.mean + ratio * np.subtract(member.input_mean, joined.input_mean)).tolist())
     own.std = tuple((ratio * member.input_std).tolist())
     return own
+
+
+class FeatureBlocks:
+    """Stands in for a split's features (N, D) while its batches are read in order.
+
+    A block begins with a whole batch, so all processes come to it in the same step, and can share its images out.
+    """
+
+    def __init__(self, embed: Embedder, split: Split, name: str, batch_size: int) -> None:
+        self._embed = embed
+        self._split = split
+        self._name = name
+        self._size = batch_size * max(1, _IMAGES_PER_BLOCK // batch_size)
+        self._last = max(0, len(split) // self._size - 1)  # it takes the remainder too
+        self._number: int | None = None
+        self._features = torch.zeros(0)
+
+    def __getitem__(self, images: Indices) -> Tensor:
+        number = min(int(images[0]) // self._size, self._last) if len(images) else self._number or 0
+        start = number * self._size
+        if number != self._number:
+            end = len(self._split) if number == self._last else start + self._size
+            name = f"{self._name} (part {number + 1} of {self._last + 1})" if self._last else self._name
+            self._features = self._embed(self._split.take(np.arange(start, end)), name)
+            self._number = number
+        return self._features[images - start]
+
+
+def feature_batches(embed: Embedder, images: Batches, name: str, batch_size: int) -> FeatureBatches:
+    """Return what a DataModule loads in place of these images."""
+    split = images.split
+    features: Any = FeatureBlocks(embed, split, name, batch_size) if name == "predict" else embed(split, name)
+    return FeatureBatches(features, split.labels, multilabel=images.multilabel)

@@ -2,11 +2,9 @@
 
 import importlib
 import importlib.util
-import logging
 import math
 import sys
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,8 +19,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.files import atomic_write
 from lpl_lightning.networks.frozen import frozen_copy
+from lpl_lightning.utilities.files import atomic_write
+from lpl_lightning.utilities.messages import quietly
 
 _TELEMETRY = "openvino_telemetry"
 _ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
@@ -72,7 +71,7 @@ def describe_machine() -> str:
 def convert(network: nn.Module, example: Tensor) -> Any:
     """Trace the network for one image of the example's size. Position embeddings are thus interpolated only once."""
     openvino = import_openvino()
-    with _without_telemetry(), _quiet(), torch.inference_mode(False), torch.no_grad():
+    with _without_telemetry(), quietly(), torch.inference_mode(False), torch.no_grad():
         on_cpu = frozen_copy(network, torch.device("cpu"), torch.float32, share=True)
         image = example[:1].clone()
         return openvino.convert_model(on_cpu, example_input=image, input=[list(image.shape)])
@@ -172,15 +171,3 @@ def _without_telemetry() -> Iterator[None]:
             if name.startswith("openvino.tools.ovc.") and hasattr(module, "tm"):
                 patches.enter_context(mock.patch.object(module, "tm", stand_in))
         yield
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide the tracer's warnings that sizes become constants, which is what we want."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(disabled)

@@ -15,14 +15,14 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from filelock import FileLock
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor, nn
 
 from lpl_lightning.features import openvino_network
 from lpl_lightning.features.openvino_network import OpenVINONetwork
-from lpl_lightning.files import write_text
 from lpl_lightning.networks.frozen import FrozenNetwork, frozen_copy
 from lpl_lightning.networks.pretrained import PretrainedBackbone
+from lpl_lightning.utilities.files import write_text
+from lpl_lightning.utilities.messages import inform, warn
 
 Encoder = Callable[[Tensor], Tensor]
 """Turns network input (B, 3, H, W) into float32 features (B, D) on the CPU."""
@@ -58,7 +58,7 @@ def wanted_runtime(network: nn.Module, device: torch.device, dtype: torch.dtype)
     if device.type != "cpu" or dtype not in (torch.float32, torch.bfloat16) or not _repays_conversion(network):
         return TORCH
     if "gdcm" in sys.modules:  # pydicom imports it wherever it is installed
-        rank_zero_warn(
+        warn(
             "OpenVINO can crash beside the DICOM library GDCM, so torch embeds the images, which is slower. "
             "For full speed, replace it: pip uninstall python-gdcm, then pip install pylibjpeg pylibjpeg-libjpeg."
         )
@@ -67,7 +67,7 @@ def wanted_runtime(network: nn.Module, device: torch.device, dtype: torch.dtype)
     if openvino_network.is_installed():
         return INT8 if wants_int8 else FLOAT
     if wants_int8:
-        rank_zero_warn("int8 needs OpenVINO (pip install openvino). Embedding in float, which is slower.")
+        warn("int8 needs OpenVINO (pip install openvino). Embedding in float, which is slower.")
     return TORCH
 
 
@@ -102,7 +102,7 @@ class Conversion:
         try:
             path = self._path(".json")
         except Exception as error:  # a library that does not load can raise nearly anything
-            rank_zero_warn(f"OpenVINO does not start ({_cause(error)}). Embedding with torch, which is slower.")
+            warn(f"OpenVINO does not start ({_cause(error)}). Embedding with torch, which is slower.")
             return Verdict(TORCH, 0.0)
         with _locked(path.with_suffix(".lock")):
             verdict = _read_verdict(path)
@@ -111,7 +111,7 @@ class Conversion:
                 with suppress(OSError):  # the cache of features names a disk that cannot be written to
                     write_text(path, json.dumps(asdict(verdict)))
         if verdict.objection:
-            say = rank_zero_warn if self.wanted == INT8 else rank_zero_info
+            say = warn if self.wanted == INT8 else inform
             instead = describe_runtime(verdict.runtime, self.dtype)
             say(f"{verdict.objection} Embedding with {instead} instead. To try again, delete {path}.")
         return verdict
@@ -127,7 +127,7 @@ class Conversion:
 
     def _hold_trial(self) -> Verdict:
         name = getattr(self.network, "name", "the network")
-        rank_zero_info(f"Converting {name} for this processor, and checking it on a few images. This is done once.")
+        inform(f"Converting {name} for this processor, and checking it on a few images. This is done once.")
         inputs = self.sample()
         reference = _in_float32(self.network, inputs)
         converted = cache(partial(openvino_network.convert, self.network, inputs))

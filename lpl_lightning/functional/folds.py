@@ -2,8 +2,9 @@
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array, csgraph
 from torch import Tensor
+
+from lpl_lightning.utilities.errors import naming_missing_packages
 
 
 def positives_of(target: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -64,11 +65,20 @@ def sample_rows(target: Tensor, size: int, seed: int, *, at_least: int = 5) -> T
     lot = np.random.RandomState(seed).permutation(len(target))
     kept = lot < size
     rows, classes = positives_of(target)
-    order = np.lexsort((lot[rows], classes))
-    sorted_classes = classes[order]
-    place_in_class = np.arange(len(order)) - np.searchsorted(sorted_classes, sorted_classes)
-    kept[rows[order][place_in_class < at_least]] = True
+    kept[rows[places_in_class(classes, lot[rows]) < at_least]] = True
     return torch.from_numpy(np.flatnonzero(kept))
+
+
+def places_in_class(classes: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Return each entry's place, from 0, when the entries of its class are sorted by ``keys``.
+
+    >>> places_in_class(np.array([1, 0, 1]), np.array([9, 5, 2])).tolist()
+    [1, 0, 0]
+    """
+    order = np.lexsort((keys, classes))
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(classes[order], classes[order])
+    return places
 
 
 def copies_as_groups(features: Tensor, groups: Tensor | None = None) -> Tensor:
@@ -98,8 +108,11 @@ def join_copies(groups: np.ndarray | None, copies: np.ndarray) -> np.ndarray:
     return joined
 
 
+@naming_missing_packages()
 def connected(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np.ndarray]:
     """Link ``first[i]`` to ``second[i]``. Return how many clusters ``size`` items form, and each item's cluster."""
+    from scipy.sparse import coo_array, csgraph
+
     links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
     count, clusters = csgraph.connected_components(links, directed=False)
     return count, clusters.astype(np.int64)

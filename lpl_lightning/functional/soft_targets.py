@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError
+from lpl_lightning.utilities.errors import LPLError
 
 MIXED_LABELS = 2
 """The labels in a row that mixup or CutMix has made."""

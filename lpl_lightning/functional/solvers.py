@@ -5,10 +5,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError, check_choice, check_range
-from lpl_lightning.functional.slots import class_slots
 from lpl_lightning.functional.soft_targets import most_labels, nonzero_divisor, pairs_of
 from lpl_lightning.functional.targets import ignored_rows
+from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
 
 Solver = Literal["sphere", "unit_steps", "paper"]
 
@@ -169,3 +168,17 @@ def _stepwise(logits: Tensor, groups: _Groups, radius: Tensor, step_size: float,
             move = gradient / nonzero_divisor(sizes)
         delta.addcmul_(move, radius.sign() * (step < steps), value=step_size)
     return delta[groups.slot]
+
+
+def class_slots(target: Tensor, num_classes: int) -> tuple[Tensor, Tensor]:
+    """Put the rows of each class into one of G = min(B, C) slots. Some stay empty, and may repeat another's class.
+
+    Returns:
+        Each slot's class (G,), and each row's slot (B,).
+    """
+    if num_classes <= target.shape[0]:
+        return torch.arange(num_classes, device=target.device), target
+    # A class's slot is the number of one of its rows. Which of them wins the scatter does not change the result.
+    rows = torch.arange(target.shape[0], dtype=torch.int32, device=target.device)
+    slot_of_class = rows.new_zeros(num_classes).scatter_(0, target, rows)
+    return target, slot_of_class.index_select(0, target).long()

@@ -1,20 +1,24 @@
 """The shapes and values that a target may have, and the two values that leave something out."""
 
+from collections.abc import Sequence
+from typing import Literal
+
 import torch
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError
+from lpl_lightning.utilities.errors import LPLError, listing
 
 IGNORE_INDEX = -100
 """The class index of a row that is left out, as in PyTorch."""
 
 UNKNOWN = -1
 """The value of a multi-label cell that is left out, once that has been declared."""
-
 ONE_LOGIT_ADVICE = "One logit is a multi-label problem with one label: use MultiLabelLPL and BCE, or give two logits."
+Task = Literal["single_label", "multi_label"]
+Counts = Sequence[int] | Tensor
 
 
-def aligned(logits: Tensor, target: Tensor, *, multilabel: bool) -> tuple[Tensor, Tensor]:
+def with_matching_shapes(logits: Tensor, target: Tensor, *, multilabel: bool) -> tuple[Tensor, Tensor]:
     """Turn class indices (B, 1) into (B,), and one label's logits or targets (B,) into (B, 1)."""
     if not multilabel:
         if target.shape[1:] == (1,):
@@ -85,3 +89,36 @@ def check_cells(target: Tensor, name: str, *, unknown: bool) -> None:
             "or in plain PyTorch call declare_unknown() on the loss and the perturbation."
         )
     raise LPLError(f"{name} needs targets from 0 to 1, but got {found.item():g}. {cure}")
+
+
+def task_name(task: str) -> str:
+    return task.replace("_", "-")
+
+
+def as_counts(class_counts: Counts) -> Tensor:
+    """Validate images per class and return them as int64."""
+    counts = _whole_numbers("class_counts", class_counts)
+    if not counts.any():
+        raise LPLError(f"class_counts must have a class with images, but is [{listing(counts.tolist())}].")
+    return counts
+
+
+def _whole_numbers(name: str, values: Counts) -> Tensor:
+    try:
+        counts = torch.as_tensor(values).detach().cpu()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise LPLError(f"{name} must be a list of numbers, one per class, not {values!r}.") from error
+    if counts.ndim != 1 or (counts < 0).any() or (counts != counts.long()).any():
+        raise LPLError(f"{name} must hold one whole number per class, none negative, not {counts.tolist()}.")
+    return counts.long().clone()
+
+
+def standard_target(target: Tensor, task: Task | None, *, unknown: bool = False) -> Tensor:
+    """Give class indices the shape (B,) and labels (B, C). With ``unknown``, a NaN label becomes -1."""
+    if task == "single_label" and target.shape[1:] == (1,):
+        return target.squeeze(1)
+    if task == "multi_label" and target.ndim == 1:
+        target = target.unsqueeze(1)
+    if task == "multi_label" and unknown and target.is_floating_point():
+        target = target.masked_fill(target.isnan(), UNKNOWN)
+    return target

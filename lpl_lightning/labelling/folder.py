@@ -1,11 +1,24 @@
-"""The images of a folder, each named by its path from there."""
+"""The images of a folder, each named by its path from there, and their features as they are computed."""
 
 import os
+import time
+from collections.abc import Collection
 from pathlib import Path
 
-from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator
-from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.errors import LPLError
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpl_lightning.data.images import UnreadableImageError
+from lpl_lightning.estimators import ImageEmbedder
+from lpl_lightning.readers.locate import AmbiguousNameError, Locator
+from lpl_lightning.readers.survey import Survey
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.utilities.progress import progress
+
+_FIRST_CHUNK = 128
+_SECONDS_IF_CACHED = 0.01  # for one image
 
 
 class ImageFolder:
@@ -61,3 +74,63 @@ def as_path_cell(path: str) -> str:
 def _fits_in_a_table(path: str) -> bool:
     """Old disks have file names whose bytes are no text."""
     return path.encode(errors="replace").decode() == path
+
+
+class FolderFeatures:
+    """One thread calls :meth:`fill` while others read.
+
+    Attributes:
+        names: The images to embed.
+        images: Those that have features so far. The list only grows.
+        unreadable: Why each of the other files that were tried has none.
+    """
+
+    def __init__(self, folder: ImageFolder, names: list[str], embedder: ImageEmbedder) -> None:
+        self.folder = folder
+        self.names = names
+        self.embedder = embedder
+        self.images: list[str] = []
+        self.unreadable: dict[str, str] = {}
+        self._values = torch.zeros(0, 0)
+
+    def first(self, count: int) -> Tensor:
+        """Return the features of the first ``count`` of :attr:`images`."""
+        return self._values[:count]
+
+    def order(self, labelled: Collection[str]) -> list[str]:
+        """Return the labelled images and then the others, shuffled, so that any beginning is a fair sample."""
+        shuffled = [self.names[place] for place in np.random.RandomState(0).permutation(len(self.names))]
+        return sorted(shuffled, key=lambda name: name not in labelled)
+
+    def load(self) -> None:
+        """Load the network, and let it see which intensities the folder's images have."""
+        self.embedder.fit([self.folder.path(name) for name in self.names])
+
+    def fill(self, labelled: Collection[str]) -> None:
+        waiting = self.order(labelled)
+        size = _FIRST_CHUNK
+        # The embedder would announce every chunk.
+        with quietly(keep_warnings=True), progress("Embedding", len(waiting), "images") as bar:
+            while waiting:
+                chunk, waiting = waiting[:size], waiting[size:]
+                started = time.monotonic()
+                self._add(chunk)
+                bar.advance(len(chunk))
+                # Each chunk reads through the cache's files, so cached images are taken in few large ones.
+                was_cached = time.monotonic() - started < _SECONDS_IF_CACHED * len(chunk)
+                size = 4 * size if was_cached else _FIRST_CHUNK
+
+    def _add(self, chunk: list[str]) -> None:
+        try:
+            values = self.embedder.transform([self.folder.path(name) for name in chunk])
+        except UnreadableImageError as error:
+            if len(chunk) == 1:
+                self.unreadable[chunk[0]] = error.reason
+                return
+            self._add(chunk[: len(chunk) // 2])
+            self._add(chunk[len(chunk) // 2 :])
+            return
+        if not self.images:
+            self._values = torch.zeros(len(self.names), values.shape[1])
+        self._values[len(self.images) : len(self.images) + len(chunk)] = torch.from_numpy(values)
+        self.images += chunk

@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from importlib.resources import files
 from typing import Any
 
-from flask import Flask, Response, abort, jsonify, request
+from flask import Flask, Response, abort, jsonify, render_template_string, request
 from werkzeug.exceptions import HTTPException
 from werkzeug.serving import make_server
 
-from lpl_lightning.data.readers.tables.name_cells import Names
-from lpl_lightning.errors import LPLError
 from lpl_lightning.labelling.session import Card, Session
 from lpl_lightning.labelling.store import Change
+from lpl_lightning.readers.tables.cells import Names
+from lpl_lightning.utilities.errors import LPLError
 
 _HOST = "127.0.0.1"
 _LARGEST_PAGE = 60
@@ -93,15 +93,15 @@ def _guard(app: Flask, token: str) -> None:
 def _add_page(app: Flask, token: str) -> None:
     @app.get("/")
     def page() -> str:
-        return _resource("labelling", "page.html").replace("TOKEN", token)
+        return render_template_string(_resource("labelling/page.html"), token=token)
 
     @app.get("/page.css")
     def style() -> Response:
-        return Response(_resource("report", "page.css") + _resource("labelling", "page.css"), mimetype="text/css")
+        return Response(_resource("report/templates/page.css") + _resource("labelling/page.css"), mimetype="text/css")
 
     @app.get("/page.js")
     def script() -> Response:
-        return Response(_resource("labelling", "page.js"), mimetype="text/javascript")
+        return Response(_resource("labelling/page.js"), mimetype="text/javascript")
 
 
 def _add_reading(app: Flask, session: Session) -> None:
@@ -184,5 +184,5 @@ def _as_names(value: object) -> Names:
     return tuple(value)
 
 
-def _resource(package: str, name: str) -> str:
-    return files(f"lpl_lightning.{package}").joinpath(name).read_text(encoding="utf-8")
+def _resource(path: str) -> str:
+    return files("lpl_lightning").joinpath(path).read_text(encoding="utf-8")

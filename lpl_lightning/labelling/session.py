@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,24 +13,24 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.images import Intensity, fit_intensity, open_image
-from lpl_lightning.data.notices import warn
-from lpl_lightning.data.readers.tables.name_cells import Names
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.data.labels import group_ids
 from lpl_lightning.estimators import ImageEmbedder
-from lpl_lightning.labelling.embedding import FolderFeatures
-from lpl_lightning.labelling.folder import ImageFolder
-from lpl_lightning.labelling.pool import Pool
-from lpl_lightning.labelling.scope import training_images, warn_of_surprises
+from lpl_lightning.functional.targets import UNKNOWN, Task
+from lpl_lightning.labelling.folder import FolderFeatures, ImageFolder
 from lpl_lightning.labelling.sheet import Sheet
 from lpl_lightning.labelling.store import LabelStore
 from lpl_lightning.labelling.words import TextTower
+from lpl_lightning.readers.folder_names import split_of_folders
+from lpl_lightning.readers.tables.cells import Names
 from lpl_lightning.selection.choosing import choose
-from lpl_lightning.selection.compression import compress
-from lpl_lightning.selection.validation import Doubt, Validation, validate
+from lpl_lightning.selection.quick_head import QuickHead, compress
+from lpl_lightning.selection.review import Doubt, Validation, validate
+from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import inform, warn
 
 _LIKELY_CLASSES = 8
+_HELD_OUT = ("val", "test")
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,55 @@ class Card:
     proposed: Names | None
     likely: Names
     reason: str
+
+
+class Pool:
+    """The images that have features.
+
+    Attributes:
+        images: Their names.
+        rows: Their compressed features.
+        classes: The names of their classes.
+        target: Class indices (N,) or labels (N, C), with -1 for the images that have no label.
+        labelled: The places of the others, in the table's order.
+    """
+
+    def __init__(self, images: list[str], rows: Tensor, sheet: Sheet) -> None:
+        self.images = images
+        self.rows = rows
+        self.sheet = sheet
+        self.index = {image: place for place, image in enumerate(images)}
+        labels = {self.index[image]: names for image, names in sheet.labels.items() if image in self.index}
+        self.classes = sorted({name for names in labels.values() for name in names})
+        self.labelled = torch.tensor(list(labels), dtype=torch.long)
+        self.target = self._target(labels)
+        ids = group_ids([sheet.groups.get(image) for image in images])
+        self.groups = None if ids is None else torch.from_numpy(ids)
+
+    @cached_property
+    def head(self) -> QuickHead:
+        return QuickHead(self.rows[self.labelled], self.target[self.labelled], len(self.classes))
+
+    def mask(self, images: Iterable[str]) -> Tensor:
+        chosen = torch.zeros(len(self.images), dtype=torch.bool)
+        chosen[[self.index[image] for image in images if image in self.index]] = True
+        return chosen
+
+    def names(self, classes: Sequence[int] | None) -> Names | None:
+        return None if classes is None else tuple(self.classes[index] for index in classes)
+
+    def _target(self, labels: dict[int, Names]) -> Tensor:
+        number = {name: index for index, name in enumerate(self.classes)}
+        places = [place for place, names in labels.items() for _ in names]
+        classes = torch.tensor([number[name] for names in labels.values() for name in names], dtype=torch.long)
+        if self.sheet.task == "single_label":
+            target = torch.full((len(self.images),), UNKNOWN)
+            target[places] = classes
+            return target
+        target = torch.full((len(self.images), len(self.classes)), UNKNOWN, dtype=torch.int8)
+        target[self.labelled] = 0
+        target[places, classes] = 1
+        return target
 
 
 class Session:
@@ -219,3 +268,33 @@ class Session:
     def _unreadable(self) -> str:
         reasons = [f"{image} ({reason})" for image, reason in list(self.features.unreadable.items())]
         return f"Left out {len(reasons)} file(s) that cannot be read: {listing(reasons, 3)}." if reasons else ""
+
+
+def training_images(folder: ImageFolder, sheet: Sheet) -> list[str]:
+    """Leave out the images that the table, or a folder beside one for training, keeps for validation or testing."""
+    by_folder = {name: split_of_folders(name.split("/")[:-1]) for name in folder.names}
+    if "train" not in by_folder.values():
+        by_folder = {}
+    by_table = sheet.splits()
+    names = [name for name in folder.names if (by_table.get(name) or by_folder.get(name)) not in _HELD_OUT]
+    if not names:
+        raise LPLError(f"{sheet.path} keeps all images for validation or testing. Give those to label the split train.")
+    if len(names) < len(folder.names):
+        inform(f"Left out the {len(folder.names) - len(names):,} validation and test images.")
+    return names
+
+
+def warn_of_surprises(folder: ImageFolder, sheet: Sheet) -> None:
+    missing = [image for image in sheet.labels if image not in folder.index]
+    if missing:
+        warn(f"{sheet.path} labels {len(missing)} image(s) that are not in the folder: {listing(missing, 3)}.")
+    if sheet.label_column is None and len(sheet.header) > 1:
+        warn(
+            f"{sheet.path} has no column of class names, so no image counts as labelled. "
+            f"If one of {listing(map(repr, sheet.header))} holds them, name it label."
+        )
+    empty = sum(not names for names in sheet.labels.values())
+    if 2 * empty > len(sheet.labels):
+        warn(f"In {sheet.path}, {empty} empty cells say that no label applies. Write ? for images not yet labelled.")
+    if not sheet.path.exists() and len({name.rpartition("/")[0] for name in folder.names}) > 1:
+        inform(f"Starting without labels: they come from {sheet.path} alone, and not from the names of folders.")

@@ -9,19 +9,19 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.catalog import split_named
-from lpl_lightning.data.groups import usual_group_column
-from lpl_lightning.data.readers import LabelTable
-from lpl_lightning.data.readers.survey import Survey
-from lpl_lightning.data.readers.tables import column_names
-from lpl_lightning.data.readers.tables.grid import column_key
-from lpl_lightning.data.readers.tables.name_cells import Names, names_in_cells
-from lpl_lightning.data.readers.tables.opening import open_tables
-from lpl_lightning.data.readers.text import read_label_text
-from lpl_lightning.errors import LPLError
-from lpl_lightning.files import as_text_cell
+from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.labels import usual_group_column
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.labelling.folder import ImageFolder
+from lpl_lightning.readers import LabelTable
+from lpl_lightning.readers.survey import Survey
+from lpl_lightning.readers.tables import column_names
+from lpl_lightning.readers.tables.cells import Names, names_in_cells
+from lpl_lightning.readers.tables.opening import open_tables
+from lpl_lightning.readers.text import read_label_text
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.files import as_text_cell
 
 NOT_LABELLED = "?"
 _DELIMITERS = ",;\t|"

@@ -8,19 +8,18 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock
 
-from lpl_lightning import files
-from lpl_lightning.class_aware import Task
 from lpl_lightning.data.class_names import plain_name
-from lpl_lightning.data.readers.tables.name_cells import Names, names_in_cells
-from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.sheet import NOT_LABELLED, Sheet
+from lpl_lightning.readers.tables.cells import Names, names_in_cells
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
 
 _LONGEST_NAME = 200
 
@@ -127,8 +126,9 @@ class LabelStore:
     def back_up(self) -> None:
         """Copy the table to a name with the date and time."""
         stem = f"{self.path}.{time.strftime('%Y%m%d-%H%M%S')}"
-        names = (f"{stem}.bak" if number == 1 else f"{stem}-{number}.bak" for number in count(1))
-        files.copy(self.path, next(name for name in names if not os.path.exists(name)))
+        files.copy(
+            self.path, files.first_unused(lambda number: f"{stem}-{number}.bak" if number > 1 else f"{stem}.bak")
+        )
 
     def _write(self, sheet: Sheet, content: bytes, changes: list[Change], notes: _Notes) -> None:
         edited = sheet.edit({image: after for image, _, after in changes})

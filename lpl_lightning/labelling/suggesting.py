@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from lpl_lightning.class_aware import Task
-from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.estimators import ImageEmbedder
-from lpl_lightning.files import as_text_cell
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.labelling.session import Session
 from lpl_lightning.labelling.sheet import Sheet
 from lpl_lightning.labelling.store import Change, LabelStore
+from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.files import as_text_cell
 
 
 def suggest(

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError, first_line
-from lpl_lightning.networks.transformers_blueprint import quiet
+from lpl_lightning.networks.transformers_backbone import loading_quietly
+from lpl_lightning.utilities.errors import LPLError, first_line
 
 
 class TextTower:
@@ -35,7 +35,7 @@ class TextTower:
         from transformers import AutoTokenizer, SiglipTextModel
 
         try:
-            with quiet():
+            with loading_quietly():
                 tokenizer = AutoTokenizer.from_pretrained(self.name, trust_remote_code=False)
                 return tokenizer, SiglipTextModel.from_pretrained(self.name, dtype=torch.float32).eval()
         except (OSError, ValueError, ImportError) as error:

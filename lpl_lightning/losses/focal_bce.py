@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.errors import check_range
+from lpl_lightning.functional.targets import Counts
 from lpl_lightning.losses.base import Loss, binary_cross_entropy, check_beta, class_balanced_weights, focal_factor
+from lpl_lightning.utilities.errors import check_range
 
 
 class FocalBCE(Loss):

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lpl_lightning.distributed import global_batch
-from lpl_lightning.errors import check_range
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.losses.base import CleanBatch, Loss, losses_by_class
+from lpl_lightning.utilities.distributed import global_batch
+from lpl_lightning.utilities.errors import check_range
 
 
 class MetaWeight(Loss):

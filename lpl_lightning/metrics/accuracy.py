@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpl_lightning.metrics.checks import CheckedMetric
-from lpl_lightning.metrics.counting import sum_by_index
+from lpl_lightning.metrics.base import CheckedMetric, sum_by_index
 
 
 class ClassAccuracy(CheckedMetric):

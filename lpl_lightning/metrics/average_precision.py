@@ -1,6 +1,5 @@
 """Average precision on raw logits, as scikit-learn defines it."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -8,7 +7,8 @@ from torch import Tensor
 from torchmetrics.utilities import dim_zero_cat
 
 from lpl_lightning.functional.targets import UNKNOWN
-from lpl_lightning.metrics.checks import CheckedMetric
+from lpl_lightning.metrics.base import CheckedMetric
+from lpl_lightning.utilities.messages import warn
 
 
 def average_precision(scores: Tensor, positive: Tensor) -> float:
@@ -61,9 +61,7 @@ def mean_over_scored_labels(per_label: Tensor) -> Tensor:
     """Average the labels that have positives, and say how many have none."""
     left_out = int(per_label.isnan().sum())
     if left_out:
-        warnings.warn(
-            f"mAP leaves out {left_out} of {len(per_label)} labels, which have no positives to score.", stacklevel=2
-        )
+        warn(f"mAP leaves out {left_out} of {len(per_label)} labels, which have no positives to score.")
     return per_label.nanmean()
 
 

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpl_lightning.metrics.checks import CheckedMetric
-from lpl_lightning.metrics.counting import LARGEST_VALUE, sum_by_index
+from lpl_lightning.metrics.base import LARGEST_VALUE, CheckedMetric, sum_by_index
 
 _UNIT = LARGEST_VALUE**2  # confidences are summed as integers, which no precision or order of batches can change
 

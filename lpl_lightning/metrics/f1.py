@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import logit
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError, listing
-from lpl_lightning.metrics.checks import CheckedMetric
-from lpl_lightning.metrics.counting import sum_by_index
+from lpl_lightning.metrics.base import CheckedMetric, sum_by_index
+from lpl_lightning.utilities.errors import LPLError, listing
 
 Thresholds = float | Sequence[float] | Tensor
 
@@ -27,7 +25,7 @@ def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
     if not inside.all():
         outside = np.unique(probabilities[~inside]).tolist()
         raise LPLError(f"thresholds must be probabilities from 0 to 1, not {listing(outside)}.")
-    return torch.from_numpy(logit(probabilities).astype(np.float32))
+    return torch.tensor(probabilities).logit().float()
 
 
 class _F1(CheckedMetric):

@@ -1,13 +1,16 @@
 """95% intervals that stay honest with few images per class, and with images that come in groups."""
 
+import importlib
 import math
 from collections.abc import Sequence
+from functools import cache
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, stdtrit
 
 from lpl_lightning.metrics.influence import Estimate
+from lpl_lightning.utilities.errors import naming_missing_packages
 
 _QUANTILE = 0.975
 _Z = 1.959963984540054  # the normal distribution's
@@ -55,7 +58,7 @@ def _poisson_bound(rate: float, size: float) -> float:
     """Return the lowest rate that reaches these events one time in twenty, or ``rate`` if they are not few."""
     events = round(rate * size, 6)
     if 0 < events <= min(_FEW, size / 2):
-        return float(gammaincinv(events, 0.05)) / size
+        return float(_special().gammaincinv(events, 0.05)) / size
     return rate
 
 
@@ -158,4 +161,10 @@ def _freedom(estimate: Estimate) -> float:
 
 
 def _student(freedom: float) -> float:
-    return float(stdtrit(max(freedom, 1.0), _QUANTILE))
+    return float(_special().stdtrit(max(freedom, 1.0), _QUANTILE))
+
+
+@cache
+@naming_missing_packages()
+def _special() -> ModuleType:
+    return importlib.import_module("scipy.special")

@@ -2,30 +2,29 @@
 
 import os
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import IO, Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from lpl_lightning import _compat
 from lpl_lightning.callbacks.logit_perturbation import (
     OwnedPerturbationCallback,
 )
 from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resuming, saving
-from lpl_lightning.checkpoints.randomness import RandomStates
-from lpl_lightning.class_aware import ClassAware, Task, task_name
-from lpl_lightning.data.batches import Features
+from lpl_lightning.checkpoints.saving import RandomStates
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.loaders import Features
 from lpl_lightning.data.prior_table import Prior, shares_of
-from lpl_lightning.decisions.rule import DecisionRule
-from lpl_lightning.errors import LPLError, check_range, listing
-from lpl_lightning.modules import binding, combinations
-from lpl_lightning.modules.combinations import check_instance
-from lpl_lightning.networks import Adapters, BackboneChoice, Head
+from lpl_lightning.decisions.rule import DecisionRule, Decisions
+from lpl_lightning.functional.targets import Task, task_name
+from lpl_lightning.modules import binding, checks
+from lpl_lightning.modules.fitting import Fitting
+from lpl_lightning.modules.subclassing import WatchedArgument, always_runs, complete_overrides
+from lpl_lightning.networks import Adapters, Head
 from lpl_lightning.networks.frozen import AttentionByImage
 from lpl_lightning.networks.logits import (
     InferenceNetwork,
@@ -33,17 +32,44 @@ from lpl_lightning.networks.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
-from lpl_lightning.networks.pretrained import loading_weights
-from lpl_lightning.parts import Part, Spec, arguments_of, describe, rebuild
 from lpl_lightning.perturbations import Perturbation
+from lpl_lightning.perturbations.class_aware import ClassAware
+from lpl_lightning.perturbations.compose import Compose
 from lpl_lightning.training.averaging import MovingAverage
 from lpl_lightning.training.evaluation import Evaluation
+from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.training.mixing import Mixing
-from lpl_lightning.training.rare_emphasis import RareEmphasis
 from lpl_lightning.training.schedules import Schedule, TorchScheduler
 from lpl_lightning.training.second_stage import SecondStage
-from lpl_lightning.tuning import Decisions, HeadTuning
-from lpl_lightning.tuning.search import OutOfFold
+from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.parts import Part
+
+
+@dataclass
+class StepState:
+    """What one method of the running step leaves for another.
+
+    Attributes:
+        is_mixed: Whether ``training_step`` has seen to the mixing.
+        last_weight: That of the layer which gave the logits.
+        totals: The global batch's summed loss and its number of terms.
+        own_loss: What a subclass's ``training_step`` has returned, summed over the processes.
+        predicted_logits: Those of ``predict_step``, before the temperature and the prior.
+    """
+
+    is_mixed: bool = False
+    last_weight: Tensor | None = None
+    totals: Tensor | None = None
+    own_loss: Tensor | None = None
+    predicted_logits: Tensor | None = None
+
+
+def _fitting_for(tuning: HeadTuning) -> Fitting:
+    from lpl_lightning.tuning.frozen import FrozenFitting  # only a classifier with tuning= loads that package
+
+    return FrozenFitting(tuning)
 
 
 class ClassifierBase(Part, LightningModule):
@@ -54,11 +80,21 @@ class ClassifierBase(Part, LightningModule):
         details: For ``"val"`` and ``"test"``, the latest pass's results that are not single numbers, such as
             ``per_class``.
         tuning_record: What ``tuning`` tried and chose, as plain data, or None before it has.
-        out_of_fold: The chosen method's out-of-fold logits, in the process that has just tuned.
+        out_of_fold: The held-out logits that ``tuning`` chose by, in the process that has just tuned.
         decision_rule: Its ``record`` is what ``decisions`` fitted, as plain data, or None.
     """
 
     task: Task
+    optimizer = WatchedArgument()
+    scheduler = WatchedArgument()
+    lr = WatchedArgument()
+    decay_norms_and_biases = WatchedArgument()
+    mixing = WatchedArgument()
+    second_stage = WatchedArgument()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        complete_overrides(cls)
 
     def __init__(
         self,
@@ -91,8 +127,8 @@ class ClassifierBase(Part, LightningModule):
             lr: Replaces the optimiser's learning rate. Lightning's learning-rate finder sets it.
             decay_norms_and_biases: False exempts biases, and the parameters of norm layers, from weight decay.
             unknown_targets: Take -1 and NaN in your own multi-label targets to mean unknown, and leave them out.
-            tuning: ``HeadTuning()`` freezes the network and fits the head on its cached features, in place of epochs.
-                With neither ``perturbation`` nor ``loss``, cross-validation chooses them.
+            tuning: ``HeadTuning()`` freezes the network and fits the head on its features, in place of epochs.
+                With neither ``perturbation`` nor ``loss``, it chooses them.
             adapters: ``Adapters()`` freezes the network too. The Trainer's epochs then train them, and the head unless
                 ``tuning`` has fitted it.
             decisions: ``Decisions()`` fits a temperature, or thresholds, on held-out logits once the weights are final.
@@ -100,29 +136,19 @@ class ClassifierBase(Part, LightningModule):
             averaging: ``MovingAverage()`` evaluates and stores an average of the recent weights.
             second_stage: ``SecondStage()`` gives the last epochs to the head alone, for balanced classes.
         """
+        arguments = dict(locals())
         super().__init__()
-        check_instance("network", network, nn.Module)
-        check_instance("head", head, Head | None)
-        check_instance("perturbation", perturbation, Perturbation | None)
-        check_instance("tuning", tuning, HeadTuning | None)
-        check_instance("adapters", adapters, Adapters | None)
-        check_instance("decisions", decisions, Decisions | None)
-        check_instance("mixing", mixing, Mixing | None)
-        check_instance("averaging", averaging, MovingAverage | None)
-        check_instance("second_stage", second_stage, SecondStage | None)
-        if lr is not None:
-            check_range("lr", lr)
-        if optimizer is not None and not callable(optimizer):
-            raise LPLError("optimizer must make the optimiser, as in functools.partial(torch.optim.SGD, lr=0.1).")
-        if unknown_targets and self.task != "multi_label":
-            raise LPLError("unknown_targets is for multi-label data. To leave a sample out, give it the class -100.")
-        if head is None:
-            head = binding.default_head(network, self.task, tuned=tuning is not None)
+        checks.check_arguments(self.task, arguments)
+        defaults = ClassifierBase.__init__.__kwdefaults__ or {}
+        self._given = {name for name, default in defaults.items() if arguments[name] is not default}
+        self._used: set[str] = set()  # the arguments and hooks that have been seen to act
+        self.chooses_method = tuning is not None and perturbation is None and loss is None
+        self._fitting = Fitting() if tuning is None else _fitting_for(tuning)
 
         # An optimiser's stored state follows the order of these five.
         self.network = network
         self.perturbation = perturbation
-        self.head = head
+        self.head = self._fitting.default_head(network, self.task) if head is None else head
         self.loss = self.default_loss() if loss is None else loss
         self.adapters = adapters
 
@@ -132,50 +158,26 @@ class ClassifierBase(Part, LightningModule):
         self.decay_norms_and_biases = decay_norms_and_biases
         self.unknown_targets = unknown_targets
         self.tuning = tuning
-        self.chooses_method = tuning is not None and perturbation is None and loss is None
-        self.tuning_record: dict[str, Any] | None = None
-        self.out_of_fold: OutOfFold | None = None
         self.decisions = decisions
         self.mixing = mixing
         self.averaging = averaging
         self.second_stage = second_stage
-        # Without adapters the head is all that tuning leaves to train, and features can stand in for the images.
-        self._reads_features = tuning is not None and adapters is None
-        # A given method is left as it is: some losses scale the logits, and would scale the emphasis too.
-        is_asked = tuning is not None and tuning.emphasise_rare and adapters is not None
-        self._emphasises_rare = is_asked and self.chooses_method and self.task == "single_label"
-        self._check_parts()
-        self._race: list[dict[str, Any]] | None = None
-        self._prepare_network()
+        self._fitting.check_parts(self)
+        checks.check_parts(self)
+        self._fitting.prepare_network(self)
 
-        self.decision_rule = DecisionRule()
         self.data_info: DataInfo | None = None
         self.details: dict[str, dict[str, Tensor]] = {}
-
+        self.tuning_record: dict[str, Any] | None = None
+        self.out_of_fold: Any = None
+        self.decision_rule = DecisionRule()
         # Drawn now: distributed strategies reseed before the head is built, and the head must not depend on that.
-        self._head_seed = 0 if head is None else int(torch.randint(2**31, (), device="cpu"))
-        self._callback: OwnedPerturbationCallback | None = None
-        self._rare_emphasis: RareEmphasis | None = None
-        self._bound_early = False
-        self._training_info: DataInfo | None = None
+        self._head_seed = 0 if self.head is None else int(torch.randint(2**31, (), device="cpu"))
+        self._callback = OwnedPerturbationCallback(Compose([]) if perturbation is None else perturbation)
         self._datamodule_has_unknown = False
         self._resumed_randomness: RandomStates | None = None
-        self._step_totals: Tensor | None = None
-        self._exact_counts: dict[str, Tensor] = {}
-        self._predicted_logits: Tensor | None = None
+        self._step = StepState()
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
-
-    def _check_parts(self) -> None:
-        tuned = self.tuning is not None
-        if self.second_stage is not None:
-            combinations.check_second_stage(self.task, self.head, tuned=tuned)
-        if self.mixing is not None:
-            combinations.check_mixing(self.task, self.class_aware_parts(), has_epochs=not self._reads_features)
-        if tuned:
-            combinations.check_tuned_loss(self.loss)
-        elif isinstance(self.network, BackboneChoice):
-            raise LPLError("BackboneChoice needs tuning=HeadTuning(), as in --config auto. Or name one backbone.")
-        combinations.check_task(self.task, self.head, self.class_aware_parts())
 
     def default_loss(self) -> nn.Module:
         raise NotImplementedError
@@ -242,7 +244,7 @@ class ClassifierBase(Part, LightningModule):
         self.decision_rule.prior = None if prior is None else shares_of(prior, self.data_info)
         unmeasured = [] if prior is None else self.decision_rule.unmeasured(self._class_counts)
         if unmeasured:
-            rank_zero_warn(
+            warn(
                 f"The correction assumes that {listing(unmeasured)} did not change the prior that the model has "
                 "learnt. A model trained with --config method/decisions has that measured."
             )
@@ -264,12 +266,9 @@ class ClassifierBase(Part, LightningModule):
         declared = self.has_unknown_targets or info.unknown_counts is not None
         with torch.inference_mode(False):  # what is made during an evaluation may be trained later
             if self.head is not None and not hasattr(self.head, "last"):
-                tuned = self.tuning is not None
-                binding.build_head(self.head, self.network, info, self._head_seed, with_feature_map=tuned)
-                self.head.train(self.training)
-                if tuned:  # Adam's small steps on a few images would undo what the class means give the rare classes
-                    self.head.requires_grad_(self.adapters is None)
-            num_features = binding.last_layer_width(self.network, self.head, num_classes)
+                self._build_head(self.head, info)
+            last = binding.last_layer(self.network, self.head, num_classes)
+            num_features = getattr(last, "in_features", None) or None  # a lazy layer has the width 0
             like = next(self.parameters(), torch.zeros(0)).detach()
             for part in self.class_aware_parts():
                 part.bind(info.class_counts, info.num_samples)
@@ -277,6 +276,16 @@ class ClassifierBase(Part, LightningModule):
                     part.declare_unknown(info.unknown_counts)
                 part.size_for(num_features, num_classes, like)
         self.data_info = info
+
+    def _build_head(self, head: Head, info: DataInfo) -> None:
+        """Give the head its parameters, drawn from its own seed, in the network's dtype and on its device."""
+        width = head.in_features or getattr(self.network, "num_features", None)
+        if width is None:
+            raise LPLError("The head needs the width of the network's output: pass it in_features=.")
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self._head_seed)
+            self._fitting.build_head(self, width, info)
+        head.to(next(self.network.parameters(), torch.zeros(0))).train(self.training)
 
     def check_classes(self, task: Task, class_names: list[str]) -> None:
         """Refuse data or a checkpoint of another task, or with other classes than those already known."""
@@ -292,8 +301,6 @@ class ClassifierBase(Part, LightningModule):
         """Train on with the perturbation and the loss that tuning has chosen."""
         self.perturbation = None if perturbation is None else perturbation.to(self.device)
         self.loss = loss.to(self.device)
-        if self._callback is not None and perturbation is not None:
-            self._callback.perturbation = perturbation  # the Trainer may hold this callback already
         if self.data_info is not None:
             self.bind(self.data_info)
 
@@ -306,44 +313,23 @@ class ClassifierBase(Part, LightningModule):
         trained_with_unknown = self.data_info is not None and self.data_info.unknown_counts is not None
         return self.unknown_targets or trained_with_unknown or self._datamodule_has_unknown
 
-    def _prepare_network(self) -> None:
-        if isinstance(self.network, BackboneChoice):
-            return
-        if self.tuning is not None or self.adapters is not None:
-            binding.freeze(self.network)
-        if self.adapters is not None:
-            self.adapters.attach(self.network)
-
-    def _use_network(self, network: nn.Module) -> None:
-        """Put the chosen backbone in the place of the ``BackboneChoice``, as if it had been given."""
-        self.network = network
-        arguments = arguments_of(self)
-        if "network" in arguments:
-            self._arguments = ((), arguments | {"network": network})
-        self._prepare_network()
-
-    def _use_stored_network(self, stored: Spec | None) -> None:
-        if isinstance(self.network, BackboneChoice) and stored is not None:
-            with loading_weights("never"), torch.random.fork_rng(devices=[]):
-                self._use_network(rebuild(stored))
-
     # Checkpoints
 
     def get_extra_state(self) -> Tensor:
         """The state dict is all that spawned processes send back, so what they have chosen travels in it."""
-        network = None if self._race is None else describe(self.network)
         decided = {} if self.decision_rule.record is None else self.decision_rule.of_final_weights()
-        return binding.info_as_tensor(self.data_info, network=network, **decided)
+        return binding.info_as_tensor(self.data_info, **self._fitting.choices(self), **decided)
 
     def set_extra_state(self, state: Any) -> None:
         info, extras = binding.info_from_tensor(state)
-        self._use_stored_network(extras.get("network"))
+        self._fitting.restore_choices(self, extras)
         if info is not None:
             self.bind(info)
         if "decisions" in extras:
             self.decision_rule.record = extras["decisions"]
             self.decision_rule.held_out = extras.get("held_out")
 
+    @always_runs
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
         for name, counts in binding.count_buffers(self).items():
@@ -355,22 +341,21 @@ class ClassifierBase(Part, LightningModule):
 
     def _follow_header(self, header: dict[str, Any]) -> None:
         """Take a checkpoint's backbone if ours is yet to be chosen, and its classes and decisions."""
-        self._use_stored_network(header["model"]["init_args"].get("network"))
+        self._fitting.restore_choices(self, header["model"]["init_args"])
         if header["data_info"] is not None:
             self.bind(DataInfo(**header["data_info"]))
         self.decision_rule.load(header)
 
+    @always_runs
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = header_of(checkpoint)
-        if resuming.is_resuming(_compat.attached_trainer(self)):
+        if resuming.is_resuming(compat.attached_trainer(self)):
             resuming.check_same_kind_of_run(self, header)
         self._follow_header(header)
         self.tuning_record = header["tuning"]
-        self._race = (self.tuning_record or {}).get("race")
-        if self.chooses_method and self.tuning_record is not None and "loss" in self.tuning_record:
-            self.use_method(rebuild(self.tuning_record["perturbation"]), rebuild(self.tuning_record["loss"]))
+        self._fitting.restore_record(self)
         replaced_parts = loading.adapt_state_dict(self, checkpoint)
-        if resuming.is_resuming(_compat.attached_trainer(self)):
+        if resuming.is_resuming(compat.attached_trainer(self)):
             resuming.compare_settings(self, header, replaced_parts)
             self._resumed_randomness = header["random"]
 
@@ -390,7 +375,7 @@ class ClassifierBase(Part, LightningModule):
         """
         checkpoint = read_checkpoint(checkpoint_path, weights_only=weights_only)
         model = loading.rebuild_model(
-            cls, checkpoint, origin=checkpoint_path, overrides=kwargs, strict=strict is not False
+            cls, checkpoint, origin=checkpoint_path, overrides=kwargs, strict=strict is not False, for_training=True
         )
         if isinstance(map_location, str | torch.device):
             model.to(map_location)

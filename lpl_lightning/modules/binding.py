@@ -1,4 +1,4 @@
-"""The pieces of a classifier's binding step: matching classes, building the head, and finding the last layer."""
+"""The pieces of a classifier's binding step: matching classes, freezing the network, and finding the last layer."""
 
 import json
 from dataclasses import asdict, fields, replace
@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.class_aware import ClassAware, Task
 from lpl_lightning.data.class_names import plain_name, same_names
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.errors import LPLError, listing
-from lpl_lightning.networks import Backbone, Head, LinearHead
-from lpl_lightning.networks.adapters import has_adapters
+from lpl_lightning.networks import Head
+from lpl_lightning.networks.adapters import Adapters
 from lpl_lightning.networks.pretrained import PretrainedBackbone
-from lpl_lightning.tuning import mapped_head
+from lpl_lightning.perturbations.class_aware import ClassAware
+from lpl_lightning.utilities.errors import LPLError, listing
 
 
 def check_same_classes(trained: DataInfo, class_names: list[str], *, has_head: bool) -> None:
@@ -60,45 +59,23 @@ def with_width_of(logits: Tensor, info: DataInfo) -> DataInfo:
     )
 
 
-def default_head(network: nn.Module, task: Task, *, tuned: bool) -> Head | None:
-    """A tuned network gives features, and so does a ``Backbone``. Any other is taken to give logits."""
-    if tuned:
-        return mapped_head.default_head(task)
-    return LinearHead() if isinstance(network, Backbone) else None
-
-
-def freeze(network: nn.Module) -> None:
-    if has_adapters(network):
+def freeze(network: nn.Module, adapters: Adapters | None) -> None:
+    """Leave nothing of the network to train but the adapters, if there are any."""
+    if getattr(network, "has_adapters", False):
         raise LPLError("This network has another model's adapters in it. Make a new one for each model.")
     network.requires_grad_(False).eval()
+    if adapters is not None:
+        adapters.attach(network)
 
 
-def build_head(head: Head, network: nn.Module, info: DataInfo, seed: int, *, with_feature_map: bool) -> None:
-    """Give the head its parameters, drawn from ``seed`` alone, in the network's dtype and on its device.
-
-    ``with_feature_map`` puts the map that tuning fits before the head's own neck.
-    """
-    width = head.in_features or getattr(network, "num_features", None)
-    if width is None:
-        raise LPLError("The head needs the width of the network's output: pass it in_features=.")
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        if with_feature_map:
-            mapped_head.build_with_map(head, width, info.num_samples, len(info.class_names), info.task)
-        else:
-            head.build(width, len(info.class_names))
-    head.to(next(network.parameters(), torch.zeros(0)))
-
-
-def last_layer_width(network: nn.Module, head: Head | None, num_classes: int) -> int | None:
-    """Return the input width of the layer that gives the logits, or None if only running the network would tell."""
+def last_layer(network: nn.Module, head: Head | None, num_classes: int) -> nn.Linear | None:
+    """Return the layer that gives the logits, or None if only running the network would tell its width."""
     if head is not None:
-        return getattr(head.last, "in_features", None)
-    layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
-    widths = {layer.in_features for layer in layers if layer.out_features == num_classes}
-    if len(widths) != 1:
-        return None
-    return widths.pop() or None  # a lazy layer has the width 0
+        return head.last
+    layers = [
+        layer for layer in network.modules() if isinstance(layer, nn.Linear) and layer.out_features == num_classes
+    ]
+    return layers[-1] if len({layer.in_features for layer in layers}) == 1 else None
 
 
 def count_buffers(model: nn.Module) -> dict[str, Tensor]:

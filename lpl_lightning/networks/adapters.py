@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning.errors import LPLError, check_range
-from lpl_lightning.parts import Part
+from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.parts import Part
 
 
 class Adapters(Part, nn.Module):
@@ -56,10 +56,6 @@ class Adapters(Part, nn.Module):
     def _hook_in(self) -> None:
         pairs = zip(self._places, self.branches, strict=True)
         self._hooks = [place.register_forward_hook(branch.add_to_output) for place, branch in pairs]  # type: ignore[arg-type]
-
-
-def has_adapters(network: nn.Module) -> bool:
-    return getattr(network, "has_adapters", False)
 
 
 class _Branch(nn.Module):

@@ -5,8 +5,8 @@ from typing import Literal
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError, check_choice, check_range
 from lpl_lightning.networks.base import Backbone, conv, global_pool, initialise_convolutions
+from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
 
 
 class _PaddedShortcut(nn.Module):

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from lpl_lightning import _compat
+from lpl_lightning.utilities import compat
 
 _IMAGES_AT_ONCE_ON_CPU = 4  # more no longer fit the processor's cache, and are slower
 
@@ -85,6 +85,6 @@ def _pack_linear_layers(network: nn.Module) -> None:
     """Reorder each weight for the matrix kernel once, instead of in every call."""
     for layer in network.modules():
         if type(layer) is nn.Linear:
-            packed = _compat.packed_linear(layer.weight, layer.bias)
+            packed = compat.packed_linear(layer.weight, layer.bias)
             if packed is not None:
                 layer.forward = packed  # type: ignore[method-assign, assignment]

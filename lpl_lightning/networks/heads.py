@@ -4,11 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lpl_lightning.class_aware import Task
-from lpl_lightning.errors import check_range
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.functional.soft_targets import one_hot
-from lpl_lightning.parts import Part
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.parts import Part
 
 
 class Head(Part, nn.Module):

@@ -1,13 +1,14 @@
 """Getting logits, and the input of the last layer, out of a network that someone else wrote."""
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError
 from lpl_lightning.networks import Head
+from lpl_lightning.utilities.errors import LPLError
 
 
 class InferenceNetwork(nn.Module):
@@ -46,10 +47,10 @@ def run_and_watch_last_linear(
     forward: Callable[[Any], Tensor], network: nn.Module, inputs: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``forward(inputs)``, and the input and the weight of the network's linear layer that ran last."""
-    calls: list[tuple[torch.Size, Tensor, Tensor]] = []
+    calls: dict[int, tuple[torch.Size, Tensor, Tensor]] = {}  # by thread, since others may run the network too
 
     def record(layer: Any, given: tuple[Tensor, ...], output: Tensor) -> None:
-        calls[:] = [(output.shape, given[0], layer.weight)]
+        calls[threading.get_ident()] = (output.shape, given[0], layer.weight)
 
     hooks = [layer.register_forward_hook(record) for layer in network.modules() if isinstance(layer, nn.Linear)]
     try:
@@ -57,11 +58,7 @@ def run_and_watch_last_linear(
     finally:
         for hook in hooks:
             hook.remove()
-    if not calls or calls[0][0] != logits.shape:
+    call = calls.get(threading.get_ident())
+    if call is None or call[0] != logits.shape:
         raise LPLError("This perturbation needs a network that ends in nn.Linear, or one that is given a head=.")
-    _, features, weight = calls[0]
-    return logits, features, weight
-
-
-def at_least_float32(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
+    return logits, *call[1:]

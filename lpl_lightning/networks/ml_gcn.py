@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lpl_lightning.distributed import global_sum
-from lpl_lightning.errors import check_range
 from lpl_lightning.networks.heads import Head
+from lpl_lightning.utilities.distributed import global_sum
+from lpl_lightning.utilities.errors import check_range
 
 
 class MLGCNHead(Head):

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from lpl_lightning.errors import LPLError
 from lpl_lightning.networks.base import Backbone, conv, global_pool
+from lpl_lightning.utilities.errors import LPLError
 
 
 class SmallConvNet(Backbone):

@@ -1,21 +1,27 @@
-"""Any Hugging Face vision model as a backbone."""
+"""Any Hugging Face vision model as a backbone, and its blueprint: the architecture and input, as plain data."""
 
+import importlib
 import inspect
+import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError, check_choice, first_line
-from lpl_lightning.networks.base import in_device_layout
-from lpl_lightning.networks.hub import Repository
-from lpl_lightning.networks.pretrained import PretrainedBackbone
-from lpl_lightning.networks.transformers_blueprint import build_layers, fetch_blueprint, quiet
-from lpl_lightning.parts import arguments_of
+from lpl_lightning.networks.base import IMAGENET_MEAN, IMAGENET_STD, in_device_layout
+from lpl_lightning.networks.pretrained import PretrainedBackbone, Repository, could_not_get
+from lpl_lightning.utilities.errors import LPLError, check_choice, first_line, naming_missing_packages
+from lpl_lightning.utilities.messages import quietly, warn
+from lpl_lightning.utilities.parts import replace_arguments
+
+# Labels of the original task, and settings through which a stored config could name code to fetch.
+_LEFT_OUT = ("id2label", "label2id", "label_names", "auto_map", "attn_implementation", "experts_implementation")
 
 
 class TransformersBackbone(PretrainedBackbone):
@@ -36,6 +42,7 @@ class TransformersBackbone(PretrainedBackbone):
             itself and stored in checkpoints, which therefore load without the hub or the folder.
     """
 
+    @naming_missing_packages()
     def __init__(
         self,
         name: str | Path = "facebook/dinov2-small",
@@ -82,7 +89,7 @@ class TransformersBackbone(PretrainedBackbone):
     def follow(self, blueprint: dict[str, Any]) -> None:
         """Take input and give features as this blueprint says. Stored weights need the one they were trained with."""
         self._blueprint = blueprint
-        self._arguments = ((), arguments_of(self) | {"blueprint": blueprint})
+        replace_arguments(self, blueprint=blueprint)
         self.input_size = blueprint["size"]
         self.input_mean = tuple(blueprint["mean"])
         self.input_std = tuple(blueprint["std"])
@@ -111,7 +118,7 @@ class TransformersBackbone(PretrainedBackbone):
     def _loaded_by_transformers(self, location: str | None, **options: Any) -> dict[str, Tensor]:
         """Let the library rename and convert published weights. Those that it had to make up are left out."""
         model_class: Any = type(self.layers)
-        with quiet():
+        with loading_quietly():
             model, report = model_class.from_pretrained(
                 location, config=self.layers.config, dtype=torch.float32, output_loading_info=True, **options
             )
@@ -164,3 +171,113 @@ def _tokens_before_patches(model: Any) -> int:
     if not names & {"cls_token", "class_embedding"}:
         return 0
     return 1 + ("distillation_token" in names) + getattr(model.config, "num_register_tokens", 0)
+
+
+def fetch_blueprint(name: str) -> dict[str, Any]:
+    """Describe the model in a folder or on the hub. Of the latter, ``revision`` is the commit that was read."""
+    from transformers import AutoConfig
+
+    try:
+        repository = Repository.named(name).pinned()
+        with loading_quietly():
+            config = AutoConfig.from_pretrained(
+                repository.location, revision=repository.revision, trust_remote_code=False
+            )
+    except Exception as error:  # the hub's client has many errors of its own
+        raise could_not_get(name, error, "--model.network.name FOLDER") from error
+    config = getattr(config, "vision_config", None) or config
+    settings = _harmless(json.loads(config.to_json_string(use_diff=False)))
+    return {"name": name, "revision": repository.revision, "config": settings, **_expected_input(repository, config)}
+
+
+def build_layers(blueprint: dict[str, Any]) -> Any:
+    """Return the model with random weights."""
+    from transformers import CONFIG_MAPPING, AutoModel
+
+    settings = blueprint["config"]
+    try:
+        with loading_quietly():
+            config = CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
+            if getattr(config, "mask_ratio", 0):  # a masked autoencoder would hide most of the image
+                config.mask_ratio = 0.0
+            return AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
+    except Exception as error:
+        raise LPLError(
+            f"transformers cannot build {blueprint['name']} ({first_line(error)}). Upgrade it, or choose another model."
+        ) from error
+
+
+@contextmanager
+def loading_quietly() -> Iterator[None]:
+    """Hide transformers' bars, and its report of the classifier's weights that go unused. We check for missing ones."""
+    from transformers.utils import logging
+
+    previous_hook = logging.set_tqdm_hook(lambda bar, args, options: bar(*args, **(options | {"disable": True})))
+    try:
+        with quietly():
+            yield
+    finally:
+        logging.set_tqdm_hook(previous_hook)
+
+
+def _harmless(settings: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in settings.items() if key not in _LEFT_OUT and not key.startswith("_")}
+    return {key: _harmless(value) if isinstance(value, dict) else value for key, value in kept.items()}
+
+
+def _expected_input(repository: Repository, config: Any) -> dict[str, Any]:
+    """Return the size, mean and std of the model's input, and ``bgr`` if it takes blue first."""
+    from transformers import AutoImageProcessor
+    from transformers.utils import IMAGE_PROCESSOR_NAME, PROCESSOR_NAME
+
+    timm_config = getattr(config, "pretrained_cfg", None)
+    if timm_config:
+        return {"size": timm_config["input_size"][-1], "mean": timm_config["mean"], "std": timm_config["std"]}
+    size = getattr(config, "image_size", 224)
+    size = size if isinstance(size, int) else size[0]
+    if repository.is_folder and not (repository.file(IMAGE_PROCESSOR_NAME) or repository.file(PROCESSOR_NAME)):
+        usual = _usual_input(config, size)
+        warn(
+            f"{repository.location} has no {IMAGE_PROCESSOR_NAME}, so the model's input is a guess: {size} pixels, "
+            f"mean {usual['mean']}, std {usual['std']}. Copy that file from the original model into the folder."
+        )
+        return usual
+    try:
+        with loading_quietly():
+            processor = AutoImageProcessor.from_pretrained(
+                repository.location, revision=repository.revision, trust_remote_code=False
+            )
+            return _measured_input(processor, size)
+    except Exception as error:
+        raise LPLError(
+            f"Could not find how {repository.location} wants its images ({first_line(error)}).\n"
+            "Choose an image model, such as facebook/dinov2-small, or check the connection."
+        ) from error
+
+
+def _usual_input(config: Any, size: int) -> dict[str, Any]:
+    """Follow the defaults of the architecture's own processor. Those of a borrowed one are another model's."""
+    family = importlib.import_module(type(config).__module__.rpartition(".")[0])
+    own = [name for name in dir(family) if name.endswith("ImageProcessor")]
+    if not own:
+        return {"size": size, "mean": list(IMAGENET_MEAN), "std": list(IMAGENET_STD)}
+    return _measured_input(getattr(family, own[0])(), size) | {"size": size}
+
+
+def _measured_input(processor: Any, size: int) -> dict[str, Any]:
+    """Send plain colours through the processor, since some rescale twice or swap channels beside what they state."""
+    colours = [Image.new("RGB", (size, size), colour) for colour in ("black", "white", "red")]
+    pixels = processor(images=colours, return_tensors="pt")["pixel_values"].double()
+    height, width = pixels.shape[2:]
+    black, white, red = pixels[:, :, height // 2, width // 2]
+    std = 1 / (white - black)
+    mean = 0 - black * std
+    is_bgr = bool(red[2] != black[2])
+    order = [2, 1, 0] if is_bgr else [0, 1, 2]
+    measured = {"size": height, "mean": _rounded(mean[order].tolist()), "std": _rounded(std[order].tolist())}
+    return measured | {"bgr": True} if is_bgr else measured
+
+
+def _rounded(values: list[float]) -> list[float]:
+    """Drop the noise of float32, so that a stated 0.485 is 0.485 again."""
+    return [float(f"{value:.6g}") for value in values]

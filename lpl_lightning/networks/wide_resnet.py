@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.networks.base import Backbone, conv, global_pool, initialise_convolutions
+from lpl_lightning.utilities.errors import LPLError, check_range
 
 
 def _activation(width: int) -> nn.Module:

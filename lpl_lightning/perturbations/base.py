@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import ClassAware
-from lpl_lightning.errors import LPLError
 from lpl_lightning.functional.precision import without_autocast
+from lpl_lightning.perturbations.class_aware import ClassAware
+from lpl_lightning.utilities.errors import LPLError
 
 
 class Perturbation(ClassAware):

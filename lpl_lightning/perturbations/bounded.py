@@ -5,13 +5,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.errors import check_choice, check_range
 from lpl_lightning.functional import head_classes, performance_bounds, relative_extremity
 from lpl_lightning.functional.soft_targets import nonzero_divisor
+from lpl_lightning.functional.targets import Counts
 from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.utilities.errors import check_choice, check_range
 
-Split = Literal["frequency", "performance"]
+ClassSplit = Literal["frequency", "performance"]
 VaryBy = Literal["counts", "confidence"]
 
 
@@ -27,7 +27,7 @@ class BoundedPerturbation(Perturbation):
         *,
         bound: float,
         bound_spread: float,
-        split: Split,
+        split: ClassSplit,
         head_fraction: float,
         head_scale: float,
         vary_by: VaryBy,

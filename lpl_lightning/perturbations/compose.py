@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts, Task, task_name
-from lpl_lightning.errors import LPLError
+from lpl_lightning.functional.targets import Counts, Task, task_name
 from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.utilities.errors import LPLError
 
 
 class Compose(Perturbation):

@@ -1,14 +1,13 @@
 """LDAM (Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019)."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.errors import check_range
 from lpl_lightning.functional.soft_targets import without_floor
+from lpl_lightning.functional.targets import Counts
 from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import warn
 
 
 class LDAM(Perturbation):
@@ -55,8 +54,7 @@ class LDAM(Perturbation):
         self._checks_left -= 1
         if (logits.abs() > 1.1).any():
             self._checks_left = 0
-            warnings.warn(
+            warn(
                 f"LDAM multiplies cosines by {self.scale:g}, but got logits beyond ±1, so training may diverge. "
-                "Use CosineHead, or scale=1 if your layer scales its cosines itself.",
-                stacklevel=2,
+                "Use CosineHead, or scale=1 if your layer scales its cosines itself."
             )

@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.distributed import global_batch
-from lpl_lightning.errors import check_choice, check_range
 from lpl_lightning.functional.soft_targets import without_floor
 from lpl_lightning.functional.solvers import Solver, class_perturbation
-from lpl_lightning.functional.targets import IGNORE_INDEX
-from lpl_lightning.perturbations.bounded import BoundedPerturbation, Split, VaryBy
+from lpl_lightning.functional.targets import IGNORE_INDEX, Counts
+from lpl_lightning.perturbations.bounded import BoundedPerturbation, ClassSplit, VaryBy
+from lpl_lightning.utilities.distributed import global_batch
+from lpl_lightning.utilities.errors import check_choice, check_range
 
 
 class LPL(BoundedPerturbation):
@@ -51,7 +50,7 @@ class LPL(BoundedPerturbation):
         *,
         bound: float = 0.0,
         bound_spread: float = 3.0,
-        split: Split = "frequency",
+        split: ClassSplit = "frequency",
         head_fraction: float = 0.4,
         head_scale: float = 1.0,
         vary_by: VaryBy = "counts",

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.errors import check_range
+from lpl_lightning.functional.targets import Counts
 from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.utilities.errors import check_range
 
 
 class MultiLabelLDAM(Perturbation):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import Counts
-from lpl_lightning.distributed import global_sum
-from lpl_lightning.perturbations.bounded import BoundedPerturbation, Split, VaryBy
+from lpl_lightning.functional.targets import Counts
+from lpl_lightning.perturbations.bounded import BoundedPerturbation, ClassSplit, VaryBy
+from lpl_lightning.utilities.distributed import global_sum
 
 
 class MultiLabelLPL(BoundedPerturbation):
@@ -37,7 +37,7 @@ class MultiLabelLPL(BoundedPerturbation):
         *,
         bound: float = 0.0,
         bound_spread: float = 0.2,
-        split: Split = "frequency",
+        split: ClassSplit = "frequency",
         head_fraction: float = 0.4,
         head_scale: float = 1.0,
         vary_by: VaryBy = "counts",

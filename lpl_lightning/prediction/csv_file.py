@@ -1,17 +1,17 @@
 """A CSV that is written as its rows come, can be continued after a kill, and replaces no file without a copy."""
 
 import csv
-import filecmp
 import glob
+import hashlib
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
-from itertools import count
 from pathlib import Path
+from typing import Any
 
-from lpl_lightning import files
-from lpl_lightning.data.download import cache_dir
-from lpl_lightning.errors import LPLError
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.files import cache_dir
 
 _OUR_COLUMNS = {"predictions": b"class_1,probability_1", "counts": b"class,count,low,high"}
 _JOB_DIGITS = 12
@@ -49,38 +49,26 @@ class GrowingCsv:
                     end = file.tell()
             file.truncate(end)
 
-    def add(self, rows: Iterable[Iterable[object]]) -> None:
+    def extend(self, rows: Iterable[Iterable[object]]) -> None:
         self._partial.parent.mkdir(parents=True, exist_ok=True)
         with self._partial.open("a", encoding="utf-8", errors="backslashreplace", newline="") as file:
             writer = csv.writer(file)
             for row in rows:
-                writer.writerow(map(_as_cell, row))
+                writer.writerow(map(as_csv_cell, row))
                 self.done += 1
 
-    def rows(self) -> Iterator[list[str]]:
+    def __iter__(self) -> Iterator[list[str]]:
         """Read the rows so far, an earlier run's too."""
         with self._partial.open(encoding="utf-8", newline="") as source:
             yield from csv.reader(source)
 
     def finish(self, header_for: Callable[[int], list[str]]) -> str | None:
         """Write ``output`` under the header for the widest row, and return where an earlier file was kept."""
-        self.add([])
-        with self._partial.open(encoding="utf-8", newline="") as source:
-            header = header_for(max(map(len, csv.reader(source)), default=0))
-            source.seek(0)
-            earlier = _copy_of(self.output)
-            with files.atomic_write(self.output, tidy=True) as file:
-                text = io.TextIOWrapper(file, "utf-8", newline="")
-                writer = csv.writer(text)
-                writer.writerow(map(_as_cell, header))
-                writer.writerows(row + [""] * (len(header) - len(row)) for row in csv.reader(source))
-                text.detach()
+        self.extend([])
+        earlier = write_table(self.output, header_for(max(map(len, self), default=0)), self)
         any_job = "[0-9a-f]" * _JOB_DIGITS
         for partial in self._partial.parent.glob(f"{glob.escape(files.name_of(self.output))}.{any_job}.partial"):
             partial.unlink()
-        if earlier is not None and _same_content(earlier, self.output):
-            files.remove(earlier)
-            return None
         return earlier
 
 
@@ -97,22 +85,26 @@ def check_replaceable(output: str, flag: str = "--output", kind: str = "predicti
         raise LPLError(f"{output} exists and holds something other than {kind}. Name another {flag}.")
 
 
-def _as_cell(value: object) -> object:
+def as_csv_cell(value: object) -> object:
     if isinstance(value, float):
         return f"{value:.6f}"
     return files.as_text_cell(value) if isinstance(value, str) else value
 
 
-def _copy_of(path: str) -> str | None:
-    if not files.is_file(path):
-        return None
-    stem, suffix = os.path.splitext(path)
-    copies = (f"{stem}.previous-{number}{suffix}" for number in count(1))
-    free = next(copy for copy in copies if not files.exists(copy))
-    files.copy(path, free)
-    return free
-
-
-def _same_content(first: str, second: str) -> bool:
-    with files.local_copy(first) as own_first, files.local_copy(second) as own_second:
-        return filecmp.cmp(own_first, own_second, shallow=False)
+def write_table(output: str, header: list[str], rows: Iterable[list[Any]]) -> str | None:
+    """Write rows of finished cells. If that replaces a different file, return where a copy of it is kept."""
+    stem, suffix = os.path.splitext(output)
+    earlier = files.first_unused(lambda number: f"{stem}.previous-{number}{suffix}")
+    with files.atomic_write(output, tidy=True) as file:
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        writer = csv.writer(text)
+        writer.writerow(map(as_csv_cell, header))
+        writer.writerows(row + [""] * (len(header) - len(row)) for row in rows)
+        text.detach().seek(0)
+        if (
+            not files.is_file(output)
+            or files.digest_of(output).digest() == hashlib.file_digest(file, "sha256").digest()
+        ):  # type: ignore[arg-type]
+            return None
+        files.copy(output, earlier)
+    return earlier

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from lpl_lightning.errors import LPLError, check_range
+from lpl_lightning.utilities.errors import LPLError, check_range
 
 
 @dataclass(frozen=True, kw_only=True)
-class Promises:
+class AnswerOptions:
     """Answers that are calibrated on held-out images.
 
     Args:
@@ -37,8 +37,8 @@ class Promises:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Promises):
-    """What to say of each image.
+class PredictOptions(AnswerOptions):
+    """PredictOptions of predict.
 
     Args:
         top_k: Most classes per image; for single-label models 3.
@@ -59,8 +59,8 @@ class Options(Promises):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckOptions(Promises):
-    """The promises to check on labelled images.
+class CheckOptions(AnswerOptions):
+    """PredictOptions of test, which checks those answers against the labels.
 
     Args:
         unseen_classes: Accept classes in --data.test_root that the model never saw, and show how many are refused.

@@ -1,7 +1,9 @@
 """From a model's outputs to the rows that ``lpl predict`` writes and ``load(...).predict`` returns."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,51 +11,57 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.datamodules import ImageDataModule
 from lpl_lightning.data.images.crops import BOX_COLUMNS
-from lpl_lightning.data.readers import Reader
-from lpl_lightning.data.readers.boxes.megadetector import DETECTION_COLUMNS
-from lpl_lightning.decisions.pooling import Pool
-from lpl_lightning.errors import LPLError
+from lpl_lightning.decisions.pooling import GroupLogits
+from lpl_lightning.features.cache import image_keys
 from lpl_lightning.modules import Classifier
-from lpl_lightning.prediction.counts_file import CountsFile
-from lpl_lightning.prediction.options import Options
-from lpl_lightning.prediction.promised import PromisedColumns
-from lpl_lightning.prediction.table_columns import groups_by, shared_cells, table_of
+from lpl_lightning.prediction.answer_columns import AnswerColumns, CountsFile
+from lpl_lightning.prediction.csv_file import GrowingCsv
+from lpl_lightning.prediction.options import PredictOptions
+from lpl_lightning.readers import Reader
+from lpl_lightning.readers.boxes.megadetector import DETECTION_COLUMNS
+from lpl_lightning.readers.reuse import read_with_fitting_options
+from lpl_lightning.readers.tables.grid import as_cell
+from lpl_lightning.readers.unlabelled import read_unlabelled
+from lpl_lightning.utilities.errors import LPLError, listing
 
-Row = list[Any]
-
+Cells = list[Any]
 _USUAL_TOP_K = 3
 _GROUPS_AT_ONCE = 1024
+_IMAGES_AT_ONCE = 16384
+_FOLDER = "folder"
+_NO_GROUP = ("", "na", "n/a", "nan")
 
 
-class Outputs(NamedTuple):
-    """A batch's probabilities (B, C) and, unless a subclass has its own ``predict_step``, its plain logits."""
+class PredictionTable:
+    """Gives each image, or each group, a row: what it is about, the columns of answers, the table's own if they are
+    kept, and then class and probability in pairs, the likeliest first.
 
-    probabilities: Tensor
-    logits: Tensor | None
-
-
-class Rows:
-    """Gives each image, or each group, a row: what it is about, the promised columns, the table's own if they are kept,
-    and then class and probability in pairs, the likeliest first.
-
-    Call :meth:`of` with every batch, then :meth:`of_groups`, and then :meth:`finish`.
+    Whatever runs the model calls :meth:`add` after each ``predict_step``, and :meth:`finish` after the last.
 
     Attributes:
-        promised: None if no promise was asked for.
+        rows: Where the rows go: a list, or a file in its place.
+        done: How many images have been added.
+        promised: None if no answers, candidates or counts were asked for.
         groups: None without ``by``.
         counts: None without that option.
     """
 
-    def __init__(self, model: Classifier, options: Options, split: Split, reader: Reader | None = None) -> None:
+    def __init__(self, model: Classifier, options: PredictOptions, data: ImageDataModule, split: Split) -> None:
         if model.data_info is None:
             raise LPLError("Only a trained model can predict. Fit it, or load a checkpoint.")
+        self.rows: list[Cells] | GrowingCsv = []
+        self.done = 0
         self._model = model
         self._split = split
         self._names = model.data_info.class_names
         self._top_k, self._floors = _limits(model, options)
-        self.promised = PromisedColumns(model, options) if options.needs_held_out else None
-        table = table_of(split, reader) if options.by is not None or options.keep_columns else None
+        self.promised = AnswerColumns(model, options) if options.needs_held_out else None
+        if self.promised is not None:
+            self.promised.warn_of_limits()
+        table = table_of(split, data.reader) if options.by is not None or options.keep_columns else None
         self.groups = None if options.by is None else groups_by(options.by, split, table)
         self._kept = self._kept_columns(table) if options.keep_columns else None
         self.counts = None
@@ -64,50 +72,52 @@ class Rows:
             self._about = list(_identities(split.take(np.arange(0))))
         else:
             self._about = [str(options.by), "images"]
-            self._pool = Pool(len(self.groups.names), len(self._names), multilabel=model.task == "multi_label")
+            self.pool = GroupLogits(len(self.groups.names), len(self._names), multilabel=model.task == "multi_label")
+
+    def basis(self) -> Iterator[object]:
+        """Yield what the rows depend on besides the weights and the options: files that may be edited, by content."""
+        prior = self._model.decision_rule.prior
+        yield None if prior is None else prior.tolist()
+        yield None if self.promised is None else self.promised.taxonomy
+        if self._kept is not None:
+            yield list(self._kept.columns)
+            yield from self._kept.itertuples(index=False, name=None)
+        for start in range(0, len(self._split), _IMAGES_AT_ONCE):
+            part = self._split.take(np.arange(start, min(start + _IMAGES_AT_ONCE, len(self._split))))
+            yield _identities(part), image_keys(part)
 
     @property
     def needs_every_image(self) -> bool:
         """Whether a job has to begin again after a kill."""
         return self.groups is not None or self.counts is not None
 
-    def of(self, start: int, outputs: Outputs) -> list[Row]:
-        """Take the batch that begins with the split's image ``start``, and return its rows. Groups' come later."""
-        images = np.arange(start, start + len(outputs.probabilities))
-        logits = None if outputs.logits is None else outputs.logits.cpu().double()
+    def add(self, probabilities: Tensor) -> None:
+        """Take what the model's ``predict_step`` has just returned. The rows of groups come at the end."""
+        images = np.arange(self.done, self.done + len(probabilities))
+        logits = self._model._step.predicted_logits
         if logits is None and (self.groups is not None or self.promised is not None):
             raise LPLError("These options need the logits, which this model's own predict_step does not keep.")
+        logits = None if logits is None else logits.cpu().double()
         if self.groups is not None and logits is not None:
-            self._pool.add(self.groups.of_image[images], logits)
-            return []
-        about = zip(*_identities(self._split.take(images)).values(), strict=True)
-        return self._rows(about, start, Outputs(outputs.probabilities.cpu(), logits))
+            self.pool.add(self.groups.of_image[images], logits)
+        else:
+            about = zip(*_identities(self._split.take(images)).values(), strict=True)
+            self._add_rows(about, self.done, probabilities.cpu(), logits)
+        self.done += len(images)
 
-    def of_groups(self) -> Iterator[list[Row]]:
-        """Yield the groups' rows, some at a time."""
-        if self.groups is None:
-            return
-        pooled = self.pooled_logits()
-        for start in range(0, len(pooled), _GROUPS_AT_ONCE):
-            part = slice(start, start + _GROUPS_AT_ONCE)
-            about = zip(self.groups.names[part], self._pool.sizes[part].tolist(), strict=True)
-            probabilities = self._model.probabilities(self._model.decided_logits(pooled[part].float()))
-            yield self._rows(about, start, Outputs(probabilities, pooled[part]))
-
-    def pooled_logits(self) -> Tensor:
-        return self._pool.logits()
-
-    def warnings(self) -> list[str]:
-        return [] if self.promised is None else self.promised.warnings()
-
-    def finish(self, rows: Iterable[Sequence[object]]) -> list[str]:
-        """Write the counts, if they were asked for, and return what there is to say of all the rows."""
+    def finish(self) -> list[str]:
+        """Add the rows of the groups, write the counts, and return what there is to say of all the rows."""
+        if self.groups is not None:
+            pooled = self.pool.logits()
+            for start in range(0, len(pooled), _GROUPS_AT_ONCE):
+                part = slice(start, start + _GROUPS_AT_ONCE)
+                about = zip(self.groups.names[part], self.pool.sizes[part].tolist(), strict=True)
+                probabilities = self._model.probabilities(self._model.decided_logits(pooled[part].float()))
+                self._add_rows(about, start, probabilities, pooled[part])
         lines = []
         if self.promised is not None and self.promised.header:
-            lines += self.promised.summary(row[len(self._about) :] for row in rows)
-        if self.counts is not None:
-            lines += self.counts.write()
-        return lines
+            lines += self.promised.summary(row[len(self._about) :] for row in self.rows)
+        return lines + ([] if self.counts is None else self.counts.write())
 
     def header(self, width: int) -> list[str]:
         """Name the columns of rows that have up to ``width`` cells. There is at least one pair."""
@@ -118,16 +128,18 @@ class Rows:
             pairs += [f"class_{place}", f"probability_{place}"]
         return ours + [f"given_{name}" if name in ours + pairs else name for name in theirs] + pairs
 
-    def _rows(self, about: Iterable[Sequence[object]], start: int, outputs: Outputs) -> list[Row]:
+    def _add_rows(
+        self, about: Iterable[Sequence[object]], start: int, probabilities: Tensor, logits: Tensor | None
+    ) -> None:
         parts: list[Iterable[Sequence[object]]] = [about]
-        if self.promised is not None and outputs.logits is not None:
-            parts.append(self.promised.cells(outputs.logits))
+        if self.promised is not None and logits is not None:
+            parts.append(self.promised.cells(logits))
             if self.counts is not None:
-                self.counts.add(start, outputs.logits)
+                self.counts.add(start, logits)
         if self._kept is not None:
-            parts.append(self._kept.iloc[start : start + len(outputs.probabilities)].to_numpy(dtype=object).tolist())
-        parts.append(self._likeliest(outputs.probabilities))
-        return [[cell for part in row for cell in part] for row in zip(*parts, strict=True)]
+            parts.append(self._kept.iloc[start : start + len(probabilities)].to_numpy(dtype=object).tolist())
+        parts.append(self._likeliest(probabilities))
+        self.rows.extend([cell for part in row for cell in part] for row in zip(*parts, strict=True))
 
     def _kept_columns(self, table: pd.DataFrame | None) -> pd.DataFrame:
         if table is None:
@@ -136,21 +148,18 @@ class Rows:
             return table
         return shared_cells(table.loc[:, table.columns != self.groups.column], self.groups)
 
-    def _likeliest(self, probabilities: Tensor) -> list[Row]:
+    def _likeliest(self, probabilities: Tensor) -> list[Cells]:
         reached = probabilities >= self._floors
         most = self._top_k or int(reached.sum(1).max())
         likeliest = probabilities.masked_fill(~reached, -1).topk(min(most, len(self._names)))
         rows = []
         for classes, values in zip(likeliest.indices.tolist(), likeliest.values.tolist(), strict=True):
-            row: Row = []
-            for index, probability in zip(classes, values, strict=True):
-                if probability >= 0:
-                    row += [self._names[index], probability]
-            rows.append(row)
+            pairs = ((self._names[index], value) for index, value in zip(classes, values, strict=True) if value >= 0)
+            rows.append([cell for pair in pairs for cell in pair])
         return rows
 
 
-def _limits(model: Classifier, options: Options) -> tuple[int | None, Tensor]:
+def _limits(model: Classifier, options: PredictOptions) -> tuple[int | None, Tensor]:
     """Return the most classes to list, and the least probability."""
     if options.top_k is not None or options.threshold is not None:
         return options.top_k, torch.tensor(options.threshold or 0, dtype=torch.float32)
@@ -160,9 +169,9 @@ def _limits(model: Classifier, options: Options) -> tuple[int | None, Tensor]:
     return None, torch.tensor(0.5) if fitted is None else fitted.float()
 
 
-def _identities(split: Split) -> dict[str, Row]:
+def _identities(split: Split) -> dict[str, Cells]:
     """Return the columns that say what each row is about: the file and, of a box, its corners and its detection."""
-    columns: dict[str, Row] = {"path": [split.name(image) for image in range(len(split))]}
+    columns: dict[str, Cells] = {"path": [split.name(image) for image in range(len(split))]}
     if split.crops is None:
         return columns
     boxes = [split.crops.boxes[entry] for entry in split.index]
@@ -172,3 +181,57 @@ def _identities(split: Split) -> dict[str, Row]:
     if table is not None and tuple(table.columns) == DETECTION_COLUMNS:
         columns |= {name: table[name].tolist() for name in DETECTION_COLUMNS}
     return columns
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The ``names`` of some groups in the order in which they come, each image's group, and the table's ``column``."""
+
+    names: list[object]
+    of_image: Tensor
+    column: object
+
+
+def table_of(split: Split, reader: Reader | None) -> pd.DataFrame | None:
+    """Return each image's row of the table that lists it. A labelled split keeps none, so its file is read again."""
+    if split.table is not None or not split.rows or not os.path.isfile(split.origin):
+        return split.table
+    try:
+        catalog = read_with_fitting_options(split.origin, reader, lambda own: read_unlabelled(split.origin, own))
+    except LPLError:
+        return None
+    listed = catalog.splits["predict"]
+    places = pd.Index(listed.rows).get_indexer(pd.Index(np.asarray(split.rows)[split.index]))
+    return None if listed.table is None or (places < 0).any() else listed.table.iloc[places]
+
+
+def groups_by(column: str, split: Split, table: pd.DataFrame | None) -> Groups:
+    """Group the images by a column, or by their folders. An image without a value stands alone, under its path."""
+    headers = [] if table is None else list(map(str, table.columns))
+    matches = [place for place, name in enumerate(headers) if name == column]
+    matches += [place for place, name in enumerate(headers) if column_key(name) == column_key(column)]
+    if table is not None and matches:
+        values = table.iloc[:, matches[0]].tolist()
+    elif column == _FOLDER and split.has_files:
+        values = [os.path.dirname(split.name(image)) or "." for image in range(len(split))]
+    elif table is None:
+        cure = " Or use --by folder." if split.has_files else ""
+        raise LPLError(f"--by {column} needs a table of the images with that column: give that file itself.{cure}")
+    else:
+        raise LPLError(f"--by {column}: the table has no such column. It has {listing(map(repr, headers))}.")
+    numbers: dict[object, int] = {}
+    of_image = []
+    for image, value in enumerate(values):
+        name = split.name(image) if pd.isna(value) or as_cell(value).casefold() in _NO_GROUP else value
+        of_image.append(numbers.setdefault(name, len(numbers)))
+    return Groups(list(numbers), torch.tensor(of_image), headers[matches[0]] if matches else None)
+
+
+def shared_cells(table: pd.DataFrame, groups: Groups) -> pd.DataFrame:
+    """Return a row for each group, with the cells on which its images agree. A column that never does is left out."""
+    numbers = groups.of_image.numpy()
+    firsts = np.unique(numbers, return_index=True)[1]
+    agreed = table.astype(str).groupby(numbers).nunique(dropna=False).to_numpy() == 1
+    has_company = np.bincount(numbers) > 1
+    kept = agreed[has_company].any(0) | ~has_company.any()
+    return table.iloc[firsts].astype(object).where(agreed, None).loc[:, kept]

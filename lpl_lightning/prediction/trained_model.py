@@ -1,34 +1,38 @@
 """A trained model that answers without a Trainer."""
 
+import copy
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from itertools import chain
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch.utilities import move_data_to_device, rank_zero_info, rank_zero_warn
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lpl_lightning import files
 from lpl_lightning.checkpoints import header_of, loading, read_checkpoint
 from lpl_lightning.checkpoints.header import COMMAND_SETTINGS, LAST_CHECKPOINT
 from lpl_lightning.data import ImageDataModule
-from lpl_lightning.data.batches import Features
 from lpl_lightning.data.checking import BadFiles
+from lpl_lightning.data.loaders import Batches, FeatureBatches, Features
 from lpl_lightning.data.prior_table import Prior
-from lpl_lightning.errors import LPLError
 from lpl_lightning.features.cache import feature_folder
-from lpl_lightning.features.embedding import Embedder
-from lpl_lightning.hardware import default_device, embedding_dtype
+from lpl_lightning.features.embedding import Embedder, feature_batches
 from lpl_lightning.modules import Classifier
-from lpl_lightning.parts import NotDescribableError, Spec, rebuild
-from lpl_lightning.prediction.options import Options
-from lpl_lightning.prediction.rows import Outputs, Row, Rows
-from lpl_lightning.progress import progress
+from lpl_lightning.modules.base import StepState
+from lpl_lightning.prediction.options import PredictOptions
+from lpl_lightning.prediction.rows import PredictionTable
+from lpl_lightning.tuning.frozen import reads_features
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.hardware import default_device, embedding_dtype
+from lpl_lightning.utilities.messages import inform
+from lpl_lightning.utilities.parts import NotDescribableError, Spec, rebuild
+from lpl_lightning.utilities.progress import progress
 
 
 def load(
@@ -47,9 +51,9 @@ def load(
         if not files.is_file(path):
             raise LPLError(f"{run_or_checkpoint} is not the folder of a finished run: it has no {LAST_CHECKPOINT}.")
     checkpoint = read_checkpoint(path)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "To train this model further")
-        module = loading.rebuild_model(Classifier, checkpoint, origin=path, overrides=parts, strict=True)
+    module = loading.rebuild_model(
+        Classifier, checkpoint, origin=path, overrides=parts, strict=True, for_training=False
+    )
     precision = checkpoint.get(COMMAND_SETTINGS, {}).get("trainer", {}).get("precision", "32-true")
     chosen = default_device() if device is None else torch.device(device)
     return TrainedModel(module, header_of(checkpoint)["datamodule"], chosen, embedding_dtype(precision, chosen))
@@ -71,7 +75,7 @@ class TrainedModel:
             raise LPLError("This checkpoint was saved before the model was trained.")
         self.module = module.to(device).eval()
         self.class_names = module.data_info.class_names
-        self._stored_data = data
+        self.stored_data = data
         self._dtype = dtype
 
     def predict(
@@ -89,40 +93,38 @@ class TrainedModel:
         Args:
             images: See the class.
             prior: How often each class occurs: ``"balanced"``, ``"training"``, a table's path, or a dict by name.
+                It holds for this call alone. None follows ``module.use_prior``.
             bad_files: ``"skip"`` leaves unreadable files out, and ``"stop"`` refuses them. None does as the run did.
             crops: Give each box in a label file or table a row. None does so if the model was trained on boxes.
             min_confidence: The least confidence of MegaDetector's boxes. None takes the file's typical one, or 0.2.
             **options: The other flags of ``lpl predict``, such as ``top_k=1``, ``min_accuracy=0.95`` or ``by="track"``.
         """
-        self.module.use_prior(prior)
-        wanted = Options(**options)
+        module = self._for_one_call()
+        if prior is not None:
+            module.use_prior(prior)
+        wanted = PredictOptions(**options)
         data = self._read(images, bad_files, crops, min_confidence)
         split = data.splits["predict"]
-        rows = Rows(self.module, wanted, split, data.reader)
-        for line in rows.warnings():
-            rank_zero_warn(line)
-        found: list[Row] = []
-        done = 0
-        with torch.no_grad(), self._precision():
-            for number, inputs in enumerate(self._inputs(data)):
-                probabilities = self.module.predict_step((inputs, None), number)
-                found += rows.of(done, Outputs(probabilities, self.module._predicted_logits))
-                done += len(probabilities)
-        found += chain.from_iterable(rows.of_groups())
-        for line in rows.finish(found):
-            rank_zero_info(line)
-        header = rows.header(max(map(len, found), default=0))
-        table = pd.DataFrame([row + [None] * (len(header) - len(row)) for row in found], columns=header)
-        if isinstance(images, pd.DataFrame) and split.table is not None and rows.groups is None:
-            table.index = split.table.index
-        return table
+        table = PredictionTable(module, wanted, data, split)
+        self._run(data, lambda batch, number: table.add(module.predict_step(batch, number)))
+        inform(*table.finish())
+        header = table.header(max(map(len, table.rows), default=0))
+        frame = pd.DataFrame([row + [None] * (len(header) - len(row)) for row in table.rows], columns=header)
+        if isinstance(images, pd.DataFrame) and split.table is not None and table.groups is None:
+            frame.index = split.table.index
+        return frame
 
     def embed(self, images: Any) -> np.ndarray:
         """Return the network's features (N, D): what its head is given, or else what its last layer is."""
-        data = self._read(images, "stop")
-        with torch.no_grad(), self._precision():
-            parts = [self._features_of(inputs).float().cpu() for inputs in self._inputs(data)]
+        parts = self._run(self._read(images, "stop"), lambda batch, _: self._features_of(batch[0]).float().cpu())
         return torch.cat(parts).numpy()
+
+    def _for_one_call(self) -> Classifier:
+        """Return the module with the same weights, but a prior and a step of its own, which no other call sees."""
+        module = copy.copy(self.module)
+        module.decision_rule = replace(module.decision_rule)
+        module._step = StepState()
+        return module
 
     def _features_of(self, inputs: Any) -> Tensor:
         if isinstance(inputs, Features):
@@ -136,7 +138,7 @@ class TrainedModel:
     ) -> ImageDataModule:
         """Read the images as the run's DataModule would, with its reader's options and its transform."""
         try:
-            data = rebuild(self._stored_data)
+            data = rebuild(self.stored_data)
         except NotDescribableError:
             data = None
         if not isinstance(data, ImageDataModule):
@@ -147,29 +149,30 @@ class TrainedModel:
         data.bad_files = bad_files or data.bad_files
         data.crops = crops
         data.min_confidence = min_confidence
-        data._served_model = self.module
+        data.served_model = self.module
+        if reads_features(self.module):
+            data.in_place_of_images = partial(self._feature_batches, data.batch_size)
         data.setup("predict")
         return data
 
-    def _inputs(self, data: ImageDataModule) -> Iterator[Any]:
-        """Yield batches of images or, where they can stand in, of cached features."""
-        module = self.module
-        images = data.batches("predict")
-        if module._reads_features and module.tuning is not None:
-            cache = feature_folder(module.tuning.cache)
-            embed = Embedder(
-                module.network, images.transform, cache, device=module.device, dtype=self._dtype, must_store=False
-            )
-            with torch.autocast(module.device.type, enabled=False):
-                features = embed(images.split, "predict")
-            yield from (Features(part.to(module.device)) for part in features.split(data.batch_size))
-            return
-        with progress("Predicting", len(images), "images", show=True) as bar:
-            for batch in data.predict_dataloader():
-                inputs, target = data.on_after_batch_transfer(move_data_to_device(batch, module.device), 0)
-                yield inputs
-                bar.advance(len(target))
+    def _feature_batches(self, batch_size: int, images: Batches, name: str) -> FeatureBatches:
+        module: Any = self.module
+        cache = feature_folder(module.tuning.cache)
+        embed = Embedder(
+            module.network, images.transform, cache, device=module.device, dtype=self._dtype, must_store=False
+        )
+        return feature_batches(embed, images, name, batch_size)
 
-    def _precision(self) -> AbstractContextManager[Any]:
+    @torch.no_grad()
+    def _run(self, data: ImageDataModule, step: Callable[[Any, int], Any]) -> list[Any]:
+        """Take the batches through the DataModule as a Trainer would, and return what ``step`` makes of each."""
+        device = self.module.device
         is_half = self._dtype in (torch.bfloat16, torch.float16)
-        return torch.autocast(self.module.device.type, self._dtype) if is_half else nullcontext()
+        results = []
+        with progress("Predicting", len(data.splits["predict"]), "images", show=data.in_place_of_images is None) as bar:
+            for number, batch in enumerate(data.predict_dataloader()):
+                batch = data.on_after_batch_transfer(move_data_to_device(batch, device), 0)
+                with torch.autocast(device.type, self._dtype) if is_half else nullcontext():
+                    results.append(step(batch, number))
+                bar.advance(len(batch[1]))
+        return results

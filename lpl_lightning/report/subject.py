@@ -1,20 +1,33 @@
-"""Reading what a report is about: a run's folder, a comparison's, or several runs'."""
+"""What a report is about: a run's folder, a comparison's, or several runs'. The templates ask it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lpl_lightning import files
-from lpl_lightning.errors import LPLError
 from lpl_lightning.report import plots
-from lpl_lightning.report.differences import place_of, with_differences
-from lpl_lightning.report.markup import name
-from lpl_lightning.report.results import COMPARISON, DETAILS, METRICS, read_json
-from lpl_lightning.report.split_scores import Details, SplitScores, shown_stage
+from lpl_lightning.runs.outcomes import commonest_confusions, count_confusions
+from lpl_lightning.runs.results import COMPARISON, DETAILS, METRICS, ImageResults, read_image_results, read_json
+from lpl_lightning.runs.scores import (
+    Details,
+    SplitScores,
+    compared_score,
+    difference_between,
+    mean_score,
+    place_of,
+    shown_stage,
+    with_differences,
+)
+from lpl_lightning.runs.tables import LONG_TITLES, comparison_rows
+from lpl_lightning.tuning.table import verdict_cells, with_setting
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import TextTable, percent
+
+_FEW_IMAGES = 50  # to train on
 
 
 @dataclass(frozen=True)
@@ -42,8 +55,16 @@ class Subject:
         return self.details["data"]["class_names"]
 
     @property
+    def class_counts(self) -> list[int]:
+        return self.details["data"]["class_counts"]
+
+    @property
     def multilabel(self) -> bool:
-        return self.details["data"]["task"] == "multi_label"
+        return self.scores.multilabel
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return self.details.get("tuning_record") or {}
 
     @property
     def stage(self) -> str:
@@ -75,12 +96,80 @@ class Subject:
     def best(self) -> dict[str, Any] | None:
         return _best_of(self.methods)
 
-    @property
-    def whose(self) -> str:
-        """A sentence in HTML that says which run of a comparison is the single one."""
-        if self.best is None:
-            return ""
-        return f" From {'the first run of ' if len(self.best['runs']) > 1 else ''}{name(self.best['method'])}."
+    @cached_property
+    def image_results(self) -> ImageResults:
+        return read_image_results(self.run_folder, self.stage)
+
+    def weakest_first(self) -> list[int]:
+        """Order the classes by their score and, among equals, by how many images show it. Unscored ones come last."""
+        images = self.scores.recorded.get("classes", {}).get("support", self.class_counts)
+        return np.lexsort((-np.array(images), self.class_scores)).tolist()
+
+    def weak_classes(self) -> list[int]:
+        """Return the classes that are weaker than the best, the weakest first."""
+        values = self.class_scores
+        best = np.nan_to_num(values).max()
+        return [index for index in self.weakest_first() if values[index] < best]
+
+    def unscored_classes(self) -> list[int]:
+        return np.flatnonzero(np.isnan(self.class_scores)).tolist()
+
+    def with_few_images(self, classes: list[int]) -> list[int]:
+        return [index for index in classes if self.class_counts[index] < _FEW_IMAGES]
+
+    def taken_for(self) -> list[list[int] | None]:
+        """Return, for each class, what it is most often taken for, and in how many images."""
+        outcomes = self.image_results.outcomes
+        if "taken_for" in self.scores.recorded or outcomes is None:
+            return self.scores.recorded.get("taken_for", [])
+        return commonest_confusions(count_confusions(outcomes), len(self.class_names))  # format 2 did not count them
+
+    def surest_answers(self) -> tuple[float, float]:
+        """Return a share of the images, from four fifths on, and how many of that many surest answers are right."""
+        assert self.image_results.outcomes is not None
+        answered, right = plots.answer_curve(self.image_results.outcomes, balanced=False)
+        place = np.searchsorted(answered, 0.8)
+        return answered[place], right[place]
+
+    def gain_over(self, baselines: Collection[str]) -> dict[str, Any] | None:
+        """Return the difference between the best other method and the first that has one of these names."""
+        scored = [method for method in self.methods if method["difference"] is not None]
+        baseline = next((method for method in scored if method["method"] in baselines), None)
+        rival = max((method for method in scored if method is not baseline), key=mean_score, default=None)
+        if baseline is None or rival is None:
+            return None
+        return difference_between(self.folder, rival, baseline) | {
+            "rival": rival["method"],
+            "baseline": baseline["method"],
+        }
+
+    def comparison_table(self) -> TextTable:
+        """The columns that decide come first."""
+        table = comparison_rows(self.methods, LONG_TITLES)
+        score = LONG_TITLES.get(compared_score(self.best or {"runs": []}) or "")
+        leading = ["method", score, "verdict", "classes", "against the best", "95% interval"]
+        order = [table[0].index(title) for title in dict.fromkeys([*leading, *table[0]]) if title in table[0]]
+        return [[row[column] for column in order] for row in table]
+
+    def race_table(self) -> TextTable:
+        table = [["backbone", LONG_TITLES[self.tuning["score"]], "verdict", "ms per image", "note"]]
+        for row in sorted(
+            self.tuning["race"], key=lambda row: (not row["chosen"], row["score"] is None, -(row["score"] or 0))
+        ):
+            verdict = "chosen" if row["chosen"] else "left out" if row["score"] is None else ""
+            time = "" if row.get("seconds_per_image") is None else f"{1000 * row['seconds_per_image']:,.0f}"
+            table.append([row["backbone"], percent(row["score"]), verdict, time, row.get("note") or ""])
+        return table
+
+    def candidate_table(self, candidates: list[dict[str, Any]]) -> TextTable:
+        rare = LONG_TITLES["map_tail" if self.multilabel else "top1_few"]
+        table = [["method", LONG_TITLES[self.tuning["score"]], "verdict", "against the best", "95% interval", rare]]
+        for row in candidates:
+            against, interval, verdict = verdict_cells(row)
+            table.append(
+                [with_setting(row), percent(row["score"]), verdict, against, interval, percent(row["rare_score"])]
+            )
+        return table
 
 
 def read_subject(folder: files.Location, *others: files.Location) -> Subject:

@@ -1,4 +1,4 @@
-"""A classifier in closed form, which can be fitted anew after every label."""
+"""A classifier in closed form on short rows, so that a whole pool can be judged anew after every label."""
 
 import torch
 import torch.nn.functional as F
@@ -7,12 +7,27 @@ from torch import Tensor
 from lpl_lightning.functional.folds import counts_of
 from lpl_lightning.networks.feature_maps import class_means
 
+_WIDTH = 192
+_MOST_ROWS_TO_FIT = 4096
+_ROWS_AT_ONCE = 8192
+_TINY = 1e-12
 _SHRINKAGE = 0.5
 _COSINE_SCALE = 16.0
 _RIDGE = 1.0
 _MULTI_LABEL_SCALE = 8.0
 _THRESHOLD = 0.7
-_TINY = 1e-12
+
+
+def compress(features: Tensor) -> Tensor:
+    """Standardise features (N, D) and project them on their principal axes. The rows have length 1."""
+    sample = features[:: 1 + len(features) // _MOST_ROWS_TO_FIT].float()
+    mean = sample.mean(0)
+    spread = sample.std(0, correction=0)
+    spread = spread.clamp_min(0.25 * spread.mean() + _TINY)  # a nearly dead feature must not be blown up
+    standardised = F.normalize((sample - mean) / spread)
+    _, axes = torch.linalg.eigh((standardised.T @ standardised).double())
+    projection = axes[:, -_WIDTH:].float() / spread[:, None]
+    return torch.cat([F.normalize((part - mean) @ projection) for part in features.split(_ROWS_AT_ONCE)])
 
 
 def has_label(target: Tensor) -> Tensor:

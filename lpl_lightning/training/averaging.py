@@ -7,8 +7,8 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor
 
-from lpl_lightning.errors import check_range
-from lpl_lightning.parts import Part
+from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.parts import Part
 
 
 class MovingAverage(Part):

@@ -1,32 +1,31 @@
-"""Scoring one pass over one loader, with every sample counted once."""
+"""Scoring a pass or a step that is spread over processes, with every sample counted once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
-from torchmetrics import Metric
 
-from lpl_lightning import distributed
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.sampling import ShardedBatches
 from lpl_lightning.functional import frequency_groups
+from lpl_lightning.functional.precision import at_least_float32
 from lpl_lightning.functional.targets import counted
 from lpl_lightning.metrics import ClassF1, LabelF1
+from lpl_lightning.utilities import distributed
 
 
 class Evaluation:
     """The metrics and the mean loss of one pass."""
 
-    def __init__(
-        self, metrics: Mapping[str, Metric], loss: Callable[[Tensor, Tensor], Tensor], loader: Any, like: Tensor
-    ) -> None:
-        self.metrics = {name: metric.to(like.device) for name, metric in metrics.items()}
-        self.loss = loss
+    def __init__(self, model: Any, like: Tensor, loader: Any = None) -> None:
+        """``like`` has the device, the type and the width of the logits."""
+        self.metrics = {name: metric.to(like.device) for name, metric in model.configure_metrics(like.shape[1]).items()}
+        self.loss = model.plain_loss()
         self.device = like.device
         self._loss_and_terms = like.new_zeros(2)
-        self._samples_left = own_samples(getattr(loader, "sampler", None))
+        self._samples_left = own_samples(loader)
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         if self._samples_left is not None:  # cut off the repeats with which a DistributedSampler evens out processes
@@ -81,8 +80,25 @@ def whole_batch(rows: Tensor, loader: Any) -> Tensor:
     return distributed.global_batch(rows, no_classes)[0]
 
 
-def own_samples(sampler: Any) -> int | None:
+def own_samples(loader: Any) -> int | None:
     """Return how many of this process's samples are no repeats, or None if the sampler makes none."""
+    sampler = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or isinstance(sampler, ShardedBatches) or sampler.drop_last:
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
+def share_of_global_loss(loss: Tensor, target: Tensor, *, soft: bool = False) -> tuple[Tensor, Tensor]:
+    """Weight this process's mean loss so that DDP's mean over processes is the mean over samples.
+
+    Returns:
+        The loss to differentiate, and the global batch's summed loss and number of terms (2,), on the device. A term
+        is a row that is not ignored, or a label that is known.
+    """
+    loss = at_least_float32(loss)
+    terms = counted(target, soft=soft).to(loss)
+    loss = loss.masked_fill(terms == 0, 0)  # the mean of nothing may be NaN
+    totals = distributed.global_sum(torch.stack([loss.detach() * terms, terms]))
+    if distributed.world_size() > 1:
+        loss = loss * (terms * distributed.world_size() / totals[1].clamp_min(1))
+    return loss, totals

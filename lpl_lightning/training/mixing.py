@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpl_lightning.errors import LPLError, check_range
 from lpl_lightning.functional import targets
 from lpl_lightning.functional.soft_targets import one_hot
-from lpl_lightning.parts import Part
+from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.parts import Part
 
 
 class Mixing(Part):

@@ -8,13 +8,13 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.optim import Optimizer
 
-from lpl_lightning import _compat
 from lpl_lightning.decisions.priors import stated_prior
-from lpl_lightning.errors import LPLError, check_range
+from lpl_lightning.functional.precision import at_least_float32
 from lpl_lightning.losses import CrossEntropy
-from lpl_lightning.networks.logits import at_least_float32
-from lpl_lightning.parts import Part, describe
 from lpl_lightning.perturbations import LogitAdjustment
+from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.parts import Part, describe
 
 _USUAL_SHARE = 0.05
 
@@ -49,6 +49,7 @@ class SecondStage(Part):
             raise LPLError(f"The second stage takes {own} of the {total} epoch(s), leaving none. Raise max_epochs.")
         return max(1, total - own)
 
+    @torch.compiler.disable
     def is_on(self, trainer: Trainer | None) -> bool:
         return trainer is not None and trainer.current_epoch >= self.first_epoch(trainer)
 
@@ -61,13 +62,22 @@ class SecondStage(Part):
         rule.method = {"perturbation": describe(LogitAdjustment()), "loss": None, "sampling": None}
 
     def loss(self, model: Any, inputs: Any, target: Tensor) -> Tensor:
+        """Return this stage's loss, with no backward pass through anything but the head."""
+        resting = _resting(model)
+        try:
+            for parameter in resting:
+                parameter.requires_grad_(False)
+            logits = model(inputs)
+        finally:
+            for parameter in resting:
+                parameter.requires_grad_(True)
+        return self.loss_from_logits(model, logits, target)
+
+    def loss_from_logits(self, model: Any, logits: Tensor, target: Tensor) -> Tensor:
         callback = model.perturbation_callback
         if callback is not None:
             callback.rest()
-        with torch.no_grad():
-            features = model.network(inputs)
-        logits = at_least_float32(model.head(features)[0])
-        loss = self._criterion(logits + self._log_shares, target)
+        loss = self._criterion(at_least_float32(logits) + self._log_shares, target)
         # DDP waits for a gradient of every parameter. These are dropped again before the step.
         return loss + 0 * sum(parameter.sum() for parameter in _resting(model))
 
@@ -77,7 +87,7 @@ class SecondStage(Part):
         for parameter in _resting(model):
             parameter.grad = None
         first = self.first_epoch(trainer)
-        finished_batches = _compat.batches_started(trainer) - 1
+        finished_batches = compat.batches_started(trainer) - 1
         epoch = trainer.current_epoch + finished_batches / trainer.num_training_batches
         done = (epoch - first) / ((trainer.max_epochs or 0) - first)
         for group in optimizer.param_groups:

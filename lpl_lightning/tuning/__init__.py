@@ -1,8 +1,8 @@
-"""Choosing settings from tensors alone: folds, the method, the head and the decisions. No Lightning."""
+"""Features in, a fitted head out: the choice of backbone and method, and what ``tuning=`` does to a classifier."""
 
-from lpl_lightning.decisions.fitting import Decisions
-from lpl_lightning.parts import name_after_package
-from lpl_lightning.tuning.settings import HeadTuning
+from lpl_lightning.decisions.rule import Decisions
+from lpl_lightning.training.head_tuning import HeadTuning
+from lpl_lightning.utilities.parts import name_after_package
 
 __all__ = ["Decisions", "HeadTuning"]
 

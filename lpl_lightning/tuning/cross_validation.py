@@ -13,7 +13,6 @@ from lpl_lightning.functional.folds import assign_folds
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
-from lpl_lightning.tuning.attenuation import attenuation
 from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
 from lpl_lightning.tuning.methods import Method
 
@@ -21,6 +20,7 @@ _MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept
 
 Draws = Callable[[Tensor, int], Tensor]
 """Given some training images and an epoch, gives that epoch's order as positions among those images."""
+_LEAST_SIGNAL = 0.2  # of a mean's squared length
 
 
 def shuffled(images: Tensor, epoch: int) -> Tensor:
@@ -166,3 +166,23 @@ class CrossValidation:
             dtype = torch.float16 if is_large else torch.float32
             self._rotated[fold] = in_parts(lambda part: feature_map.rotated(part).to(dtype), self.examples.features)
         return self._rotated[fold]
+
+
+def attenuation(rows: Tensor, target: Tensor, num_classes: int) -> Tensor:
+    """Return, per class, by what factor cosines to its sample mean fall short of those to its true mean.
+
+    The mean m of n rows with within-class variance v has, on average, ``‖m‖² = ‖μ‖² + v/n``. The noise v/n helps the
+    class's own training rows and no new one, so no loss on the training rows can see it. The factor is ``‖m‖/‖μ‖``.
+
+    Args:
+        rows: Features (N, D).
+        target: Class indices (N,).
+        num_classes: C. A class without rows gets 1.
+    """
+    counts = target.bincount(minlength=num_classes)
+    square_lengths = class_means(rows, target, num_classes).square().sum(1)
+    scatter = rows.square().sum() - (counts * square_lengths).sum()
+    variance = scatter.clamp_min(0) / (len(rows) - counts.count_nonzero()).clamp_min(1)
+    noise_share = variance / (counts * square_lengths).clamp_min(1e-12)
+    signal_share = (1 - noise_share).clamp_min(_LEAST_SIGNAL)
+    return signal_share.rsqrt().masked_fill(counts == 0, 1)

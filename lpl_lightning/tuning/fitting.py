@@ -7,21 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpl_lightning.class_aware import Task
-from lpl_lightning.decisions.fitting import Decisions
 from lpl_lightning.decisions.held_out import pack
-from lpl_lightning.decisions.rule import DecisionRule, describe_method
+from lpl_lightning.decisions.rule import DecisionRule, Decisions, describe_method
 from lpl_lightning.functional.folds import copies_as_groups, counts_of
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.networks import Head
-from lpl_lightning.progress import progress
-from lpl_lightning.tuning import mapped_head
-from lpl_lightning.tuning.attenuation import attenuation
-from lpl_lightning.tuning.cross_validation import Draws, Examples, HeadTrainer, shuffled
+from lpl_lightning.training.head_tuning import HeadTuning
+from lpl_lightning.tuning import head_training
+from lpl_lightning.tuning.cross_validation import Draws, Examples, HeadTrainer, attenuation, shuffled
 from lpl_lightning.tuning.head_training import train_head
-from lpl_lightning.tuning.look_alikes import check_look_alikes
 from lpl_lightning.tuning.methods import Method
-from lpl_lightning.tuning.search import RATES, OutOfFold, Search
-from lpl_lightning.tuning.settings import HeadTuning
+from lpl_lightning.tuning.search import RATES, OutOfFold, Search, check_look_alikes
+from lpl_lightning.utilities.progress import progress
 
 _USUAL_DECISIONS = Decisions()
 
@@ -86,11 +83,11 @@ def fit_head(
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         if head is None:
             torch.default_generator.manual_seed(seed)
-            head = mapped_head.default_head(task)
-            mapped_head.build_with_map(head, features.shape[1], len(features), num_classes, task)
-        trainer = HeadTrainer(*mapped_head.taken_apart(head), settings.steps, draws, seed)
+            head = head_training.default_head(task)
+            head_training.build_with_map(head, features.shape[1], len(features), num_classes, task)
+        trainer = HeadTrainer(*head_training.taken_apart(head), settings.steps, draws, seed)
         search = Search(task, examples, trainer, settings, method)
-        with progress("Cross-validating", search.num_heads(), "heads", show=show_progress) as bar:
+        with progress("Trying methods", search.num_heads(), "fits", show=show_progress) as bar:
             search.run(bar)
             out_of_fold = search.out_of_fold(bar)
         look_alikes = None
@@ -113,7 +110,7 @@ def fit_head(
 
 def rehearse(head: Head, method: Method, target: Tensor) -> None:
     """Take one step on made-up features, so that a method which cannot train this head is refused at once."""
-    feature_map, rest = mapped_head.taken_apart(head)
+    feature_map, rest = head_training.taken_apart(head)
     width = feature_map.out_features
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         bound = method.bound_to(target, rest.last.out_features)
@@ -133,4 +130,4 @@ def _train_on_all(examples: Examples, trainer: HeadTrainer, search: Search) -> t
     head, method = trainer.train(mapped, search.method, search.rate)
     if search.task == "single_label":
         head.class_scales = attenuation(mapped.features, mapped.target, trainer.num_classes) ** search.correction
-    return mapped_head.join(feature_map, head), method
+    return head_training.join(feature_map, head), method

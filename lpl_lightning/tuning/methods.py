@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from lpl_lightning.class_aware import ClassAware, Task
 from lpl_lightning.functional.folds import counts_of
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.losses import BCE, AsymmetricLoss, CrossEntropy, FocalBCE
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment, MultiLabelLPL, Perturbation
+from lpl_lightning.perturbations.class_aware import ClassAware
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,30 @@
-"""Choosing the regularisation and the method by cross-validation."""
+"""Choosing the regularisation and the method by cross-validation, and scoring again with look-alikes held together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.class_aware import Task
 from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.functional.folds import counts_of, sample_rows
+from lpl_lightning.functional.look_alikes import LookAlikes, find_look_alikes
+from lpl_lightning.functional.targets import Task
 from lpl_lightning.metrics import Scores, paired_difference
-from lpl_lightning.progress import Progress
+from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning.cross_validation import CrossValidation, Examples, HeadTrainer
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
-from lpl_lightning.tuning.settings import HeadTuning
+from lpl_lightning.utilities.progress import Progress
 
 # The first of each stands where there are too few images to cross-validate.
 RATES = {"single_label": (0.05, 0.01, 0.25), "multi_label": (0.01, 0.002)}
 CORRECTIONS = {"single_label": (0.5, 0.0, 1.0), "multi_label": (0.0,)}  # powers of the attenuation
 _BALANCED_UP_TO = 2  # the largest class over the smallest
+_SAFE_CLUSTERS_PER_IMAGE = 0.8
+_MOST_PAIRS = 6
 
 
 @dataclass(frozen=True)
@@ -184,3 +188,43 @@ class Search:
         if target.ndim == 1:
             log_loss = float(F.cross_entropy(logits, target, weight=1 / self.counts.clamp_min(1)))
         return scores, (round(scores.headline[self.score_name].value, 9), -log_loss)
+
+
+def check_look_alikes(search: Search) -> tuple[Tensor, dict[str, Any] | None]:
+    """Return each example's cluster and, if the clusters are few enough to flatter the scores, a record of them.
+
+    The examples' groups must be their copies. Those are held together already, so each set of them counts once.
+    """
+    examples = search.examples
+    _, firsts, original = np.unique(examples.groups.numpy(), return_index=True, return_inverse=True)
+    distinct = examples.take(torch.from_numpy(firsts)) if len(firsts) < len(examples) else examples
+    found = find_look_alikes(distinct.features, distinct.target)
+    clusters = found.clusters[torch.from_numpy(original)]
+    if _clusters_per_image(found.clusters, distinct.target) >= _SAFE_CLUSTERS_PER_IMAGE:
+        return clusters, None
+    record = {"images": len(examples), "clusters": len(clusters.unique()), "pairs": _pairs(distinct, found)}
+    return clusters, record | _score_held_together(search, replace(examples, groups=clusters))
+
+
+def _clusters_per_image(clusters: Tensor, target: Tensor) -> float:
+    """Each class counts the same: in a very large one, some images are alike by chance."""
+    weights = 1 / target.bincount()[target] if target.ndim == 1 else torch.ones(len(target))
+    return float((weights / clusters.bincount()[clusters]).sum() / weights.sum())
+
+
+def _score_held_together(search: Search, examples: Examples) -> dict[str, Any]:
+    folds = CrossValidation(examples, search.folds.trainer, search.settings.folds, keep_rotated=False)
+    if not folds.can_score:
+        return {"score": None, "classes": 0}
+    folds.set_shrinkage(search.shrinkage)
+    logits = folds.corrected(folds.logits(search.method, search.rate, lambda: None), search.correction)
+    scores = Scores(logits, folds.target, unknown=folds.target.ndim == 2)
+    return {"score": scores.headline[search.score_name].value, "classes": int(np.count_nonzero(scores.support))}
+
+
+def _pairs(examples: Examples, found: LookAlikes) -> list[list[int]]:
+    """Return two images of each of the largest clusters."""
+    _, firsts, sizes = np.unique(found.clusters.numpy(), return_index=True, return_counts=True)
+    largest = np.argsort(-sizes, kind="stable")[:_MOST_PAIRS]
+    rows = torch.from_numpy(firsts[largest[sizes[largest] > 1]])
+    return torch.stack([examples.images[rows], examples.images[found.nearest[rows]]], dim=1).tolist()

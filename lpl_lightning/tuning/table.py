@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from lpl_lightning.utilities.messages import TextTable, aligned, percent, without_empty_columns
+
 _TITLES = {"balanced_top1": ("balanced top-1", "rare classes"), "map": ("mAP", "rare labels")}
 _ABBREVIATIONS = {
     "CE": "cross-entropy",
@@ -13,24 +15,30 @@ _ABBREVIATIONS = {
 }
 
 
-def candidate_rows(record: dict[str, Any]) -> list[list[str]]:
+def with_setting(row: dict[str, Any]) -> str:
+    return f"{row['method']} ({row['setting']})" if row["setting"] else row["method"]
+
+
+def verdict_cells(row: dict[str, Any]) -> list[str]:
+    """Return a candidate's difference from the chosen one, its interval, and what to make of them."""
+    if row["chosen"]:
+        return ["", "", "chosen"]
+    interval = f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}"
+    return [f"{100 * row['difference']:+.1f}", interval, "tie" if row["tie"] else "worse"]
+
+
+def candidate_rows(record: dict[str, Any]) -> TextTable:
     """Return a header and one row per method and setting, the best first, in percent."""
-    score, rare = _TITLES[record["score"]]
-    rows = [["method", "setting", score, rare, "against the best", "95% interval", ""]]
+    rows = [["method", "setting", *_TITLES[record["score"]], "against the best", "95% interval", ""]]
     for row in sorted(record["candidates"], key=lambda row: (not row["chosen"], -row["score"])):
-        rare_score = "" if row["rare_score"] is None else f"{100 * row['rare_score']:.1f}"
-        cells = [row["method"], row["setting"], f"{100 * row['score']:.1f}", rare_score]
-        if row["chosen"]:
-            cells += ["", "", "chosen"]
-        else:
-            interval = f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}"
-            cells += [f"{100 * row['difference']:+.1f}", interval, "tie" if row["tie"] else "worse"]
-        rows.append(cells)
+        rows.append(
+            [row["method"], row["setting"], percent(row["score"]), percent(row["rare_score"]), *verdict_cells(row)]
+        )
     return rows
 
 
 def record_as_text(record: dict[str, Any]) -> str:
-    method = f"{record['method']} ({record['setting']})" if record["setting"] else record["method"]
+    method = with_setting(record)
     if not record["candidates"]:
         return f"There are too few images, or groups, per class to cross-validate. The model is trained with {method}."
     title = f"Methods in {record['folds']}-fold cross-validation on {record['images']:,} images"
@@ -39,9 +47,13 @@ def record_as_text(record: dict[str, Any]) -> str:
     scored, total = record.get("classes", (0, 0))
     if scored < total:
         title += f", on {scored:,} of {total:,} {'labels' if record['score'] == 'map' else 'classes'}"
-    lines = [f"{title}. Scores are in percent.", ""]
-    lines += _aligned(candidate_rows(record))
-    lines += ["", *_legend(record["candidates"])]
+    lines = [
+        f"{title}. Scores are in percent.",
+        "",
+        _aligned(candidate_rows(record)),
+        "",
+        *_legend(record["candidates"]),
+    ]
     lines.append(f"The final model is trained on all training images with {method}.")
     if record["unscored_images"]:
         lines.append(
@@ -55,11 +67,10 @@ def race_as_text(race: list[dict[str, Any]], score_name: str) -> str:
     """Return the table of the backbones that were compared."""
     rows = [["backbone", _TITLES[score_name][0], "ms per image", ""]]
     for row in race:
-        score = "" if row["score"] is None else f"{100 * row['score']:.1f}"
         time = "" if row["seconds_per_image"] is None else f"{1000 * row['seconds_per_image']:,.0f}"
-        rows.append([row["backbone"], score, time, "chosen" if row["chosen"] else row["note"] or ""])
+        rows.append([row["backbone"], percent(row["score"]), time, "chosen" if row["chosen"] else row["note"] or ""])
     title = "Pretrained networks (backbones) on a sample, in percent. To win, one twice as large must lead by 0.5."
-    return "\n".join([title, "", *_aligned(rows)])
+    return "\n".join([title, "", _aligned(rows)])
 
 
 def _legend(candidates: list[dict[str, Any]]) -> list[str]:
@@ -72,8 +83,5 @@ def _legend(candidates: list[dict[str, Any]]) -> list[str]:
     return lines
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    """Return a line for each row, without the columns that are empty below the header."""
-    columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
-    widths = [max(map(len, column)) for column in columns]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
+def _aligned(rows: TextTable) -> str:
+    return aligned(without_empty_columns(rows), text_columns=len(rows[0]))

@@ -1,6 +1,6 @@
 import warnings
 
-from lpl_lightning.cli.chatter import without_deprecations
+from lpl_lightning.runs.console import without_deprecations
 from tests.support import layouts
 from tests.support.commands import fit
 

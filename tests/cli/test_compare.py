@@ -7,9 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from lpl_lightning import LPLError, files, progress
-from lpl_lightning.cli import main, trial_display
-from lpl_lightning.cli.grids import settings_by_method
+from lpl_lightning import LPLError
+from lpl_lightning.cli import main
+from lpl_lightning.runs import trials
+from lpl_lightning.runs.comparison import settings_by_method
+from lpl_lightning.utilities import files, progress
 from tests.support import layouts
 from tests.support.commands import TINY, read, rows
 from tests.support.training import ROOT
@@ -87,9 +89,9 @@ def test_a_comparison_at_a_url_shows_progress_and_resumes(lpl, bucket, monkeypat
 @pytest.mark.parametrize("terminal", [False, True])
 def test_the_display_shows_each_trial_and_the_time_left(capsys, monkeypatch, terminal):
     clock = SimpleNamespace(seconds=0)
-    monkeypatch.setattr(trial_display, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr(trials, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    display = trial_display.TrialDisplay(total=5, jobs=2)
+    display = trials.TrialDisplay(total=5, jobs=2)
     display.start("a", Path("a.json"))
     display.start("b", Path("b.json"))
     assert display.lines() == ["0/5 runs finished", "  a: starting", "  b: starting"]

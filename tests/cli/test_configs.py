@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 from lpl_lightning import LPLError
-from lpl_lightning.cli.flags import CommandLine, apply_flag
-from lpl_lightning.cli.merging import flag_name, merge, nested, value_at
+from lpl_lightning.runs.configs import flag_name, merge, nested, value_at
+from lpl_lightning.runs.flags import CommandLine, apply_flag
 
 
 def merged(*args):

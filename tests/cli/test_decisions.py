@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from lpl_lightning import hardware
-from lpl_lightning.cli.merging import merge
 from lpl_lightning.modules import Classifier
+from lpl_lightning.runs.configs import merge
+from lpl_lightning.utilities import hardware
 from tests.support import photos
 from tests.support.commands import fit, read, rows
 from tests.support.training import ROOT

@@ -6,8 +6,8 @@ import torch
 import yaml
 from lightning.pytorch.accelerators import CUDAAccelerator
 
-from lpl_lightning import hardware
-from lpl_lightning.cli.configs import find_config, read_yaml, shipped_names
+from lpl_lightning.runs.configs import find_config, read_yaml, shipped_names
+from lpl_lightning.utilities import hardware
 from tests.support import layouts
 from tests.support.commands import fit
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from lpl_lightning import files
-from lpl_lightning.report.results import read_json, read_text_at
+from lpl_lightning.runs.results import read_json, read_text_at
+from lpl_lightning.utilities import files
 from tests.support import layouts
 from tests.support.commands import fit, read
 

@@ -16,14 +16,14 @@ from PIL import ExifTags, Image, ImageOps
 
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import limits
-from lpl_lightning.data.batches import raw_image
 from lpl_lightning.data.checking import check_files
+from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import Intensity, crops
 from lpl_lightning.data.overlap import overlap_messages
-from lpl_lightning.data.readers import LabelTable
-from lpl_lightning.data.readers.boxes.reading import read_boxes
-from lpl_lightning.data.reading import read_prediction_data
-from lpl_lightning.features.keys import image_keys
+from lpl_lightning.features.cache import image_keys
+from lpl_lightning.readers import LabelTable
+from lpl_lightning.readers.boxes.reading import read_boxes
+from lpl_lightning.readers.reading import read_prediction_data
 from tests.support import boxes
 from tests.support.boxes import HEIGHT, WIDTH, scenes
 

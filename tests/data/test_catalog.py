@@ -3,8 +3,7 @@ import pytest
 
 from lpl_lightning.data import DataInfo
 from lpl_lightning.data.catalog import SplitBuilder, build_catalog
-from lpl_lightning.data.groups import usual_group_column
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.labels import Labels, usual_group_column
 
 
 def splits_of(**rows):

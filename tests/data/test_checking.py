@@ -4,10 +4,11 @@ from pathlib import Path
 import pytest
 
 from lpl_lightning import LPLError
-from lpl_lightning.data import checking, open_image, readable_files
+from lpl_lightning.data import checking, open_image
+from lpl_lightning.data import checking as readable_files
 from lpl_lightning.data.checking import FileCheck, check_files
-from lpl_lightning.data.download import cache_dir
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
+from lpl_lightning.utilities.files import cache_dir
 from tests.support import layouts
 
 

@@ -10,7 +10,7 @@ from lpl_lightning import BalancedDataModule, LongTailDataModule, LPLError, Mult
 from lpl_lightning.data import CroppedPhotos, DataInfo, Sampling, SmallImages, Source, open_image
 from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.labels import Labels
-from lpl_lightning.data.reading import read_training_data
+from lpl_lightning.readers.reading import read_training_data
 from tests.support import layouts
 from tests.support.training import COUNTS, vectors
 

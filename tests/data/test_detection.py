@@ -9,7 +9,7 @@ import pytest
 
 import lpl_lightning
 from lpl_lightning import LPLError
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 from tests.support import exports
 from tests.support.exports import counts, images, write
 

@@ -8,9 +8,9 @@ import pytest
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import CIFAR10, VOC, FashionMNIST
-from lpl_lightning.data.download import download
-from lpl_lightning.data.readers.formats import id_lists
 from lpl_lightning.data.sources import _unpack_folder
+from lpl_lightning.readers.formats import id_lists
+from lpl_lightning.utilities.files import download
 from tests.support import layouts
 
 

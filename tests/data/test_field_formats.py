@@ -12,9 +12,9 @@ import pytest
 
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import DataInfo, ImageFolders, LabelTable, limits
-from lpl_lightning.data.download import cache_dir
-from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.reading import read_prediction_data, read_test_data, read_training_data
+from lpl_lightning.readers import read_data
+from lpl_lightning.readers.reading import read_prediction_data, read_test_data, read_training_data
+from lpl_lightning.utilities.files import cache_dir
 from tests.support import exports
 from tests.support.exports import counts, images, table, write
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from lpl_lightning import LPLError
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 from tests.support import layouts
 
 

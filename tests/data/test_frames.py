@@ -10,8 +10,8 @@ from PIL import Image
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import LabelTable, open_image
-from lpl_lightning.data.batches import raw_image
-from lpl_lightning.data.reading import read_prediction_data
+from lpl_lightning.data.datasets import raw_image
+from lpl_lightning.readers.reading import read_prediction_data
 from tests.support import layouts
 
 PATHS = [f"pictures/{number}.png" for number in (3, 0, 2, 1)]

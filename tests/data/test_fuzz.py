@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from lpl_lightning import LPLError
-from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.readers.unlabelled import read_unlabelled
+from lpl_lightning.readers import read_data
+from lpl_lightning.readers.unlabelled import read_unlabelled
 from tests.support import exports, layouts
 
 PIECES = [

@@ -15,16 +15,15 @@ from PIL import Image
 
 from lpl_lightning import LongTailDataModule, LPLError, SingleLabelClassifier
 from lpl_lightning.data import DataInfo, ScaledPhotos, open_image
-from lpl_lightning.data.batches import raw_image
+from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import Intensity, fit_intensity
-from lpl_lightning.data.images.ranges import common_range, range_of_plane
-from lpl_lightning.data.reading import read_prediction_data
-from lpl_lightning.features.keys import image_key
+from lpl_lightning.data.images.intensity import common_range, range_of_plane
+from lpl_lightning.features.cache import image_key
 from lpl_lightning.modules import Classifier
-from lpl_lightning.parts import describe
-from lpl_lightning.report.examples import example_of, picture_of
-from lpl_lightning.report.mistakes import Finding
-from lpl_lightning.report.pictures import LARGE
+from lpl_lightning.readers.reading import read_prediction_data
+from lpl_lightning.runs.examples import LARGE, example_of, picture_of
+from lpl_lightning.runs.outcomes import Finding
+from lpl_lightning.utilities.parts import describe
 from tests.support import layouts, photos, scientific
 from tests.support.commands import Flat, rows
 from tests.support.scientific import among_noise, five_channels, folders, shape, twelve_bits

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from lpl_lightning.data.readers import path_ends, read_data
-from lpl_lightning.data.readers.locate import AmbiguousNameError, Locator
-from lpl_lightning.data.readers.survey import Survey
+from lpl_lightning.readers import locate, read_data
+from lpl_lightning.readers.locate import AmbiguousNameError, Locator
+from lpl_lightning.readers.survey import Survey
 from tests.support.exports import counts, images, write
 
 
@@ -89,7 +89,7 @@ def test_many_files_of_one_name_take_linear_work(monkeypatch):
     entries = [f"v1/patient{number}/view.png" for number in range(200)]
     images("d/all/patient{}/view.png", range(100))
     steps = []
-    folder_above = path_ends.PathEnd.folder_above
-    monkeypatch.setattr(path_ends.PathEnd, "folder_above", lambda *args: steps.append(1) or folder_above(*args))
+    folder_above = locate.PathEnd.folder_above
+    monkeypatch.setattr(locate.PathEnd, "folder_above", lambda *args: steps.append(1) or folder_above(*args))
     assert sum(map(locator(entries).names_a_file, entries)) == 100
     assert len(steps) < 5 * len(entries)

@@ -7,7 +7,7 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import COCO, VOC, FashionExcerpt, FashionMosaics
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 from tests.support import layouts
 
 

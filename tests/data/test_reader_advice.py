@@ -9,9 +9,9 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import LabelTable, PathLists
-from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.readers.detection.reuse import read_with_fitting_options
-from lpl_lightning.data.readers.unlabelled import read_unlabelled
+from lpl_lightning.readers import read_data
+from lpl_lightning.readers.reuse import read_with_fitting_options
+from lpl_lightning.readers.unlabelled import read_unlabelled
 from tests.support import exports
 from tests.support.commands import fit
 from tests.support.exports import images, table, write

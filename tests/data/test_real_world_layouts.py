@@ -9,7 +9,7 @@ import pytest
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import LabelTable, limits
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 from tests.support import exports, layouts
 from tests.support.exports import counts, images, table, write
 

@@ -6,8 +6,8 @@ import pytest
 
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import COCO, VOC, LabelTable, PathLists
-from lpl_lightning.data.readers import read_data
-from lpl_lightning.data.readers.detection.reuse import read_with_fitting_options
+from lpl_lightning.readers import read_data
+from lpl_lightning.readers.reuse import read_with_fitting_options
 from tests.support import layouts
 
 OPTIONS = {

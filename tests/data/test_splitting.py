@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from lpl_lightning.data.catalog import FilePaths, Split, SplitBuilder
-from lpl_lightning.data.grouped_subsets import hold_out_groups
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.splitting import divide
+from lpl_lightning.data.subsets import hold_out_groups
 
 
 def everything(labels):

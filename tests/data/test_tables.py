@@ -5,7 +5,7 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import LabelTable, limits
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 from tests.support import layouts
 
 CLEAN = "image,label\nmy pics/é 1.png,007\nmy pics/b.png,NA\nmy pics/c.png,Größe\n"

@@ -9,7 +9,7 @@ from lpl_lightning.data import DataInfo, SmallImages, Transform, transform_choic
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.transform_choice import TransformChoice
-from lpl_lightning.parts import describe
+from lpl_lightning.utilities.parts import describe
 from tests.support.training import vectors
 
 IMAGES = Split.whole(np.zeros((3, 16, 16, 3), dtype=np.uint8), Labels.single([0, 1, 0], 2))

@@ -6,8 +6,8 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import ImageFolders, LabelTable
-from lpl_lightning.data.readers import VOCFiles, read_data
-from lpl_lightning.data.reading import read_test_data
+from lpl_lightning.readers import VOCFiles, read_data
+from lpl_lightning.readers.reading import read_test_data
 from tests.support import exports
 from tests.support.exports import counts, images, table, write
 

@@ -3,8 +3,8 @@ import torch
 
 from lpl_lightning.decisions.priors import stated_prior
 from lpl_lightning.losses import CenterLoss, CrossEntropy, Focal
-from lpl_lightning.parts import describe
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment, Perturbation
+from lpl_lightning.utilities.parts import describe
 
 COUNTS = [9, 1]
 

@@ -17,11 +17,11 @@ from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos
 from lpl_lightning.export import export_model, formats
 from lpl_lightning.export.agreement import compare_with_predict
-from lpl_lightning.export.graph import ImagesToProbabilities
+from lpl_lightning.export.writing import ImagesToProbabilities
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks import Adapters, SmallConvNet, TransformersBackbone
-from lpl_lightning.parts import describe
 from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.utilities.parts import describe
 from tests.support import commands, photos, scientific
 from tests.support.commands import Flat
 from tests.support.hub_models import save_model

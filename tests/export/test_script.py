@@ -16,9 +16,9 @@ from lpl_lightning.data import CroppedPhotos, DataInfo, ScaledPhotos
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.export import export_model
 from lpl_lightning.export.script import script_for
-from lpl_lightning.files import as_text_cell
-from lpl_lightning.parts import describe
 from lpl_lightning.prediction.trained_model import TrainedModel
+from lpl_lightning.utilities.files import as_text_cell
+from lpl_lightning.utilities.parts import describe
 from tests.support import layouts, scientific
 from tests.support.commands import Flat, rows
 

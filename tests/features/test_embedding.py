@@ -12,11 +12,11 @@ from torch.utils.data import TensorDataset
 from lpl_lightning import LPLError
 from lpl_lightning.data import ScaledPhotos, open_image
 from lpl_lightning.data.datasets import catalog_of
-from lpl_lightning.data.readers import read_data
 from lpl_lightning.features import embedding
+from lpl_lightning.features.cache import pipeline_key
 from lpl_lightning.features.embedding import Embedder
-from lpl_lightning.features.keys import pipeline_key
 from lpl_lightning.networks import Backbone, JoinedBackbones, SmallConvNet
+from lpl_lightning.readers import read_data
 
 
 def paint(path, seed):

@@ -14,11 +14,11 @@ import torch
 import torch.nn.functional as F
 
 from lpl_lightning.data import ScaledPhotos
-from lpl_lightning.data.readers import read_data
 from lpl_lightning.features import openvino_network, runtimes
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.features.runtimes import FLOAT, INT8, TORCH
 from lpl_lightning.networks import TransformersBackbone
+from lpl_lightning.readers import read_data
 from tests.support import photos
 from tests.support.commands import rows
 from tests.support.hub_models import save_model

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from lpl_lightning.data.readers import read_data
-from lpl_lightning.errors import LPLError
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.store import Change, LabelStore
+from lpl_lightning.readers import read_data
+from lpl_lightning.utilities.errors import LPLError
 
 TABLE = Path("d/labels.csv")
 ODD_NAMES = ["red", "fox", "red fox", "a;b", "a|b", "red, fox", '"q"', "=1+1", "-ve", "@x", "[x]", "007", "猫", "<b>"]

@@ -15,12 +15,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
 
-from lpl_lightning import LongTailDataModule, MultiLabelClassifier, SingleLabelClassifier, class_aware
+from lpl_lightning import LongTailDataModule, MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.functional import targets
 from lpl_lightning.losses import CrossEntropy, RebalancedBCE
 from lpl_lightning.modules import CutMix, Mixup
 from lpl_lightning.networks import CosineHead, SmallConvNet
+from lpl_lightning.perturbations import class_aware
 from tests.support.methods import METHODS
 from tests.support.training import SGD, Features, loader, mixed, trainer, vectors
 

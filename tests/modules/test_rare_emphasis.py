@@ -9,9 +9,8 @@ from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.data import Sampling
 from lpl_lightning.networks import Adapters, CosineHead, SmallConvNet
 from lpl_lightning.perturbations import LogitAdjustment
-from lpl_lightning.training.rare_emphasis import RareEmphasis
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.margins import memory_margins
+from lpl_lightning.tuning.rare_emphasis import RareEmphasis, memory_margins
 from lpl_lightning.tuning.search import OutOfFold
 from tests.support import photos
 from tests.support.training import trainer

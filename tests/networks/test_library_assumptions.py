@@ -23,11 +23,11 @@ from torch import nn
 from lpl_lightning import LPLError, SingleLabelClassifier
 from lpl_lightning.cli import main
 from lpl_lightning.data import ScaledPhotos
-from lpl_lightning.features.keys import pipeline_key
+from lpl_lightning.features.cache import pipeline_key
 from lpl_lightning.networks import JoinedBackbones, TimmBackbone, TorchvisionBackbone, TransformersBackbone
 from lpl_lightning.networks.base import in_device_layout
 from lpl_lightning.networks.pretrained import loading_weights
-from lpl_lightning.parts import describe, rebuild
+from lpl_lightning.utilities.parts import describe, rebuild
 from tests.support.hub_models import save_model
 from tests.support.training import ROOT, trainer
 

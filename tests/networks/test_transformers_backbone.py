@@ -10,7 +10,7 @@ from lpl_lightning.data import ScaledPhotos, SmallImages
 from lpl_lightning.data.transforms import default_transform
 from lpl_lightning.networks import SmallConvNet, TimmBackbone, TorchvisionBackbone, TransformersBackbone
 from lpl_lightning.networks.pretrained import loading_weights
-from lpl_lightning.parts import describe, rebuild
+from lpl_lightning.utilities.parts import describe, rebuild
 from tests.support.hub_models import save_model
 
 

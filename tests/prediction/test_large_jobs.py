@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from lightning.pytorch import Callback
 
-from lpl_lightning.features import blocks
+from lpl_lightning.features import embedding
 from lpl_lightning.prediction.csv_file import GrowingCsv
 from tests.support import photos
 
@@ -25,7 +25,7 @@ class Watch(Callback):
 def test_a_job_goes_on_where_it_was_stopped_and_loses_no_file(lpl, monkeypatch):
     lpl(*photos.fit(root=photos.folders()))
     lpl(*PREDICT, "--output=whole.csv")
-    monkeypatch.setattr(blocks, "_IMAGES_PER_BLOCK", 8)
+    monkeypatch.setattr(embedding, "_IMAGES_PER_BLOCK", 8)
     watched = [*PREDICT, f"--trainer.callbacks={__name__}.Watch"]
 
     def stop_after_two_batches():
@@ -56,13 +56,13 @@ def test_a_partial_file_may_be_cut_at_any_byte(seed):
     chance = random.Random(seed)
     rows = [["".join(chance.choices('aé",\r\n', k=5)) for _ in range(chance.randint(1, 3))] for _ in range(8)]
     rows = [[f"x{cell}" for cell in row] for row in rows]
-    GrowingCsv("out.csv", "0" * 12).add(rows)
+    GrowingCsv("out.csv", "0" * 12).extend(rows)
     (partial,) = Path().glob("*.partial")
     partial.write_bytes(partial.read_bytes()[: chance.randrange(partial.stat().st_size)])
 
     file = GrowingCsv("out.csv", "0" * 12)
     file.keep_complete_rows(len(rows))
-    file.add(rows[file.done :])
+    file.extend(rows[file.done :])
     file.finish(lambda width: ["a", "b", "c"])
     with open("out.csv", newline="", encoding="utf-8") as written:
         assert list(csv.reader(written))[1:] == [row + [""] * (3 - len(row)) for row in rows]

@@ -11,13 +11,13 @@ import torch
 
 from lpl_lightning.report import plots
 from lpl_lightning.report.class_table import class_table
-from lpl_lightning.report.closing import closing_text
 from lpl_lightning.report.galleries import Galleries
 from lpl_lightning.report.methods import backbone
 from lpl_lightning.report.opening import opening
-from lpl_lightning.report.outcomes import Outcomes
 from lpl_lightning.report.score_tables import all_scores, tiles
 from lpl_lightning.report.subject import read_subject
+from lpl_lightning.runs.outcomes import Outcomes
+from lpl_lightning.runs.summary import closing_text
 from tests.support.commands import read
 from tests.support.results import write_run
 

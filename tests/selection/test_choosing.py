@@ -3,12 +3,11 @@ import pytest
 import torch
 from sklearn.metrics import recall_score
 
-from lpl_lightning.errors import LPLError
 from lpl_lightning.functional.folds import assign_folds, copies_as_groups
 from lpl_lightning.selection import choosing, suggest
-from lpl_lightning.selection.compression import compress
-from lpl_lightning.selection.quick_head import QuickHead
-from lpl_lightning.selection.validation import validate
+from lpl_lightning.selection.quick_head import QuickHead, compress
+from lpl_lightning.selection.review import validate
+from lpl_lightning.utilities.errors import LPLError
 
 
 def clusters(sizes, seed=0, noise=0.5):

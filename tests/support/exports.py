@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from lpl_lightning.data.readers import read_data
+from lpl_lightning.readers import read_data
 
 OBJECTS = [["nut"], ["nut"], ["nut", "bolt", "nut"], ["bolt"]]
 ANIMALS = ["fox", "fox", "fox", "hare"]

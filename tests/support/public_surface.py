@@ -16,8 +16,8 @@ from pathlib import Path
 
 import lpl_lightning
 from lpl_lightning.cli import main
-from lpl_lightning.cli.configs import apply_config, shipped_names
-from lpl_lightning.parts import class_path
+from lpl_lightning.runs.configs import apply_config, shipped_names
+from lpl_lightning.utilities.parts import class_path
 
 PACKAGES = ["callbacks", "cli", "data", "data.readers", "functional", "losses", "metrics", "modules", "networks"]
 PACKAGES += ["perturbations", "report", "theory", "tuning", "export", "checkpoints", "estimators", "labelling"]

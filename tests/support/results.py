@@ -10,8 +10,8 @@ from PIL import Image
 
 from lpl_lightning.data.catalog import FilePaths, Split
 from lpl_lightning.data.labels import Labels
-from lpl_lightning.report.outcomes import Outcomes
-from lpl_lightning.report.scoring import record_split
+from lpl_lightning.runs.outcomes import Outcomes
+from lpl_lightning.runs.scoring import record_split
 
 
 def write_run(folder, names, *, target=None, said=None, groups=None, counts=None, files=False, **details):

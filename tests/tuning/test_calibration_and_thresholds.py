@@ -2,7 +2,7 @@ import pytest
 import torch
 from sklearn.metrics import f1_score
 
-from lpl_lightning.decisions.calibration import estimate_prior, fit_temperature
+from lpl_lightning.decisions.priors import estimate_prior, fit_temperature
 from lpl_lightning.decisions.thresholds import fit_thresholds, frequency_bands
 
 LONG_TAIL = torch.tensor([0.7, 0.2, 0.07, 0.03], dtype=torch.float64)

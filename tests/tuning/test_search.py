@@ -10,7 +10,7 @@ from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.networks import LinearHead
 from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.attenuation import attenuation
+from lpl_lightning.tuning.cross_validation import attenuation
 from lpl_lightning.tuning.fitting import fit_head
 from lpl_lightning.tuning.head_training import in_parts, start_from_class_means
 from lpl_lightning.tuning.methods import given_method

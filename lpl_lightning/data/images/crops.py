@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import ExifTags, Image
 
-from lpl_lightning.data.images.intensity import Intensity
+from lpl_lightning.data.images.intensity import Intensity, Samples, samples_of_picture
 from lpl_lightning.data.images.opening import open_image, read_samples
 from lpl_lightning.data.images.pictures import decode_picture, naming_the_file, open_header
-from lpl_lightning.data.images.samples import Samples, samples_of_picture
 
 Box = tuple[int, int, int, int]
 """Left, top, right and bottom in pixels of the upright image, as Pillow's ``crop`` takes them."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from lpl_lightning.data.images.intensity import Samples
 from lpl_lightning.data.images.pictures import DICOM_EXTENSIONS
-from lpl_lightning.data.images.samples import Samples
 from lpl_lightning.data.limits import MAX_PIXELS, check_image_size
 
 _IMPLICIT = "1.2.840.10008.1.2"

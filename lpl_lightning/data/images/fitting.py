@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpl_lightning.data.images.intensity import Intensity
+from lpl_lightning.data.images.intensity import Intensity, Range, Samples, common_range, range_of_plane
 from lpl_lightning.data.images.opening import read_samples
 from lpl_lightning.data.images.pictures import UnreadableImageError, naming_the_file
-from lpl_lightning.data.images.ranges import Range, common_range, range_of_plane
-from lpl_lightning.data.images.samples import Samples
-from lpl_lightning.errors import LPLError, listing
+from lpl_lightning.utilities.errors import LPLError, listing
 
 SAMPLE_SIZE = 500
 _THREADS = 4

@@ -4,10 +4,8 @@ import numpy as np
 from PIL import Image
 
 from lpl_lightning.data.images.dicom import is_dicom, read_dicom
-from lpl_lightning.data.images.intensity import Intensity
+from lpl_lightning.data.images.intensity import Intensity, Samples, common_range, range_of_plane, samples_of_picture
 from lpl_lightning.data.images.pictures import decode_picture, is_deep, naming_the_file, open_header, to_rgb, upright
-from lpl_lightning.data.images.ranges import common_range, range_of_plane
-from lpl_lightning.data.images.samples import Samples, samples_of_picture
 from lpl_lightning.data.images.tiff import read_tiff
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

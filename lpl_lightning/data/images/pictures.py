@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
 from lpl_lightning.data.limits import MAX_PIXELS, check_image_size
-from lpl_lightning.errors import LPLError, first_line
+from lpl_lightning.utilities.errors import LPLError, first_line
 
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000", "HEIF")
 _HEIF_EXTENSIONS = (".heic", ".heif", ".hif")
@@ -50,6 +50,8 @@ def naming_the_file(path: str) -> Iterator[None]:
     """Turn whatever decoding raises into an :class:`UnreadableImageError`."""
     try:
         yield
+    except ModuleNotFoundError as error:
+        raise UnreadableImageError(path, f"it needs a package: pip install {error.name}") from error
     except FileNotFoundError as error:
         raise UnreadableImageError(path, "missing") from error
     except Image.DecompressionBombError as error:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import ImageSequence
 
+from lpl_lightning.data.images.intensity import Samples
 from lpl_lightning.data.images.pictures import open_header
-from lpl_lightning.data.images.samples import Samples
 from lpl_lightning.data.limits import check_image_size
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)

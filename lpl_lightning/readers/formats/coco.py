@@ -1,0 +1,352 @@
+"""COCO's annotations and iNaturalist's, which share their JSON: images, categories, and annotations that join them."""
+
+import os
+import re
+import shlex
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from lpl_lightning.data import limits
+from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
+from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.drawings import Corners, Drawing, Shape, around_points, from_corner_and_size, stated_size
+from lpl_lightning.data.labels import usual_group_column
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.folder_names import by_split, split_in, split_of_file, with_siblings
+from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
+from lpl_lightning.readers.locate import Locator, locate_all, locator_for
+from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
+from lpl_lightning.utilities.errors import LPLError, first_line, listing
+
+
+@dataclass(slots=True)
+class AnnotatedImage:
+    file_name: str
+    names: list[str] = field(default_factory=list)
+    group: str | None = None
+    size: tuple[Any, Any] = (None, None)
+    objects: list[tuple[str, Any, Any]] = field(default_factory=list)  # the class, and the box or else the outline
+
+    def drawing(self) -> Drawing:
+        shapes = [Shape([name], _corners(box, outline)) for name, box, outline in self.objects]
+        return Drawing(shapes, stated_size(*self.size))
+
+
+@dataclass
+class Annotated:
+    class_names: list[str]  # in the order of the category ids
+    images: dict[str, AnnotatedImage]  # by id
+    group_key: str | None = None  # such as the seq_id of camera traps
+    has_regions: bool = True
+
+    @property
+    def has_labels(self) -> bool:
+        return any(image.names for image in self.images.values())
+
+    @property
+    def notes(self) -> list[str]:
+        if self.group_key is None:
+            return []
+        return [f"Took the images' {self.group_key!r} as groups, each kept in one split."]
+
+
+def begins_like_annotations(path: Path) -> bool:
+    text = peek_text(path)
+    if not re.match(r'\s*\{\s*"(info|licenses|images|annotations|categories|type|version|description)"', text):
+        return text.lstrip().startswith("{") and '"images"' in text and '"category_id"' in text
+    if '"file_name"' in text or '"category_id"' in text:
+        return True
+    return path.stat().st_size > PEEK_BYTES and re.search('"(categories|annotations|licenses)"', text) is not None
+
+
+def read_annotations(path: Path) -> Annotated:
+    """Read one file. A test file may have neither categories nor annotations."""
+    document = parse_json(read_text(path), path)
+    try:
+        return _annotated(path, document)
+    except KeyError as error:
+        raise LPLError(f"{path} lacks the key {error}, which COCO and iNaturalist files have.") from error
+    except (TypeError, AttributeError, IndexError) as error:
+        raise LPLError(f"{path} is not laid out like a COCO or iNaturalist file: {first_line(error)}.") from error
+
+
+def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
+    annotations = document.get("annotations") or []
+    categories = document["categories"] if annotations else document.get("categories") or []
+    limits.check_rows(max(len(document["images"]), len(annotations)), path)
+    used = {annotation["category_id"] for annotation in annotations}
+    categories = [
+        category for category in categories if category["id"] in used or not _is_heading(category, categories)
+    ]
+    if any(category["name"] in (None, "") for category in categories):
+        raise LPLError(f"{path} has a category without a name. Give it one.")
+    names = _category_names(categories)
+    images = {str(image["id"]): _image(image) for image in document["images"]}
+    if len(images) < len(document["images"]) or len(names) < len(categories):
+        raise LPLError(f"{path} uses one id for two images or two categories. Make the ids unique.")
+    for annotation in annotations:
+        image_id = str(annotation["image_id"])
+        category_id = annotation["category_id"]
+        if image_id not in images:
+            raise LPLError(f"{path} has an annotation of image {image_id}, which it does not list.")
+        if category_id not in names:
+            raise LPLError(f"{path} has an annotation of category {category_id}, which it does not list.")
+        image = images[image_id]
+        if _counts(annotation) and names[category_id] not in image.names:
+            image.names.append(names[category_id])
+        image.objects.append((names[category_id], *_region(annotation)))
+    entries = document["images"]
+    group_key = usual_group_column(
+        list(entries[0]) if images else [], lambda key: [entry.get(key) for entry in entries]
+    )
+    if group_key is not None:
+        for image, entry in zip(images.values(), entries, strict=True):
+            group = entry.get(group_key)
+            image.group = "" if group is None else str(group)
+    has_regions = any(annotation.get("bbox") or annotation.get("segmentation") for annotation in annotations)
+    return Annotated(list(names.values()), images, group_key, has_regions)
+
+
+def _image(entry: dict[str, Any]) -> AnnotatedImage:
+    return AnnotatedImage(entry["file_name"].replace("\\", "/"), size=(entry.get("width"), entry.get("height")))
+
+
+def _region(annotation: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the box or else the outline of a single object. Outlines are large, and are kept only where needed."""
+    if annotation.get("iscrowd") or annotation.get("ignore"):
+        return None, None
+    if annotation.get("bbox"):
+        return annotation["bbox"], None
+    return None, annotation.get("segmentation")
+
+
+def _corners(box: Any, outline: Any) -> Corners | None:
+    if box:
+        return from_corner_and_size(box)
+    if isinstance(outline, list) and any(outline) and all(isinstance(polygon, list) for polygon in outline):
+        return around_points(value for polygon in outline for value in polygon)
+    return None
+
+
+def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:
+    """Roboflow lists the project's name as category 0, and makes it the supercategory of the real ones."""
+    if str(category["id"]) != "0" or category.get("supercategory") != "none":
+        return False
+    return any(other.get("supercategory") == category["name"] for other in categories)
+
+
+def _category_names(categories: list[dict[str, Any]]) -> dict[Any, str]:
+    """Categories that share a name get their id after it."""
+    ordered = sorted(categories, key=lambda category: category["id"])
+    names = {category["id"]: plain_name(str(category["name"])) for category in ordered}
+    uses = Counter(names.values())
+    return {key: name if uses[name] == 1 else f"{name} ({key})" for key, name in names.items()}
+
+
+def _counts(annotation: dict[str, Any]) -> bool:
+    """Annotations marked ``ignore``, without area, or under a pixel wide or high give no label."""
+    box = annotation.get("bbox") or (0, 0, 1, 1)
+    area = annotation.get("area")
+    return not annotation.get("ignore") and (area is None or area > 0) and box[2] >= 1 and box[3] >= 1
+
+
+class INaturalist(LabelFileReader):
+    """``train2018.json`` and ``val2018.json``, of any year, beside the image folder that their file names start with.
+
+    Args:
+        image_dir: The folder below which the images lie, if not the JSON files'.
+    """
+
+    def __init__(self, *, image_dir: str | Path | None = None) -> None:
+        self.image_dir = image_dir
+
+    def label_files(self, survey: Survey) -> list[Path]:
+        """The format is COCO's with one label to an image. A few exceptions, in a file of a year, are mistakes."""
+        paths = _split_files(survey)
+        paths = with_siblings(list(filter(begins_like_annotations, paths)), paths)
+        train = [path for path in paths if survey.is_file or path.stem.lower().startswith("train")]
+        if not train:
+            return []
+        try:
+            images = survey.remember(read_annotations, train[0]).images.values()
+        except LPLError:
+            return paths
+        exceptions = sum(len(image.names) != 1 for image in images)
+        allowed = len(images) // 100 if re.search(r"20\d\d", train[0].stem) else 0
+        return paths if exceptions <= allowed else []
+
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        paths = {"train": survey.root} if survey.is_file else by_split(_split_files(survey))
+        if "train" not in paths:
+            raise LPLError(f"{survey.root} has no file named like train2018.json. Unpack the annotations there.")
+        builders = {}
+        problems: list[str] = []
+        notes = []
+        for split in filter(paths.__contains__, SPLITS):
+            path = paths[split]
+            annotated = survey.remember(read_annotations, path)
+            if split != "train" and not annotated.has_labels:
+                notes.append(f"Left out {path}, which has no labels.")
+                continue
+            images = annotated.images.values()
+            locator = locator_for(survey, path, [image.file_name for image in images], split, self.image_dir)
+            builders[split] = SplitBuilder(path)
+            for image, file in zip(images, locate_all(locator, path, "INaturalist", problems), strict=True):
+                if file is None:
+                    continue
+                if len(image.names) == 1:
+                    builders[split].add(file, image.names, group=image.group)
+                else:
+                    problems.append(f"{path}: {file} ({len(image.names)} labels instead of one)")
+        train = survey.remember(read_annotations, paths["train"])
+        return build_catalog(
+            "iNaturalist",
+            "single_label",
+            builders,
+            origin=paths["train"],
+            class_names=train.class_names,
+            problems=problems,
+            notes=notes + train.notes,
+        )
+
+
+def _split_files(survey: Survey) -> list[Path]:
+    paths = survey.top_files(".json")
+    return paths if survey.is_file else [path for path in paths if split_in(path.stem)]
+
+
+class COCO(LabelFileReader):
+    """COCO JSON: one file, or one for each split, which the file's name or its folder's mentions.
+
+    Crowds count as labels. Annotations marked ``ignore``, without area, or under a pixel wide or high do not.
+
+    Args:
+        year: Which of the published ``instances_train<year>.json`` to read. None is the latest year found.
+        train_ids: A file with the ids of the training images to keep, or ``coco-mlt`` for the published list.
+        drop_unlabelled: Leave out images without a label.
+        image_dir: The folder below which the images lie, if not the data's.
+    """
+
+    def __init__(
+        self,
+        *,
+        year: int | None = None,
+        train_ids: str | Path | None = None,
+        drop_unlabelled: bool = False,
+        image_dir: str | Path | None = None,
+    ) -> None:
+        self.year = year
+        self.train_ids = train_ids
+        self.drop_unlabelled = drop_unlabelled
+        self.image_dir = image_dir
+
+    def label_files(self, survey: Survey) -> list[Path]:
+        paths = self._files(survey)
+        if any(map(_is_published, paths)) or not INaturalist().label_files(survey):
+            return paths
+        return []
+
+    def prepare(self) -> None:
+        if self.train_ids is not None:
+            fetch_ids(self.train_ids)
+
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+        paths = self._by_split(survey)
+        builders = {}
+        notes = []
+        problems: list[str] = []
+        for split in filter(paths.__contains__, SPLITS):
+            path = paths[split]
+            annotated = survey.remember(read_annotations, path)
+            if split != "train" and not annotated.has_labels:
+                notes.append(f"Left out {path}, which has no labels.")
+                continue
+            origin, listed = self._listed_images(path, annotated, split)
+            kept = [(row, image) for row, image in listed if image.names or not self.drop_unlabelled]
+            if len(kept) < len(listed):
+                notes.append(f"Left out {len(listed) - len(kept)} {split} image(s) without a label.")
+            locator = self._locator(survey, path, [image.file_name for _, image in kept], split)
+            builders[split] = SplitBuilder(origin)
+            for (row, image), file in zip(kept, locate_all(locator, path, "COCO", problems), strict=True):
+                if file is not None:
+                    builders[split].add(file, image.names, row, group=image.group, drawing=image.drawing)
+        files = [survey.remember(read_annotations, paths[split]) for split in builders]
+        if task != "multi_label":
+            task = "single_label" if all(map(_classifies_images, files)) else "multi_label"
+        return build_catalog(
+            "COCO",
+            task,
+            builders,
+            origin=paths["train"],
+            class_names=files[0].class_names,
+            problems=problems,
+            notes=notes + files[0].notes,
+        )
+
+    def _files(self, survey: Survey) -> list[Path]:
+        paths = survey.label_files(".json")
+        published = list(filter(_is_published, paths))
+        if published:
+            year = str(self.year or max(map(_year_of, published)))
+            paths = [path for path in published if _year_of(path) == year or survey.is_file]
+        else:
+            paths = with_siblings(list(filter(begins_like_annotations, paths)), paths)
+        return [path for path in paths if len(path.parts) == len(paths[0].parts)]
+
+    def _by_split(self, survey: Survey) -> dict[str, Path]:
+        paths = [survey.root] if survey.is_file else self._files(survey)
+        if len(paths) == 1 and (survey.is_file or not _is_published(paths[0])):
+            return {"train": paths[0]}
+        splits = by_split(paths, survey.folder)
+        if "train" in splits:
+            return splits
+        if not paths or any(map(_is_published, paths)):
+            name = f"annotations/instances_train{self.year or 2017}.json"
+            raise LPLError(f"{survey.root} has no {name} or other COCO file to train on. Unpack the annotations.")
+        choices = listing((f"--data.root {shlex.quote(str(path))}" for path in paths), 6, ", or ")
+        raise LPLError(f"Cannot tell which COCO file in {survey.root} to train on.\nChoose: {choices}.")
+
+    def _listed_images(
+        self, path: Path, annotated: Annotated, split: str
+    ) -> tuple[Path, list[tuple[int, AnnotatedImage]]]:
+        """Return the file that lists the split's images, and each image with its row there."""
+        if split != "train" or self.train_ids is None:
+            return path, [(0, image) for image in annotated.images.values()]
+        origin, ids = read_ids(self.train_ids)
+        listed = []
+        for row, image_id in ids:
+            image = annotated.images.get(image_id) or annotated.images.get(image_id.lstrip("0"))
+            if image is None:
+                raise LPLError(f"{origin} row {row} names the image {image_id}, which {path} does not have.")
+            listed.append((row, image))
+        return origin, listed
+
+    def _locator(self, survey: Survey, path: Path, entries: list[str], split: str) -> Locator:
+        split = split_of_file(path, survey.folder) or split
+        image_dir = self.image_dir or _published_image_folder(path)
+        return locator_for(survey, path, entries, split, image_dir)
+
+
+def _classifies_images(annotated: Annotated) -> bool:
+    """Tell whether each image has one label, as a whole and not in a box."""
+    return not annotated.has_regions and all(len(image.names) == 1 for image in annotated.images.values())
+
+
+def _is_published(path: Path) -> bool:
+    return re.fullmatch(r"instances_[a-z]+\d{4}", path.stem) is not None
+
+
+def _year_of(path: Path) -> str:
+    return re.sub(r"\D", "", path.stem)
+
+
+def _published_image_folder(path: Path) -> Path | None:
+    """``instances_train2017.json`` describes the folder ``train2017``."""
+    if not path.stem.startswith("instances_"):
+        return None
+    name = path.stem.removeprefix("instances_")
+    above = Path(os.path.normpath(path.parent / ".."))
+    return next(filter(Path.is_dir, (above / name, above / "images" / name, path.parent / name)), None)

@@ -1,0 +1,263 @@
+"""One folder per class, without the segmentation masks that may lie beside the images."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from lpl_lightning.data.catalog import Catalog, Reader, SplitBuilder, build_catalog, split_named
+from lpl_lightning.data.class_names import placeholder_among, plain_name
+from lpl_lightning.data.images import is_image_name
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.folder_names import is_packaging, split_in, words_in
+from lpl_lightning.readers.survey import Survey, folded, option_flags, stem_of
+from lpl_lightning.utilities.errors import LPLError, check_range, listing
+
+LAYOUT = "image folders"
+_WHOLE_NAMES = (["masks"], ["ground", "truth"], ["groundtruth"], ["gt"])
+_LAST_WORDS = ("mask", "masks", "truth", "groundtruth", "segmentation", "segmentations")
+_MASK_ENDING = re.compile(r"[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?$")
+
+
+class ImageFolders(Reader):
+    """``root/<class>/...`` or ``root/<split>/<class>/...``, with images at any depth below the class.
+
+    Args:
+        group_level: Which sub-folder names an image's patient or other group, each of which stays in one split: 1 is
+            the one directly below the class. 0 says that the sub-folders are no groups.
+    """
+
+    def __init__(self, *, group_level: int | None = None) -> None:
+        check_range("group_level", group_level or 0)
+        self.group_level = group_level
+
+    def recognises(self, root: Path) -> bool:
+        return has_images_in_folders(Survey(root))
+
+    def read(self, root: Path, task: Task | None = None) -> Catalog:
+        catalog = read_class_folders(Survey(root), self.group_level)
+        if self.group_level and all(split.groups is None for split in catalog.splits.values()):
+            catalog.notes.append(f"Took no groups: no image lies {self.group_level} folder(s) below its class's.")
+        return catalog
+
+
+def has_images_in_folders(survey: Survey) -> bool:
+    return not survey.is_file and any(map(survey.folders_of, survey.images))
+
+
+def class_folder_names(survey: Survey) -> list[str]:
+    """Return the classes that the folders would give."""
+    return survey.remember(_class_folder_names, survey)
+
+
+def has_class_folders(survey: Survey) -> bool:
+    """Tell whether there are several folders of images, named like classes and not like ``images_part_1``."""
+    names = class_folder_names(survey)
+    return len(names) > 1 and 2 * sum(map(is_packaging, names)) < len(names)
+
+
+def read_class_folders(survey: Survey, group_level: int | None = None) -> Catalog:
+    splits, notes = _split_folders(survey, survey.root)
+    masks = masks_in(survey, class_folder_names(survey))
+    masks_met = []
+    builders = {}
+    others: list[str] = []
+    empty = []
+    problems = []
+    for split, folder in splits.items():
+        builder = SplitBuilder(folder)
+        entries = survey.listing(folder)
+        loose = []
+        for name in entries.visible():
+            path = os.path.join(folder, name)
+            files = list(survey.walk(path, strict=True)) if name in entries.folders else [path]
+            images = list(filter(is_image_name, files))
+            others += [file for file in files if not is_image_name(file)]
+            if name not in entries.folders:
+                loose += images
+                continue
+            if not images:
+                empty.append(path)
+            class_names = [plain_name(name) or name]
+            for image in images:
+                if image.removeprefix("./") in masks:
+                    masks_met.append(image)
+                else:
+                    builder.add(image, class_names, group=_group_of(image, folder, group_level))
+        if loose and not builder.paths and split == "train":
+            raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")
+        if loose and not builder.paths:
+            notes.append(f"Left out {folder}: its {len(loose)} images are not in class folders.")
+        else:
+            problems += [f"{image} (not in a class folder)" for image in loose]
+        builders[split] = builder
+    if others:
+        notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
+    if empty:
+        notes.append(f"Passed over {len(empty)} folder(s) without images: {listing(empty, 3)}.")
+    if masks_met:
+        notes.append(f"Passed over {len(masks_met)} mask(s) of other images: {listing(masks_met, 3)}.")
+    _check_for_anomaly_data(builders)
+    return build_catalog(LAYOUT, "single_label", builders, origin=survey.root, problems=problems, notes=notes)
+
+
+def _group_of(image: str, split_folder: Path, level: int | None) -> str | None:
+    """A group goes by its folder's name alone, since one patient may have images in several classes."""
+    if not level:
+        return None
+    folders = _below_the_class(image, str(split_folder))
+    return folders[level - 1] if len(folders) >= level else None
+
+
+def _below_the_class(image: str, split_folder: str) -> list[str]:
+    return image.removeprefix(os.path.join(split_folder, "")).split(os.sep)[1:-1]
+
+
+def _check_for_anomaly_data(builders: dict[str, SplitBuilder]) -> None:
+    """MVTec AD and its like train on sound parts alone, and show the defects only for testing."""
+    trained = builders["train"].names if "train" in builders else {}
+    for split, builder in builders.items():
+        others = [name for name in builder.names if name not in trained]
+        if len(trained) == 1 and 0 < len(others) < len(builder.names):
+            raise LPLError(
+                f"The training folder {builders['train'].origin} has only one class, {next(iter(trained))!r}, as for "
+                f"anomaly detection. A classifier needs training images of {listing(map(repr, others), 5)} too.\n"
+                f"Give it some, or train and hold out within the {split} images: "
+                f"--data.root {shlex.quote(builder.origin)}."
+            )
+
+
+def doubts_about(catalog: Catalog, *, groups_are_settled: bool) -> Iterator[str]:
+    """Yield a warning for a folder that seems to be no class, and for sub-folders that may be groups."""
+    suspect = placeholder_among(catalog.class_names)
+    split = next(iter(catalog.splits.values()))
+    if suspect is not None:
+        yield (
+            f"The folder {suspect!r} is taken as a class. If its images are not labelled yet, "
+            f"move it out of {split.origin}."
+        )
+    if groups_are_settled or split.groups is not None:
+        return
+    below = [_below_the_class(image, split.origin) for image in split.store]
+    names_at = {}
+    for level in range(1, max(map(len, below)) + 1):
+        names = [folders[level - 1] for folders in below if len(folders) >= level]
+        if 2 * len(names) > len(below) and 1 < len(set(names)) < len(names):
+            names_at[level] = dict.fromkeys(names)
+    level = max(names_at, key=lambda level: len(names_at[level]), default=0)
+    if level and not all(is_packaging(name) for name in names_at[level]):
+        yield (
+            f"The images of {split.origin} lie in {len(names_at[level])} sub-folders of their classes "
+            f"({listing(names_at[level], 3)}). If those are patients, slides or other groups, scores are too high "
+            f"unless each stays in one split: {option_flags('ImageFolders', 'group_level', str(level))}. "
+            f"If they are not: {option_flags('ImageFolders', 'group_level', '0')}."
+        )
+
+
+def _class_folder_names(survey: Survey) -> list[str]:
+    if survey.is_file:
+        return []
+    try:
+        splits, _ = _split_folders(survey, survey.root)
+    except LPLError:
+        return []
+    names = []
+    for folder in splits.values():
+        for name in survey.listing(folder).visible_folders():
+            if any(map(is_image_name, survey.walk(folder / name))):
+                names.append(name)
+    return list(dict.fromkeys(names))
+
+
+def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[str]]:
+    """Return each split's folder, and a note on anything beside them."""
+
+    def has_folders(name: str) -> bool:
+        return bool(survey.listing(root / name).visible_folders())
+
+    folders = survey.listing(root).visible_folders()
+    named = _named_splits(folders)
+    only = _only_image_folder(survey, root)
+    if only is not None and not named and has_folders(only):  # what an archive unpacks to, or images/ beside meta/
+        return _split_folders(survey, root / only)
+    # "train" is also a vehicle: as a class it has no sub-folders, and stands beside other classes.
+    if not any(map(has_folders, named)) and len(named) < max(1, len(folders)):
+        return {"train": root}, []
+    splits = {split: root / name for name, split in named.items()}
+    if len(splits) < len(named):
+        raise LPLError(f"{root} has two folders for one split: {listing(named)}. Keep one of each.")
+    beside = [name for name in survey.listing(root).visible() if name not in named]
+    notes = [f"Passed over what stands beside the split folders: {listing(beside, 5)}."] if beside else []
+    return _unwrapped(survey, splits), notes
+
+
+def _only_image_folder(survey: Survey, parent: Path) -> str | None:
+    """Return the one sub-folder that does not hold only other files. An empty one counts, since it may be a class."""
+    names = []
+    for name in survey.listing(parent).visible_folders():
+        is_empty = not any(survey.walk(parent / name))
+        if is_empty or any(map(is_image_name, survey.walk(parent / name))):
+            names.append(name)
+        if len(names) > 1:
+            return None
+    return names[0] if names else None
+
+
+def _unwrapped(survey: Survey, splits: dict[str, Path]) -> dict[str, Path]:
+    """Step into ``val/images`` or ``seg_train/seg_train``, unless the training split has such a class among others."""
+    classes = []
+    if "train" in splits and _only_image_folder(survey, splits["train"]) is None:
+        classes = survey.listing(splits["train"]).visible_folders()
+    folders = dict(splits)
+    for split, folder in splits.items():
+        only = _only_image_folder(survey, folder)
+        if only is None or only in classes or any(map(is_image_name, survey.listing(folder).visible())):
+            continue
+        if only == folder.name or is_packaging(only):
+            folders[split] = folder / only
+    return folders
+
+
+def _named_splits(folders: list[str]) -> dict[str, str]:
+    """Names such as ``Training Images`` count only where they come as a set, since ``test tube`` is a class."""
+    exact = {name: split_named(name) for name in folders}
+    mentioned = {name: split_in(name) for name in folders}
+    splits = list(filter(None, mentioned.values()))
+    is_set = "train" in splits and len(set(splits)) == len(splits) > max(1, len(folders) / 2)
+    found = mentioned if is_set else exact
+    return {name: split for name, split in found.items() if split is not None}
+
+
+def masks_in(survey: Survey, class_names: Sequence[str]) -> set[str]:
+    """Return the files that are named as the mask of an image: ``1_mask.png`` beside ``1.png``, or ``masks/1.png``.
+
+    ``class_names`` are the seeming classes. Few names make one of them a folder of masks: ``mask`` may mean a face's.
+    """
+    paths = "\n".join(survey.images).lower()
+    if not any(part in paths for part in ("mask", "gt", "seg", "truth")):  # most data is spared the rest
+        return set()
+    are_about_masks = sum("mask" in name.casefold() for name in class_names) > 1
+    classes = {name for name in class_names if are_about_masks or words_in(name) not in _WHOLE_NAMES}
+    holds_masks: dict[str, bool] = {}
+    files = []
+    for image in survey.images:
+        folder, _, name = image.rpartition(os.sep)
+        if folder not in holds_masks:
+            names = [name for name in survey.folders_of(image) if name not in classes]
+            holds_masks[folder] = any(map(_is_named_for_masks, names))
+        files.append((image, folder, folded(stem_of(name))))
+    places = {(folder, stem) for _, folder, stem in files if not holds_masks[folder]}
+    stems = {stem for _, stem in places}
+    masks = set()
+    for image, folder, stem in files:
+        original = _MASK_ENDING.sub("", stem)
+        is_beside_its_image = original != stem and (folder, original) in places
+        if is_beside_its_image or (holds_masks[folder] and (original in stems or stem in stems)):
+            masks.add(image)
+    return masks
+
+
+def _is_named_for_masks(folder: str) -> bool:
+    words = words_in(folder)
+    return words in _WHOLE_NAMES or any(word in _LAST_WORDS for word in words[-1:])

@@ -1,0 +1,1 @@
+"""Running a recipe: its settings, its folder and its result files."""

@@ -1,0 +1,234 @@
+"""What a model said of each image, the classes that it confuses, and the mistakes of which it is surest."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from lpl_lightning.data.sampling import ShardedBatches
+from lpl_lightning.metrics.f1 import Thresholds, threshold_logits
+from lpl_lightning.utilities import distributed
+
+NO_CLASS = -1
+MOST_CANDIDATES = 500  # from which a gallery takes varied ones
+_MOST_OF_ONE_MISTAKE = 3
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """One row per image.
+
+    Attributes:
+        images: The positions in the split.
+        target: Class indices (N,), or labels (N, C) with -1 where unknown.
+        said: The predicted classes (N,), or for labels the logits (N, C).
+        confidence: The predicted class's probability. For labels it is zero.
+        given: Which labels are predicted (N, C). :meth:`decided` adds it, once all rows are together.
+    """
+
+    images: Tensor
+    target: Tensor
+    said: Tensor
+    confidence: Tensor
+    given: Tensor | None = None
+
+    @classmethod
+    def of(cls, images: Tensor, logits: Tensor, target: Tensor) -> "Outcomes":
+        logits = logits.detach().float()
+        if target.ndim == 2:
+            return cls(images, target.to(torch.int8), logits, logits.new_zeros(len(logits)))
+        highest, predicted = logits.max(1)
+        return cls(images, target, predicted, (highest - logits.logsumexp(1)).exp())
+
+    @classmethod
+    def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
+        """Return the parts as one, on the CPU."""
+        columns = zip(*(part.columns() for part in parts), strict=True)
+        return cls(*(torch.cat(column).cpu() for column in columns))
+
+    @property
+    def multilabel(self) -> bool:
+        return self.target.ndim == 2
+
+    def decided(self, thresholds: Thresholds) -> "Outcomes":
+        if not self.multilabel or self.given is not None:
+            return self
+        return replace(self, given=self.said >= threshold_logits(thresholds, self.said.shape[1]))
+
+    def columns(self) -> tuple[Tensor, ...]:
+        return self.images, self.target, self.said, self.confidence
+
+    def take(self, rows: Tensor) -> "Outcomes":
+        return Outcomes(*(column[rows] for column in self.columns()))
+
+
+class PassCollector:
+    """Collects one process's part of one pass over a loader."""
+
+    def __init__(self, loader: Any) -> None:
+        sampler = getattr(loader, "sampler", None)
+        self._parts: list[Outcomes] = []
+        self._seen = 0
+        self._own_images: Tensor | None = None
+        self._unpadded_size: int | None = None
+        self.labels = None
+        if isinstance(sampler, ShardedBatches):
+            if sampler.sampling is None:
+                self._own_images = torch.cat([torch.from_numpy(draw.images) for draw in sampler])
+                self.labels = sampler.labels
+        elif isinstance(sampler, DistributedSampler):
+            self._unpadded_size = len(sampler.dataset)  # type: ignore[arg-type]
+
+    def add(self, logits: Tensor, target: Tensor) -> None:
+        start = self._seen
+        self._seen += len(target)
+        if self._own_images is not None and self._seen <= len(self._own_images):
+            images = self._own_images[start : self._seen]
+        else:  # a DistributedSampler deals the images out like cards
+            self.labels = None
+            images = torch.arange(start, self._seen) * distributed.world_size() + distributed.rank()
+        self._parts.append(Outcomes.of(images, logits, target))
+
+    def leave_device(self) -> None:
+        if self._parts:
+            self._parts = [Outcomes.joined(self._parts)]
+
+    def gather(self) -> Outcomes | None:
+        """Return all processes' outcomes in the loader's order, each image once. Every process must call it."""
+        self.leave_device()
+        parts = []
+        for own_parts in distributed.gather_objects(self._parts):
+            parts += own_parts
+        if not parts:
+            return None
+        outcomes = Outcomes.joined(parts)
+        rows = outcomes.images.argsort()
+        if self._unpadded_size is not None:
+            rows = rows[outcomes.images[rows] < self._unpadded_size]
+        return outcomes.take(rows)
+
+
+class Finding(NamedTuple):
+    """An image on which the model and the data disagree.
+
+    Attributes:
+        image: Its position in the split.
+        given: Its class or, in multi-label data, a label that the model misses, or else -1.
+        said: The model's class, or a label that only the model gives, or else -1.
+        probability: The model's, of ``said`` or, without one, of ``given``.
+    """
+
+    image: int
+    given: int
+    said: int
+    probability: float
+
+
+def count_confusions(outcomes: Outcomes) -> np.ndarray:
+    """Return rows of true class, predicted class and images, the commonest first.
+
+    Two labels are confused in an image where one is missed and the other wrongly given.
+    """
+    if outcomes.multilabel:
+        missed, added = _wrong_cells(outcomes)
+        table = (_sparse(missed).T @ _sparse(added)).tocoo()
+        pairs = np.stack([table.row, table.col], axis=1)
+        counts = table.data
+    else:
+        both = torch.stack([outcomes.target, outcomes.said], dim=1)
+        pairs, counts = np.unique(both[_is_wrong(outcomes)].numpy(), axis=0, return_counts=True)
+    order = np.lexsort((pairs[:, 1], pairs[:, 0], -counts))
+    return np.column_stack([pairs[order], counts[order]])
+
+
+def commonest_confusions(confusions: np.ndarray, num_classes: int) -> list[list[int] | None]:
+    """Return, for each class, what it is most often taken for, and in how many images."""
+    commonest: list[list[int] | None] = [None] * num_classes
+    for given, said, images in confusions[np.unique(confusions[:, 0], return_index=True)[1]].tolist():
+        commonest[given] = [said, images]
+    return commonest
+
+
+def images_of_pair(outcomes: Outcomes, given: int, said: int) -> list[Finding]:
+    """Return the images in which ``given`` is taken for ``said``, the surest first."""
+    if outcomes.multilabel:
+        missed, added = _wrong_cells(outcomes, [given, said])
+        rows = missed[:, 0] & added[:, 1]
+        probabilities = outcomes.said[rows, said].sigmoid()
+    else:
+        rows = (outcomes.target == given) & (outcomes.said == said)
+        probabilities = outcomes.confidence[rows]
+    found = zip(outcomes.images[rows].tolist(), probabilities.tolist(), strict=True)
+    findings = [Finding(image, given, said, probability) for image, probability in found]
+    return sorted(findings, key=lambda finding: -finding.probability)
+
+
+def surest_mistakes(outcomes: Outcomes, most: int) -> list[Finding]:
+    if outcomes.multilabel:
+        return _surest_wrong_labels(outcomes, most)
+    wrong = outcomes.take(_is_wrong(outcomes))
+    surest = wrong.take(wrong.confidence.argsort(descending=True, stable=True)[:most])
+    return [Finding(*row) for row in zip(*(column.tolist() for column in surest.columns()), strict=True)]
+
+
+def varied(findings: list[Finding], related: Mapping[int, int], most: int) -> list[Finding]:
+    """Return the first findings, but one of any related images, and at most three of a mistake if there are others.
+
+    ``related`` gives each image an id that it shares with its group or its look-alikes.
+    """
+    firsts: dict[tuple[int, int, int], Finding] = {}
+    for finding in findings:
+        firsts.setdefault((related[finding.image], finding.given, finding.said), finding)
+    distinct = list(firsts.values())
+    seen: Counter[tuple[int, int]] = Counter()
+    is_surplus = []
+    for finding in distinct:
+        seen[finding.given, finding.said] += 1
+        is_surplus.append(seen[finding.given, finding.said] > _MOST_OF_ONE_MISTAKE)
+    places = np.argsort(is_surplus, kind="stable")[:most]
+    return [distinct[place] for place in np.sort(places)]
+
+
+def _surest_wrong_labels(outcomes: Outcomes, most: int) -> list[Finding]:
+    """Wrongly given and missed labels take turns, since their logits are not on one scale."""
+    missed, added = _wrong_cells(outcomes)
+    images = outcomes.images.tolist()
+    extra = []
+    for row, label in _highest_cells(outcomes.said, added, most):
+        extra.append(Finding(images[row], NO_CLASS, label, float(outcomes.said[row, label].sigmoid())))
+    lacking = []
+    for row, label in _highest_cells(-outcomes.said, missed, most):
+        lacking.append(Finding(images[row], label, NO_CLASS, float(outcomes.said[row, label].sigmoid())))
+    in_turn = chain.from_iterable(zip_longest(extra, lacking))
+    return [finding for finding in in_turn if finding is not None][:most]
+
+
+def _highest_cells(values: Tensor, among: Tensor, most: int) -> list[tuple[int, int]]:
+    """Return rows and columns, with no row twice."""
+    highest, columns = values.masked_fill(~among, -torch.inf).max(1)
+    rows = highest.argsort(descending=True, stable=True)[:most]
+    return [(row, int(columns[row])) for row in rows.tolist() if among[row].any()]
+
+
+def _is_wrong(outcomes: Outcomes) -> Tensor:
+    return (outcomes.target >= 0) & (outcomes.said != outcomes.target)
+
+
+def _wrong_cells(outcomes: Outcomes, labels: list[int] | None = None) -> tuple[Tensor, Tensor]:
+    """Return the labels that are missed, and those that are wrongly given."""
+    assert outcomes.given is not None
+    columns = slice(None) if labels is None else labels
+    given = outcomes.given[:, columns]
+    target = outcomes.target[:, columns]
+    return (target == 1) & ~given, (target == 0) & given
+
+
+def _sparse(cells: Tensor) -> sparse.csr_array:
+    return sparse.csr_array(cells.numpy()).astype(np.int64)

@@ -1,0 +1,241 @@
+"""From one split's outcomes to its entry in ``details.json``, its file of per-image results, and ``review.csv``."""
+
+import csv
+import io
+import os
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from torch import Tensor
+
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images.crops import BOX_COLUMNS
+from lpl_lightning.data.overlap import identical_files
+from lpl_lightning.functional.folds import join_copies
+from lpl_lightning.metrics import Scores
+from lpl_lightning.metrics.f1 import Thresholds
+from lpl_lightning.metrics.scores import pairing_of
+from lpl_lightning.runs import outcomes as mistakes
+from lpl_lightning.runs.examples import MOST_EXAMPLES, example_of
+from lpl_lightning.runs.outcomes import MOST_CANDIDATES, NO_CLASS, Finding, Outcomes
+from lpl_lightning.runs.results import REVIEW, ExamplesByKind, ImageResults, write_image_results
+from lpl_lightning.selection.review import review_labels
+from lpl_lightning.tuning.search import OutOfFold
+from lpl_lightning.utilities import files
+
+_MOST_PAIRS = 12
+_IMAGES_PER_PAIR = 6
+_EXAMPLES_PER_CLASS = 3
+_SAME_SCORE = 1e-3
+_MANY_COPIES = 0.02  # of the images; fewer change no interval
+_MOSTLY = 0.9
+_HEADER = ("rank", "path", "label", "label_probability", "suggested", "suggested_probability", "doubt")
+
+
+def record_split(
+    folder: files.Location,
+    stage: str,
+    outcomes: Outcomes,
+    *,
+    split: Split | None,
+    class_counts: list[int],
+    thresholds: Thresholds,
+    logged: Mapping[str, float],
+    groups: np.ndarray | None = None,
+    related: np.ndarray | None = None,
+    training: Split | None = None,
+    doubtful: Sequence[Finding] = (),
+    look_alikes: Sequence[Finding] = (),
+) -> dict[str, Any]:
+    """Write the per-image results, and return the details.
+
+    Args:
+        folder: The run's.
+        stage: ``cv``, ``val`` or ``test``.
+        outcomes: Of the scored images.
+        split: Where they are from, if that is known.
+        class_counts: Training images per class.
+        thresholds: Of multi-label predictions, unless the outcomes say which labels are given.
+        logged: The model's own scores. One that it computes in another way gets no interval.
+        groups: One id per outcome. None takes the split's, and joins identical files.
+        related: One id per outcome, which look-alikes share. None takes the groups.
+        training: Where examples of the classes are taken from. None takes ``split``.
+        doubtful: Images whose labels are in doubt.
+        look_alikes: Pairs of images, one after the other.
+    """
+    images = outcomes.images.numpy()
+    given_groups = None if split is None or split.groups is None else split.groups[images]
+    if groups is None:
+        groups = _independent_units(split, images, given_groups)
+    options: dict[str, Any] = {"groups": groups, "class_counts": class_counts, "unknown": True}
+    scores = Scores(outcomes.said, outcomes.target, thresholds=thresholds, **options)
+    headline, per_class = scores.headline, scores.per_class
+    if outcomes.given is not None:
+        decided = Scores(outcomes.given.float() - 0.5, outcomes.target, **options)
+        headline = decided.headline | {name: value for name, value in headline.items() if name.startswith("map")}
+        per_class = decided.per_class | {"average_precision": per_class["average_precision"]}
+    outcomes = outcomes.decided(thresholds)
+    intervals = {}
+    for name, interval in headline.items():
+        if abs(logged.get(name, interval.value) - interval.value) < _SAME_SCORE:
+            intervals[name] = list(interval)
+
+    confusions = mistakes.count_confusions(outcomes)
+    pairs = confusions[:_MOST_PAIRS].tolist()
+    related = next(ids for ids in (related, groups, images) if ids is not None)
+    findings = _findings(outcomes, pairs, list(doubtful), related) | {"look_alikes": list(look_alikes)}
+    compared = "map" if outcomes.multilabel else "balanced_top1"
+    pairing = pairing_of(scores, compared) if compared in intervals else None
+    results = ImageResults(pairing, _examples(findings, split, training), outcomes, _identity(split, images))
+    write_image_results(folder, stage, results)
+
+    return {
+        "images": len(outcomes.target) if outcomes.multilabel else sum(scores.support),
+        **_group_details(outcomes, given_groups, groups),
+        "intervals": intervals,
+        "classes": {name: np.round(values, 6).tolist() for name, values in per_class.items()}
+        | {"support": scores.support},
+        "confused": pairs,
+        "taken_for": mistakes.commonest_confusions(confusions, len(scores.support)),
+        "all_labels": _all_labels(outcomes),
+    }
+
+
+def _independent_units(split: Split | None, images: np.ndarray, groups: np.ndarray | None) -> np.ndarray | None:
+    if split is None:
+        return None
+    copies = identical_files(split)[images]
+    return join_copies(groups, copies) if _surplus(copies) > _MANY_COPIES * len(images) else groups
+
+
+def _surplus(ids: np.ndarray) -> int:
+    return len(ids) - len(np.unique(ids))
+
+
+def _group_details(outcomes: Outcomes, given: np.ndarray | None, units: np.ndarray | None) -> dict[str, Any]:
+    """``given`` are the data's own groups. Without them, images that share a unit are copies."""
+    if given is None:
+        copies = 0 if units is None else _surplus(units)
+        return {"groups": None, "copies": copies if copies > _MANY_COPIES * len(outcomes.target) else 0}
+    sizes = np.unique(given, return_counts=True)[1]
+    effective = float(sizes.sum() ** 2 / np.square(sizes).sum())
+    return {"groups": len(sizes), "effective_groups": effective, "by_group": _by_group(outcomes, given)}
+
+
+def _by_group(outcomes: Outcomes, groups: np.ndarray) -> dict[str, Any] | None:
+    """Score the groups that have one class, if nearly all do. Each image votes with its class's probability."""
+    if outcomes.multilabel or not _surplus(groups) or (outcomes.target < 0).any():
+        return None
+    _, first, group_of_image = np.unique(groups, return_index=True, return_inverse=True)
+    target = outcomes.target.numpy()
+    truth = target[first]
+    is_pure = np.bincount(group_of_image, target != truth[group_of_image]) == 0
+    if is_pure.mean() < _MOSTLY:
+        return None
+    votes = coo_array((outcomes.confidence.numpy(), (group_of_image, outcomes.said.numpy()))).tocsr()
+    winners = np.asarray(votes.argmax(axis=1)).reshape(-1)
+    headline = Scores(winners[is_pure], truth[is_pure]).headline
+    return {"groups": int(is_pure.sum())} | {name: list(headline[name]) for name in ("top1", "balanced_top1")}
+
+
+def _all_labels(outcomes: Outcomes) -> dict[str, float] | None:
+    """Return the recall and the precision over all cells of multi-label data."""
+    if outcomes.given is None:
+        return None
+    positive = outcomes.target == 1
+    given = outcomes.given & (outcomes.target >= 0)
+    if not (positive.any() and given.any()):
+        return None
+    hits = int((positive & given).sum())
+    return {"recall": hits / int(positive.sum()), "precision": hits / int(given.sum())}
+
+
+def _findings(
+    outcomes: Outcomes, pairs: list[list[int]], doubtful: list[Finding], related: np.ndarray
+) -> dict[str, list[Finding]]:
+    related_of = dict(zip(outcomes.images.tolist(), related.tolist(), strict=True))
+    confused = []
+    for given, said, _ in pairs:
+        confused += mistakes.varied(mistakes.images_of_pair(outcomes, given, said), related_of, _IMAGES_PER_PAIR)
+    return {
+        "mistakes": mistakes.varied(mistakes.surest_mistakes(outcomes, MOST_CANDIDATES), related_of, MOST_EXAMPLES),
+        "doubtful": mistakes.varied(doubtful, related_of, MOST_EXAMPLES),
+        "confused": confused,
+    }
+
+
+def _examples(findings: dict[str, list[Finding]], split: Split | None, training: Split | None) -> ExamplesByKind:
+    """Add a few other images of each class that the findings name, spread over its files."""
+    examples = {kind: [example_of(finding, split) for finding in found] for kind, found in findings.items()}
+    source = training or split
+    if source is None:
+        return examples
+    every = [finding for found in findings.values() for finding in found]
+    classes = {index for finding in every for index in (finding.given, finding.said)} - {NO_CLASS}
+    shown = [finding.image for finding in every] if source is split else []
+    examples["classes"] = []
+    for index in sorted(classes & set(range(source.labels.num_classes))):
+        members = np.setdiff1d(source.labels.members[index], shown)
+        for part in filter(len, np.array_split(members, _EXAMPLES_PER_CLASS)):
+            examples["classes"].append(example_of(Finding(int(part[len(part) // 2]), index, index, 1.0), source))
+    return examples
+
+
+def _identity(split: Split | None, images: np.ndarray) -> int | None:
+    """Two draws from one data set can have the same labels in the same order, but not the same file names."""
+    if split is None or not split.has_files:
+        return None
+    names = "\n".join(os.path.basename(split.name(image)) for image in images.tolist())
+    return zlib.crc32(names.encode(errors="replace"))
+
+
+def write_review(
+    folder: files.Location, out_of_fold: OutOfFold, logits: Tensor, split: Split | None, class_names: Sequence[str]
+) -> list[Finding]:
+    """Write the whole ranking, and return its first images on which the model is against the label.
+
+    ``logits`` are the out-of-fold ones as the model would decide on them. They give the probabilities.
+    """
+    review = review_labels(out_of_fold.logits, out_of_fold.target)
+    multilabel = out_of_fold.target.ndim == 2
+    images = out_of_fold.images[review.rows].tolist()
+    given = _with_probabilities(logits, review.rows, review.given, multilabel)
+    suggested = _with_probabilities(logits, review.rows, review.suggested, multilabel)
+    names = [files.as_text_cell(name) for name in class_names]
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    has_boxes = split is not None and split.crops is not None
+    writer.writerow(_HEADER + BOX_COLUMNS * has_boxes)
+    findings: list[Finding] = []
+    for place, (image, doubt) in enumerate(zip(images, review.doubt.tolist(), strict=True)):
+        row = [str(place + 1), files.as_text_cell(str(image) if split is None else split.name(image))]
+        for index, probability in (given[place], suggested[place]):
+            row += ["", ""] if index == NO_CLASS else [names[index], f"{probability:.4f}"]
+        box = None if split is None else split.box(image)
+        writer.writerow([*row, f"{doubt:.3f}", *(box or ())])
+        if doubt > 0 and len(findings) < MOST_CANDIDATES:
+            findings += _disagreement(image, given[place], suggested[place])
+    files.write_text(files.join(folder, REVIEW), text.getvalue())
+    return findings
+
+
+def _with_probabilities(logits: Tensor, rows: Tensor, classes: Tensor, multilabel: bool) -> list[tuple[int, float]]:
+    chosen = logits[rows, classes.clamp_min(0)]
+    probabilities = chosen.sigmoid() if multilabel else torch.exp(chosen - logits.logsumexp(1)[rows])
+    return list(zip(classes.tolist(), probabilities.tolist(), strict=True))
+
+
+def _disagreement(image: int, given: tuple[int, float], suggested: tuple[int, float]) -> list[Finding]:
+    """Even on clean data some labels are the most surprising. They are not shown if the model agrees with them."""
+    given_class, given_probability = given
+    suggested_class, suggested_probability = suggested
+    if suggested_class == NO_CLASS:
+        return [Finding(image, given_class, NO_CLASS, given_probability)] if given_probability < 0.5 else []
+    if given_class == NO_CLASS or suggested_probability > given_probability:
+        return [Finding(image, given_class, suggested_class, suggested_probability)]
+    return []

@@ -1,0 +1,273 @@
+"""What ``tuning=`` does to a classifier under a Trainer: it chooses the backbone, and fits the head on features."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+
+from lpl_lightning.data import ImageDataModule
+from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.loaders import Batches, FeatureBatches
+from lpl_lightning.data.sampling import Draw, Sampling, SquareRootSampling
+from lpl_lightning.data.transforms import Transform
+from lpl_lightning.decisions.rule import DecisionRule
+from lpl_lightning.features.cache import feature_folder
+from lpl_lightning.features.embedding import Embedder, feature_batches
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.modules import binding
+from lpl_lightning.modules.fitting import Fitting
+from lpl_lightning.modules.subclassing import note_calls, overrides
+from lpl_lightning.networks import Backbone, BackboneChoice, Head
+from lpl_lightning.networks.pretrained import loading_weights
+from lpl_lightning.training.head_tuning import HeadTuning
+from lpl_lightning.training.held_out import held_out_results, on_device, plain_scores, validating
+from lpl_lightning.tuning import head_training
+from lpl_lightning.tuning.cross_validation import shuffled
+from lpl_lightning.tuning.fitting import FittedHead, fit_head, rehearse
+from lpl_lightning.tuning.methods import Method, given_method
+from lpl_lightning.tuning.race import race
+from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins, square_root_offsets
+from lpl_lightning.tuning.table import record_as_text
+from lpl_lightning.utilities import compat, distributed
+from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.hardware import embedding_dtype
+from lpl_lightning.utilities.messages import show, warn
+from lpl_lightning.utilities.parts import arguments_of, describe, rebuild, replace_arguments
+
+
+def reads_features(model: Any) -> bool:
+    """Whether features can stand in for the images: tuning has left only the head to train, and ``forward`` is ours."""
+    return model.tuning is not None and model.adapters is None and not overrides(model, "forward")
+
+
+class FrozenFitting(Fitting):
+    """Holds all that one classifier's tuning needs to remember. The classifier keeps the result.
+
+    Without adapters no epoch runs. The Trainer gives the device, the precision and the processes.
+    """
+
+    def __init__(self, settings: HeadTuning) -> None:
+        super().__init__()
+        self.settings = settings
+        self._race: list[dict[str, Any]] | None = None
+        self._emphasis: Callable[[Tensor, Tensor], Tensor] | None = None
+        self._given_epochs: tuple[Any, Any] | None = None
+
+    def default_head(self, network: nn.Module, task: Task) -> Head:
+        return head_training.default_head(task)
+
+    def check_parts(self, model: Any) -> None:
+        if model.second_stage is not None:
+            raise LPLError("Tuning already fits the head alone. Leave out second_stage=, or its overlay.")
+        if model.mixing is not None and model.adapters is None:
+            raise LPLError(
+                "Mixup and CutMix need epochs on images, but tuning without adapters fits the head on cached "
+                "features.\nUse --config photos_adapt (in Python, adapters=Adapters()), or leave the mixing out."
+            )
+        if getattr(model.loss, "needs_clean_batch", False):
+            raise LPLError(
+                f"{type(model.loss).__name__} needs validation images in every step, but tuning fits the head on "
+                "cached features.\nUse a recipe that trains the whole network, such as long_tail."
+            )
+
+    def prepare_network(self, model: Any) -> None:
+        if not isinstance(model.network, BackboneChoice):
+            binding.freeze(model.network, model.adapters)
+
+    def build_head(self, model: Any, width: int, info: DataInfo) -> None:
+        head_training.build_with_map(model.head, width, info.num_samples, len(info.class_names), info.task)
+        # Beside adapters, Adam's small steps on a few images would undo what the class means give the rare classes.
+        model.head.requires_grad_(model.adapters is None)
+
+    def training_logits(self, logits: Tensor, target: Tensor) -> Tensor:
+        return logits if self._emphasis is None else self._emphasis(logits, target)
+
+    def choices(self, model: Any) -> dict[str, Any]:
+        return {} if self._race is None else {"network": describe(model.network)}
+
+    def restore_choices(self, model: Any, arguments: dict[str, Any]) -> None:
+        if isinstance(model.network, BackboneChoice) and arguments.get("network") is not None:
+            with loading_weights("never"), torch.random.fork_rng(devices=[]):
+                self._use_network(model, rebuild(arguments["network"]))
+
+    def restore_record(self, model: Any) -> None:
+        record = model.tuning_record or {}
+        self._race = record.get("race")
+        if model.chooses_method and "loss" in record:
+            model.use_method(rebuild(record["perturbation"]), rebuild(record["loss"]))
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage == "fit" and pl_module.adapters is None:
+            self._given_epochs = (trainer.fit_loop.max_epochs, trainer.num_sanity_val_steps)
+            trainer.fit_loop.max_epochs = 0
+            trainer.num_sanity_val_steps = 0
+        data = compat.current_datamodule(trainer)
+        if isinstance(data, ImageDataModule) and reads_features(pl_module):
+            data.in_place_of_images = partial(self._feature_batches, trainer, data.batch_size)
+        if isinstance(data, ImageDataModule) and self._emphasises_rare(pl_module) and _leaves_the_order_to_us(data):
+            data.in_place_of_shuffling = SquareRootSampling()
+
+    def check_training_data(self, trainer: Trainer, model: Any) -> None:
+        """Also choose the backbone, which the head's size depends on."""
+        data = compat.current_datamodule(trainer)
+        if not isinstance(data, ImageDataModule):
+            raise LPLError(
+                "tuning= needs one of our DataModules. Wrap your Dataset: LongTailDataModule(train_dataset=...)."
+            )
+        model.check_classes(data.task, data.class_names)
+        super().check_training_data(trainer, model)
+        if isinstance(model.network, BackboneChoice):
+            self._choose_backbone(trainer, model, data)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_fit_start(trainer, pl_module)
+        data = compat.current_datamodule(trainer)
+        if overrides(pl_module, "forward"):
+            _check_uses_head(trainer, pl_module, data)
+        if pl_module.adapters is None or pl_module.tuning_record is None:  # else the adapters' training goes on
+            self._fit_head(trainer, pl_module, data)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self._emphasises_rare(pl_module):
+            return
+        data = compat.current_datamodule(trainer)
+        zeros = [0.0] * len(data.class_counts)
+        margins = torch.tensor(pl_module.tuning_record.get("margins") or zeros, device=pl_module.device)
+        offsets = square_root_offsets(data.class_counts) if data.in_place_of_shuffling else torch.tensor(zeros)
+        self._emphasis = partial(emphasised, offsets=offsets.to(pl_module.device), margins=margins)
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        super().teardown(trainer, pl_module, stage)
+        if self._given_epochs is not None:
+            trainer.fit_loop.max_epochs, trainer.num_sanity_val_steps = self._given_epochs
+        self._given_epochs = self._emphasis = None
+        data = compat.current_datamodule(trainer)
+        if isinstance(data, ImageDataModule):
+            data.in_place_of_images = data.in_place_of_shuffling = None
+
+    def _emphasises_rare(self, model: Any) -> bool:
+        """A given method is left as it is: some losses scale the logits, and would scale the emphasis too."""
+        is_asked = self.settings.emphasise_rare and model.adapters is not None
+        return is_asked and model.chooses_method and model.task == "single_label"
+
+    def _use_network(self, model: Any, network: nn.Module) -> None:
+        """Put the chosen backbone in the place of the ``BackboneChoice``, as if it had been given."""
+        model.network = network
+        if "network" in arguments_of(model):
+            replace_arguments(model, network=network)
+        self.prepare_network(model)
+
+    def _embedder(
+        self, trainer: Trainer, network: nn.Module, transform: Transform | None, *, must_store: bool
+    ) -> Embedder:
+        device = trainer.strategy.root_device
+        return Embedder(
+            network,
+            transform,
+            feature_folder(self.settings.cache),
+            device=device,
+            dtype=embedding_dtype(trainer.precision, device),
+            must_store=must_store,
+            show_progress=trainer.progress_bar_callback is not None,
+        )
+
+    def _feature_batches(self, trainer: Any, batch_size: int, images: Batches, name: str) -> FeatureBatches:
+        embed = self._embedder(trainer, trainer.lightning_module.network, images.transform, must_store=False)
+        return feature_batches(embed, images, name, batch_size)
+
+    def _choose_backbone(self, trainer: Trainer, model: Any, data: ImageDataModule) -> None:
+        def embedder_for(network: Backbone) -> Embedder:
+            data.transform_choice.choose(data.splits["train"], network, None)
+            return self._embedder(trainer, network, data.transform, must_store=True)
+
+        winner, self._race = race(
+            model.network,
+            data.splits["train"],
+            embedder_for,
+            multilabel=data.task == "multi_label",
+            pairs=model.adapters is None,
+            folds=self.settings.folds,
+            seed=data.seed % 2**32,
+            all_images=sum(map(len, data.splits.values())),
+        )
+        data.transform_choice.choose(data.splits["train"], winner, None)
+        self._use_network(model, winner)
+
+    def _fit_head(self, trainer: Trainer, model: Any, data: ImageDataModule) -> None:
+        """Embed the training images, and fit a copy of the head. Every process gets the result."""
+        given = None if model.chooses_method else given_method(model.perturbation, model.loss)
+        images = data.batches("train")
+        labels, groups = images.split.labels, images.split.groups
+        target = labels.target(images.multilabel)
+        if given is not None:
+            distributed.run_on_first(partial(rehearse, model.head, given, target))
+        if not getattr(model.network, "is_pretrained", True):
+            warn("The frozen network has random weights. For pretrained ones: --model.network.weights DEFAULT.")
+        with nullcontext() if model.adapters is None else model.adapters.detached():
+            features = self._embedder(trainer, model.network, images.transform, must_store=True)(images.split, "train")
+
+        def sampled(rows: Tensor, epoch: int) -> Tensor:
+            return torch.from_numpy(data.sampling.order(labels.take(rows.numpy()), data.seed, epoch))
+
+        fit = partial(
+            fit_head,
+            features,
+            target,
+            model.head.last.out_features,
+            groups=None if groups is None else torch.from_numpy(groups),
+            settings=self.settings,
+            head=model.head,
+            method=given,
+            decisions=model.decisions if model.adapters is None else None,  # adapters are about to change the logits
+            draws=sampled if data.sampling_given else shuffled,
+            sampling=data.sampling,
+            seed=data.seed % 2**32,
+            show_progress=trainer.progress_bar_callback is not None,
+        )
+        self._hand_over(distributed.run_on_first(fit), model, given, features)
+
+    def _hand_over(self, fitted: FittedHead, model: Any, given: Method | None, features: Tensor) -> None:
+        """Give the classifier the head, the method, the decisions and the record."""
+        model.head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP hold the parameters
+        record: dict[str, Any] = fitted.record | {"scores": {}}
+        if self._race is not None:
+            record["race"] = self._race
+        if given is None:
+            model.use_method(fitted.method.perturbation, fitted.method.loss)
+            record |= {"perturbation": describe(model.perturbation), "loss": describe(model.loss)}
+        else:
+            for own, trained in zip(given.parts(), fitted.method.parts(), strict=True):
+                own.load_state_dict(trained.state_dict())
+        if self._emphasises_rare(model):
+            record["margins"] = memory_margins(fitted.head, features, fitted.out_of_fold).tolist()
+        if fitted.out_of_fold is not None:
+            model.decision_rule = DecisionRule(method=fitted.decisions.method, prior=model.decision_rule.prior)
+            results = held_out_results(model, fitted.out_of_fold)
+            model.details["cv"] = {name: value.cpu() for name, value in results.items() if value.ndim}
+            record["scores"] = plain_scores(model, results)
+            fitted.decisions.add_scores(record["scores"])
+        model.decision_rule = replace(fitted.decisions, prior=model.decision_rule.prior)
+        model.tuning_record = record
+        model.out_of_fold = fitted.out_of_fold
+        show("", record_as_text(record), "")
+
+
+def _leaves_the_order_to_us(data: ImageDataModule) -> bool:
+    return type(data.sampling) is Sampling and not data.sampling_given and not overrides(data, "train_dataloader")
+
+
+def _check_uses_head(trainer: Trainer, model: Any, data: ImageDataModule) -> None:
+    model._used.discard("head")
+    with ExitStack() as hooks, validating(trainer, model), trainer.precision_plugin.forward_context():
+        for hook in note_calls(model, "head"):
+            hooks.enter_context(hook)
+        model(model.unpack(on_device(trainer, data.batches("train")[Draw(np.arange(1), None)]))[0])
+    if "head" not in model._used:
+        raise LPLError(f"tuning= fits self.head, which {type(model).__name__}.forward does not call. Call super().")

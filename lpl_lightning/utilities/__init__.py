@@ -1,0 +1,1 @@
+"""What all packages use: errors, files, messages and progress, devices and processes, and stored parts."""
