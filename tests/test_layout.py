@@ -9,11 +9,15 @@ import pytest
 from lpl_lightning._moved import NEW_PATHS
 from tests.support.training import ROOT
 
-ORDER = [
-    *("functional", "perturbations", "losses", "metrics", "networks", "decisions", "tuning", "selection", "data"),
-    *("features", "estimators", "checkpoints", "callbacks", "training", "modules", "prediction", "export", "report"),
-    *("labelling", "cli"),
+COLLECTION = [
+    *("utilities", "functional", "perturbations", "losses", "metrics", "networks", "decisions", "data"),
+    *("checkpoints", "callbacks", "training", "modules"),
 ]
+TOOL = ["readers", "features", "tuning", "selection", "estimators", "prediction", "export", "runs", "report"]
+TOOL += ["labelling", "cli"]
+ORDER = COLLECTION + TOOL
+# A path leads to the readers, and tuning= to the tuning. Each is imported only then.
+DOORS = {"data": "readers", "modules": "tuning"}
 ENTRANCES = ("lpl_lightning", "lpl_lightning.__main__")
 
 
@@ -36,9 +40,13 @@ def imports():
 
 
 def place(module):
-    """The files that stand beside the packages may use only the first of them."""
+    """The files that stand beside the packages may use only the first two of them."""
     package = module.split(".")[1]
-    return ORDER.index(package) if package in ORDER else 0
+    return ORDER.index(package) if package in ORDER else 1
+
+
+def is_door(name, used):
+    return name not in ENTRANCES and used.startswith(f"lpl_lightning.{DOORS.get(name.partition('.')[2].split('.')[0])}")
 
 
 def test_every_package_has_a_place():
@@ -47,16 +55,18 @@ def test_every_package_has_a_place():
 
 def test_no_import_points_down(imports):
     ours = [(name, used) for name in imports.keys() - ENTRANCES for used in imports[name] & imports.keys()]
-    assert [(name, used) for name, used in ours if used in ENTRANCES or place(used) > place(name)] == []
+    down = [(name, used) for name, used in ours if used in ENTRANCES or place(used) > place(name)]
+    assert [(name, used) for name, used in down if not is_door(name, used)] == []
 
 
 def test_no_files_import_in_a_circle(imports):
+    imports = {name: {used for used in imports[name] if not is_door(name, used)} for name in imports}
     order = list(TopologicalSorter(imports).static_order())  # raises an error that names the circle
     assert set(imports) <= set(order)
 
 
 def test_nothing_before_the_data_imports_lightning(imports):
-    plain = [name for name in imports if name.count(".") > 1 and place(name) < ORDER.index("data")]
+    plain = [name for name in imports if name.count(".") > 1 and 0 < place(name) < ORDER.index("data")]
     assert [name for name in plain if any(used.split(".")[0] == "lightning" for used in imports[name])] == []
 
 

@@ -15,6 +15,7 @@ from lpl_lightning.checkpoints.header import HEADER, header_of
 from lpl_lightning.utilities import compat, files
 from lpl_lightning.utilities.errors import LPLError, first_line
 from lpl_lightning.utilities.files import atomic_write
+from lpl_lightning.utilities.messages import warn
 
 
 def read_checkpoint(path: str | os.PathLike[str] | IO, *, weights_only: bool | None = None) -> dict[str, Any]:
@@ -100,7 +101,7 @@ def add_decisions_to_final_checkpoints(trainer: Trainer, entries: dict[str, Any]
     if trainer.is_global_zero:
         storage = trainer.strategy.checkpoint_io
         for path in _saved_files(trainer):
-            checkpoint = _read(trainer, path, warn=has_decisions)
+            checkpoint = _read(trainer, path, must_tell=has_decisions)
             if checkpoint.get("global_step") != trainer.global_step or HEADER not in checkpoint:
                 continue
             checkpoint[HEADER] = header_of(checkpoint) | entries
@@ -110,12 +111,12 @@ def add_decisions_to_final_checkpoints(trainer: Trainer, entries: dict[str, Any]
     trainer.strategy.barrier()
 
 
-def _read(trainer: Trainer, path: str, *, warn: bool) -> dict[str, Any]:
+def _read(trainer: Trainer, path: str, *, must_tell: bool) -> dict[str, Any]:
     """A file that holds other objects than plain data is not unpickled unasked, and so stays as it is."""
     try:
         return trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=True)
     except (LPLError, UnpicklingError):
-        if warn:
+        if must_tell:
             warn(f"{path} could not be given the decisions. trainer.save_checkpoint(...) stores them.")
         return {}
 

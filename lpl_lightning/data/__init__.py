@@ -1,6 +1,7 @@
 """Readers, sampling, transforms and the DataModules."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from lpl_lightning.data.images import open_image
@@ -73,15 +74,18 @@ __all__ = [
 
 # These need Lightning or torchvision, which take seconds to import, and which reading a folder does without.
 _SLOW_MODULES = ("datamodules", "info", "sampling", "sources", "transforms")
+_READERS = "lpl_lightning.readers"
 
 
 def __getattr__(name: str) -> Any:
     """Import them all at once, since a config can name a class without its module only if that has been imported."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if hasattr(sys.modules.get(_READERS), name):  # lpl inspect does not wait for the others
+        return getattr(sys.modules[_READERS], name)
     modules = [importlib.import_module(f"{__name__}.{module}") for module in _SLOW_MODULES]
     holder = next((module for module in modules if name in vars(module)), None)
-    return getattr(holder or importlib.import_module("lpl_lightning.readers"), name)
+    return getattr(holder or importlib.import_module(_READERS), name)
 
 
 def __dir__() -> list[str]:

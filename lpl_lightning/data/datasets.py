@@ -59,11 +59,12 @@ def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usua
         raise LPLError("The Dataset is empty.")
 
     def load(position: int) -> np.ndarray:
-        return _as_array(target(dataset[position]))
+        found = _as_array(target(dataset[position]))
+        if found.squeeze().ndim > 1:
+            raise LPLError(f"A sample's target has the shape {found.shape}, as an image has. {WHERE_THE_TARGET_IS}")
+        return found
 
     with isolate_rng():
-        if load(0).squeeze().ndim > 1:  # before a second view of every image is loaded
-            raise LPLError(f"A sample's target has the shape {load(0).shape}, as an image has. {WHERE_THE_TARGET_IS}")
         stored = _stored_targets(dataset, usual_place)
         if stored is not None and _agrees_with_samples(stored, load):
             return stored

@@ -25,7 +25,8 @@ def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
     if not inside.all():
         outside = np.unique(probabilities[~inside]).tolist()
         raise LPLError(f"thresholds must be probabilities from 0 to 1, not {listing(outside)}.")
-    return torch.tensor(probabilities).logit().float()
+    with np.errstate(divide="ignore"):  # 0 and 1 give infinite logits
+        return torch.from_numpy(np.log(probabilities / (1 - probabilities)).astype(np.float32))
 
 
 class _F1(CheckedMetric):

@@ -38,7 +38,7 @@ class AnswerOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class PredictOptions(AnswerOptions):
-    """PredictOptions of predict.
+    """Options of ``predict``.
 
     Args:
         top_k: Most classes per image; for single-label models 3.
@@ -60,7 +60,7 @@ class PredictOptions(AnswerOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CheckOptions(AnswerOptions):
-    """PredictOptions of test, which checks those answers against the labels.
+    """Options of ``test``, which checks those answers against the labels.
 
     Args:
         unseen_classes: Accept classes in --data.test_root that the model never saw, and show how many are refused.

@@ -122,7 +122,7 @@ def _shortened(name: str) -> str:
 
 def _marked(text: str, tag: str, pattern: str) -> Markup:
     """Put the tag around each match."""
-    return Markup(re.sub(pattern, rf"<{tag}>\g<0></{tag}>", escape(text)))
+    return Markup(re.sub(pattern, rf"<{tag}>\g<0></{tag}>", str(escape(text))))
 
 
 # As in a browser, any run of white space in a template is one space.

@@ -22,6 +22,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from lpl_lightning.callbacks import LossVariation
+from lpl_lightning.checkpoints.header import LAST_CHECKPOINT
 from lpl_lightning.checkpoints.resuming import SameCheckpoint
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.modules import Classifier
@@ -32,7 +33,7 @@ from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.runs.console import briefly, explain, without_chatter
 from lpl_lightning.runs.flags import CommandLine, Flag
-from lpl_lightning.runs.folder import LAST_CHECKPOINT, KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
+from lpl_lightning.runs.folder import KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
 from lpl_lightning.runs.mistakes import Options, find_mistake
 from lpl_lightning.runs.recorder import ReportProgress, RunRecorder
 from lpl_lightning.runs.results import METRICS

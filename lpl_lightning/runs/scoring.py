@@ -19,9 +19,18 @@ from lpl_lightning.functional.folds import join_copies
 from lpl_lightning.metrics import Scores
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.metrics.scores import pairing_of
-from lpl_lightning.runs import outcomes as mistakes
 from lpl_lightning.runs.examples import MOST_EXAMPLES, example_of
-from lpl_lightning.runs.outcomes import MOST_CANDIDATES, NO_CLASS, Finding, Outcomes
+from lpl_lightning.runs.outcomes import (
+    MOST_CANDIDATES,
+    NO_CLASS,
+    Finding,
+    Outcomes,
+    commonest_confusions,
+    count_confusions,
+    images_of_pair,
+    surest_mistakes,
+    varied,
+)
 from lpl_lightning.runs.results import REVIEW, ExamplesByKind, ImageResults, write_image_results
 from lpl_lightning.selection.review import review_labels
 from lpl_lightning.tuning.search import OutOfFold
@@ -84,7 +93,7 @@ def record_split(
         if abs(logged.get(name, interval.value) - interval.value) < _SAME_SCORE:
             intervals[name] = list(interval)
 
-    confusions = mistakes.count_confusions(outcomes)
+    confusions = count_confusions(outcomes)
     pairs = confusions[:_MOST_PAIRS].tolist()
     related = next(ids for ids in (related, groups, images) if ids is not None)
     findings = _findings(outcomes, pairs, list(doubtful), related) | {"look_alikes": list(look_alikes)}
@@ -100,7 +109,7 @@ def record_split(
         "classes": {name: np.round(values, 6).tolist() for name, values in per_class.items()}
         | {"support": scores.support},
         "confused": pairs,
-        "taken_for": mistakes.commonest_confusions(confusions, len(scores.support)),
+        "taken_for": commonest_confusions(confusions, len(scores.support)),
         "all_labels": _all_labels(outcomes),
     }
 
@@ -160,10 +169,10 @@ def _findings(
     related_of = dict(zip(outcomes.images.tolist(), related.tolist(), strict=True))
     confused = []
     for given, said, _ in pairs:
-        confused += mistakes.varied(mistakes.images_of_pair(outcomes, given, said), related_of, _IMAGES_PER_PAIR)
+        confused += varied(images_of_pair(outcomes, given, said), related_of, _IMAGES_PER_PAIR)
     return {
-        "mistakes": mistakes.varied(mistakes.surest_mistakes(outcomes, MOST_CANDIDATES), related_of, MOST_EXAMPLES),
-        "doubtful": mistakes.varied(doubtful, related_of, MOST_EXAMPLES),
+        "mistakes": varied(surest_mistakes(outcomes, MOST_CANDIDATES), related_of, MOST_EXAMPLES),
+        "doubtful": varied(doubtful, related_of, MOST_EXAMPLES),
         "confused": confused,
     }
 

@@ -8,11 +8,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
-from lpl_lightning.checkpoints.header import COMMAND_SETTINGS, Header
+from lpl_lightning.checkpoints.header import CHECKPOINTS, COMMAND_SETTINGS, LAST_CHECKPOINT, Header
 from lpl_lightning.checkpoints.saving import is_storable_optimizer
 from lpl_lightning.runs.configs import Config, is_spec, merge, names_class, value_at
 from lpl_lightning.runs.flags import CommandLine, Flag, NoClassError, apply_flag
-from lpl_lightning.runs.folder import CHECKPOINTS, CONFIG, LAST_CHECKPOINT
+from lpl_lightning.runs.folder import CONFIG
 from lpl_lightning.runs.mistakes import SEE_OPTIONS, Options, known_flags
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError, listing, nearest, no_such_option

@@ -15,10 +15,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from lpl_lightning.checkpoints.header import CHECKPOINTS
 from lpl_lightning.runs import commands
 from lpl_lightning.runs.console import short_messages, without_chatter
 from lpl_lightning.runs.flags import CommandLine
-from lpl_lightning.runs.folder import CHECKPOINTS
 from lpl_lightning.runs.results import DETAILS, METRICS, read_json
 from lpl_lightning.runs.summary import why_unscored
 from lpl_lightning.utilities import files, progress

@@ -130,7 +130,7 @@ def packed_linear(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Ten
 
 
 def parameters_of(owner: type, method: str | None = None) -> dict[str, Any]:
-    """Return the ``annotation`` and ``default`` of each argument that jsonargparse offers, also through ``**kwargs``."""
+    """Return the ``annotation`` and ``default`` of each argument that jsonargparse offers, also by ``**kwargs``."""
     from jsonargparse._parameter_resolvers import get_signature_parameters
 
     return {parameter.name: parameter for parameter in get_signature_parameters(owner, method)}

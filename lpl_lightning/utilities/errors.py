@@ -14,6 +14,8 @@ _LEAST_LIKENESS_ELSEWHERE = 0.85
 class LPLError(ValueError):
     """Bad input. The message names the cause and the cure; the command line prints it without a traceback."""
 
+    __module__ = "lpl_lightning.errors"  # as pickles and tracebacks have it
+
 
 class MissingPackageError(LPLError, ModuleNotFoundError):
     """A part needs a package that an installation without dependencies lacks."""

@@ -1,6 +1,6 @@
 import warnings
 
-from lpl_lightning.runs.console import without_deprecations
+from lpl_lightning.runs.console import without_chatter
 from tests.support import layouts
 from tests.support.commands import fit
 
@@ -27,7 +27,7 @@ def test_no_deprecation_shows_even_if_a_library_asks_for_it():
     with warnings.catch_warnings():
         shown = []
         warnings.showwarning = lambda message, *_: shown.append(str(message))
-        with without_deprecations():
+        with without_chatter():
             warnings.simplefilter("always")
             warnings.warn("old", DeprecationWarning, stacklevel=1)
             warnings.warn("will change", FutureWarning, stacklevel=1)

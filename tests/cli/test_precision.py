@@ -6,7 +6,8 @@ import torch
 import yaml
 from lightning.pytorch.accelerators import CUDAAccelerator
 
-from lpl_lightning.runs.configs import find_config, read_yaml, shipped_names
+from lpl_lightning.runs.configs import find_config, read_yaml
+from lpl_lightning.runs.shipped import shipped_names
 from lpl_lightning.utilities import hardware
 from tests.support import layouts
 from tests.support.commands import fit

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from lpl_lightning.runs.comparison import settings_by_method
-from lpl_lightning.runs.configs import find_config, read_yaml, shipped_names
+from lpl_lightning.runs.configs import find_config, read_yaml
+from lpl_lightning.runs.shipped import shipped_names
 from tests.support import layouts
 
 FROZEN = ("photos", "auto")  # see test_photos.py and test_race.py

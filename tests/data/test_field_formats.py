@@ -47,7 +47,7 @@ def test_a_model_that_learnt_epithets_is_still_given_them():
     assert read_data("d/own.csv").class_names == ["Lepus timidus", "Vulpes vulpes"]
     trained = DataInfo("single_label", ["timidus", "vulpes"], [1, 1], 2)
     for catalog in (
-        read_training_data("d/own.csv", None, {}, None, "single_label", trained=trained),
+        read_training_data("d/own.csv", None, "single_label", trained=trained),
         read_test_data("d/own.csv", None, "single_label", trained=trained),
     ):
         assert catalog.class_names == trained.class_names

@@ -13,6 +13,7 @@ from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.decisions.priors import fit_temperature
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
+from lpl_lightning.training.held_out import held_out_results
 from lpl_lightning.tuning import Decisions
 from tests.support.training import SGD, Features, loader, trainer, vectors
 
@@ -75,7 +76,7 @@ def test_f1_is_scored_at_the_thresholds_and_cross_fitting_is_not_fooled_by_noise
     fair, flattered = 0.0, 0.0
     for _ in range(5):
         noise, labels = torch.randn(60, 4), (torch.rand(60, 4) < 0.1).float()
-        fair += model._held_out_results(HeldOut(noise, labels, None))["macro_f1"]
+        fair += held_out_results(model, HeldOut(noise, labels, None))["macro_f1"]
         own = model.decisions.fit(noise, labels, [6] * 4, None)["thresholds"]
         flattered += f1_score(labels, noise.sigmoid() >= torch.tensor(own), average="macro")
     assert fair < 0.8 * flattered

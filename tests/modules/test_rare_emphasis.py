@@ -1,5 +1,7 @@
 """Drawing rare classes more often, and making their images as hard as new ones, while adapters train."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,7 +12,7 @@ from lpl_lightning.data import Sampling
 from lpl_lightning.networks import Adapters, CosineHead, SmallConvNet
 from lpl_lightning.perturbations import LogitAdjustment
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.rare_emphasis import RareEmphasis, memory_margins
+from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins
 from lpl_lightning.tuning.search import OutOfFold
 from tests.support import photos
 from tests.support.training import trainer
@@ -65,7 +67,7 @@ def test_margins_are_the_mean_gap_to_the_out_of_fold_logits():
 
 
 def test_ignored_rows_get_no_margin_and_mixed_ones_their_share():
-    emphasis = RareEmphasis(offsets=torch.tensor([0.0, 1.0]), margins=torch.tensor([2.0, 4.0]))
+    emphasis = partial(emphasised, offsets=torch.tensor([0.0, 1.0]), margins=torch.tensor([2.0, 4.0]))
     assert emphasis(torch.zeros(2, 2), torch.tensor([1, -100])).tolist() == [[0, -3], [0, 1]]
     assert emphasis(torch.zeros(1, 2), torch.tensor([[0.5, 0.5]])).tolist() == [[-1, -1]]
 

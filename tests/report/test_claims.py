@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,22 +11,22 @@ import pytest
 import torch
 
 from lpl_lightning.report import plots
-from lpl_lightning.report.class_table import class_table
-from lpl_lightning.report.galleries import Galleries
-from lpl_lightning.report.methods import backbone
-from lpl_lightning.report.opening import opening
-from lpl_lightning.report.score_tables import all_scores, tiles
 from lpl_lightning.report.subject import read_subject
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.runs.summary import closing_text
 from tests.support.commands import read
-from tests.support.results import write_run
+from tests.support.results import rendered, write_run
 
 NAMES = [f"c{number}" for number in range(20)]
+opening = partial(rendered, "opening.html")
+class_table = partial(rendered, "classes.html")
+tiles = partial(rendered, "scores.html", "tiles")
+all_scores = partial(rendered, "scores.html", "all_scores")
+backbone = partial(rendered, "methods.html", "backbone")
 
 
 def shown(*parts, folder="run"):
-    html = "".join(part(read_subject(folder)) for part in parts)
+    html = "".join(part(folder=folder) for part in parts)
     without_inline_tags = re.sub("</?(bdi|em|strong)>", "", html)
     return " ".join(re.sub("<.*?>", " ", without_inline_tags).split())
 
@@ -71,14 +72,14 @@ def test_the_weakest_classes_are_the_first_rows_of_the_table_and_ties_are_counte
     write_run("run", NAMES[:8], target=target, said=said)
     sentence = "are c1 (0 of 2 images right), c2 (0 of 1 image right) and c3 (0 of 1 image right). 2 more are as weak"
     assert sentence in shown(opening) and "label more images of c1, c2 and c3" in shown(opening)
-    table = class_table(read_subject("run"))
+    table = class_table()
     assert re.findall("<tr><td><bdi>(.*?)<", table) == ["c1", "c2", "c3", "c4", "c5", "c0", "c6", "c7"]
     assert re.search(r"c0 25.0 \S+ c6 25×", shown(class_table))
 
     details = read("run/details.json")
     del details["test"]["taken_for"]  # as format 2 left it
     Path("run/details.json").write_text(json.dumps(details))
-    assert class_table(read_subject("run")) == table
+    assert class_table() == table
 
 
 def test_groups_of_one_class_are_scored_by_a_vote():
@@ -111,7 +112,7 @@ def test_shots_of_one_thing_do_not_fill_a_gallery(told):
         pixels = pixels[::20].repeat(20, axis=0) + random.randint(9, size=pixels.shape)
     groups = np.arange(60) // 20 if told else None
     write_run("run", NAMES[:2], target=[0] * 60, said=[1] * 60, groups=groups, files=pixels.astype(np.uint8))
-    assert Galleries(read_subject("run"), images=True).surest_mistakes().count("<img") == 3
+    assert rendered("galleries.html", "surest_mistakes").count("<img") == 3
 
 
 def test_the_race_of_backbones_is_shown():

@@ -5,10 +5,10 @@ from xml.etree import ElementTree
 
 import pytest
 
-from lpl_lightning.report.methods import gain_in_cross_validation
 from lpl_lightning.report.page import report_page
 from tests.support import layouts
 from tests.support.commands import fit, read
+from tests.support.results import rendered
 
 NAMES = ["<script>alert(1)<script>", r"$\frac{$ & co", "猫\x07"]
 
@@ -70,4 +70,5 @@ def candidate(method, difference=0.0, reach=0.01):
     ],
 )
 def test_the_page_tells_gains_ties_and_losses(candidates, expected):
-    assert expected in re.sub("<.*?>", "", gain_in_cross_validation({"score": "map", "candidates": candidates}))
+    html = rendered("methods.html", "gain_in_cross_validation", candidates, "map", folder=None)
+    assert expected in " ".join(re.sub("<.*?>", "", html).split())

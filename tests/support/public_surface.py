@@ -16,7 +16,8 @@ from pathlib import Path
 
 import lpl_lightning
 from lpl_lightning.cli import main
-from lpl_lightning.runs.configs import apply_config, shipped_names
+from lpl_lightning.runs.configs import apply_config
+from lpl_lightning.runs.shipped import shipped_names
 from lpl_lightning.utilities.parts import class_path
 
 PACKAGES = ["callbacks", "cli", "data", "data.readers", "functional", "losses", "metrics", "modules", "networks"]

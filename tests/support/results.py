@@ -10,6 +10,8 @@ from PIL import Image
 
 from lpl_lightning.data.catalog import FilePaths, Split
 from lpl_lightning.data.labels import Labels
+from lpl_lightning.report.page import _TEMPLATES, Gallery
+from lpl_lightning.report.subject import read_subject
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.runs.scoring import record_split
 
@@ -34,3 +36,12 @@ def write_run(folder, names, *, target=None, said=None, groups=None, counts=None
     metrics = {f"test/{name}": value for name, (value, _, _) in test["intervals"].items()}
     Path(folder, "details.json").write_text(json.dumps({"data": data, "test": test, **details}))
     Path(folder, "metrics.json").write_text(json.dumps(metrics))
+
+
+def rendered(template, macro=None, *arguments, folder="run"):
+    """One part of a run's page: a whole template, or one of its macros."""
+    subject = read_subject(folder) if folder else None
+    context = {"subject": subject, "gallery": subject and Gallery(subject, images=True)}
+    if macro is None:
+        return _TEMPLATES.get_template(template).render(context)
+    return str(getattr(_TEMPLATES.get_template(template).make_module(context), macro)(*arguments))

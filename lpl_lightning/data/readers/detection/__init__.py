@@ -1,1 +1,0 @@
-"""Choosing the reader, and its options, for the files at hand."""
