@@ -13,7 +13,7 @@ CHECKPOINTS = "checkpoints"  # in a run's folder
 LAST_CHECKPOINT = f"{CHECKPOINTS}/last.ckpt"
 HEADER = "lpl_lightning"
 COMMAND_SETTINGS = "lpl_lightning_cli"  # beside the header: the seed and the Trainer settings of lpl fit
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _from_version_1(header: Header) -> Header:
@@ -41,7 +41,12 @@ def _from_version_2(header: Header) -> Header:
     return header | {"published_names": {}, "held_out": None, "data_info": data_info}
 
 
-MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(header: Header) -> Header:
+    """Version 4 adds how the data was read."""
+    return header | {"data_info": header["data_info"] and header["data_info"] | {"reader": None, "renames": {}}}
+
+
+MIGRATIONS: dict[int, Callable[[Header], Header]] = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 """By the version that each reads. It returns a new header, and leaves the given one as it is."""
 
 

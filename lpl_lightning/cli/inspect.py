@@ -26,7 +26,9 @@ def run(args: Sequence[str]) -> None:
     parser.add_argument("--channels", type=Channels, help="The channels to use, counted from 1, such as 4,1,2.")
     parser.add_argument("--intensity_range", type=list[float] | None, help="[LOW,HIGH]: these become black and white.")
     parser.add_argument("--contact_sheet", metavar="FILE", help="Draw what the network will see, as .png or .jpg.")
-    arguments = [re.sub(r"^--data\.(?=reader|crops|channels|intensity_range)", "--", arg) for arg in args]
+    parser.add_argument("--table", metavar="FILE", help="Write the examples as a CSV, to edit and give as --data.root.")
+    parser.add_argument("--rename", metavar="FILE", help="A table of old and new class names. A blank drops the class.")
+    arguments = [re.sub(r"^--data\.(?=reader|rename|crops|channels|intensity_range)", "--", arg) for arg in args]
     options = parser.instantiate_classes(parser.parse_args(list(checked(parser, arguments))))
     found = describe_data(
         Path(options.path),
@@ -36,7 +38,9 @@ def run(args: Sequence[str]) -> None:
         crops=options.crops,
         pixels=IntensityChoice(options.channels, options.intensity_range),
         contact_sheet=Path(options.contact_sheet).expanduser() if options.contact_sheet else None,
+        table=Path(options.table).expanduser() if options.table else None,
+        rename=options.rename,
     )
     show(json.dumps(found, indent=2) if options.json else as_text(found))
-    if options.contact_sheet and not options.json:
-        show(f"Wrote {options.contact_sheet}.")
+    if not options.json:
+        show(*(f"Wrote {path}." for path in (options.contact_sheet, options.table) if path))

@@ -11,11 +11,12 @@ from pathlib import Path
 
 from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.estimators import ImageEmbedder
-from lpl_lightning.labelling.folder import ImageFolder, as_path_cell
+from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.server import serving
 from lpl_lightning.labelling.session import Session
 from lpl_lightning.labelling.store import LabelStore
 from lpl_lightning.labelling.suggesting import add_labels, labels_to_add, suggest
+from lpl_lightning.readers.tables.cells import as_path_cell
 from lpl_lightning.readers.text import peek_text
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError, check_range

@@ -1,23 +1,21 @@
 """What a reader is, and what it returns: where each image is, and its labels."""
 
 import re
-from array import array
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpl_lightning.data.class_names import respelled
-from lpl_lightning.data.drawings import Drawing
+from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.images.crops import Box, Crops
-from lpl_lightning.data.labels import Indices, Labels, group_ids
-from lpl_lightning.data.limits import check_classes
+from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.parts import Part
+from lpl_lightning.utilities.parts import Part, Spec
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,6 +32,7 @@ _SPLIT_NAMES = {
     "validation": "val",
     "test": "test",
     "testing": "test",
+    "holdout": "test",
 }
 
 
@@ -135,6 +134,32 @@ class FilePaths(list[str]):
 
 
 @dataclass
+class Account:
+    """What became of the rows, the boxes or the image files: each was used, or left out for a reason."""
+
+    unit: str
+    total: int = 0
+    left_out: Counter[str] = field(default_factory=Counter)
+    first_places: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def used(self) -> int:
+        return self.total - self.left_out.total()
+
+    def leave_out(self, reason: str, place: object, count: int = 1) -> None:
+        """``reason`` follows a number, as in "3 without a label"."""
+        if count:
+            self.left_out[reason] += count
+            self.first_places.setdefault(reason, place)
+
+    def __str__(self) -> str:
+        parts = [f"{count:,} {reason} (such as {self.first_places[reason]})" for reason, count in self.left_out.items()]
+        if not parts:
+            return f"{self.unit}: all {self.total:,} are used."
+        return f"{self.unit}: {self.used:,} of {self.total:,} are used. Left out: {'; '.join(parts)}."
+
+
+@dataclass
 class Catalog:
     """A data set as read.
 
@@ -144,122 +169,80 @@ class Catalog:
         class_names: One map for all splits.
         splits: Some of ``train``, ``val`` and ``test``.
         problems: Rows that could not be used. They stop training like unreadable files.
-        notes: What was passed over or assumed.
+        notes: What was assumed.
         taxonomy: The ranks above the classes, if the data gives them.
-        drawings: By split and image file, the calls that read its boxes. They raise a ValueError for bad coordinates.
+        accounts: What became of all that was read.
+        warnings: What may have been misread, each with its cure.
+        label_files: Those that were read.
+        reader: The description of a reader that reads such data without guessing.
+        group_names: The name behind each id of a group.
+        untrained: Those of ``class_names`` that only later splits have. :func:`with_final_classes` refuses them.
+        has_boxes: Whether ``crops`` could read the data too.
     """
 
-    layout: str
-    task: Task
-    class_names: list[str]
-    splits: dict[str, Split]
+    layout: str = ""
+    task: Task = "single_label"
+    class_names: list[str] = field(default_factory=list)
+    splits: dict[str, Split] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     taxonomy: Taxonomy | None = None
-    drawings: dict[tuple[str, str], list[Callable[[], Drawing]]] = field(default_factory=dict)
+    accounts: list[Account] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    label_files: list[Path] = field(default_factory=list)
+    reader: Spec | None = None
+    group_names: dict[int, str | None] = field(default_factory=dict)
+    untrained: Sequence[str] = ()
+    has_boxes: bool = False
 
 
-class SplitBuilder:
-    """Collects image files and their class names."""
+def with_final_classes(catalog: Catalog, renames: Mapping[str, str], order: Sequence[str] = ()) -> Catalog:
+    """Rename, merge and drop classes, and refuse those that only later splits have.
 
-    def __init__(self, origin: object) -> None:
-        self.origin = str(origin)
-        self.paths = FilePaths()
-        self.names: dict[str, int] = {}
-        self.drawings: dict[str, list[Callable[[], Drawing]]] = {}
-        self._classes = array("q")
-        self._offsets = array("q", [0])
-        self._rows = array("q")
-        self._unknown_classes = array("q")
-        self._unknown_images = array("q")
-        self._groups: list[str | None] = []
-
-    def add(
-        self,
-        path: str,
-        names: Iterable[str],
-        row: int = 0,
-        *,
-        group: str | None = None,
-        unknown: Iterable[str] = (),
-        drawing: Callable[[], Drawing] | None = None,
-    ) -> None:
-        """Add an image.
-
-        Args:
-            path: Its file.
-            names: Its classes.
-            row: Where it is listed, or 0.
-            group: Its patient, track or the like. A blank one is a group of its own.
-            unknown: Labels that it may or may not have. One that is also in ``names`` counts as present.
-            drawing: Reads its boxes, should they be wanted.
-        """
-        for name in names:
-            if name not in self.names:
-                self._add_class(name)
-            self._classes.append(self.names[name])
-        if unknown:
-            self._add_unknown(unknown)
-        if drawing is not None:
-            self.drawings.setdefault(path, []).append(drawing)
-        self.paths.append(path)
-        self._offsets.append(len(self._classes))
-        self._rows.append(row)
-        self._groups.append(group)
-
-    def build(self, class_names: Sequence[str], *, images_before: int = 0) -> Split:
-        """Return the split. ``images_before`` counts those of earlier splits, to keep their blank groups apart."""
-        classes = np.array(self._classes, dtype=np.int64)
-        labels = Labels(classes, np.array(self._offsets), len(self.names), self._unknown_labels())
-        groups = group_ids(self._groups, images_before)
-        split = Split(self.paths, labels, np.arange(len(labels)), self.origin, self._rows, groups)
-        return split.renamed(list(self.names), class_names)
-
-    def _add_class(self, name: str) -> None:
-        self.names[name] = len(self.names)
-        check_classes(len(self.names), self.origin)
-
-    def _add_unknown(self, names: Iterable[str]) -> None:
-        present = set(self._classes[self._offsets[-1] :])
-        for name in dict.fromkeys(names):
-            if name not in self.names:
-                self._add_class(name)
-            if self.names[name] not in present:
-                self._unknown_classes.append(self.names[name])
-                self._unknown_images.append(len(self.paths))
-
-    def _unknown_labels(self) -> Labels | None:
-        if not self._unknown_classes:
-            return None
-        offsets = np.searchsorted(self._unknown_images, np.arange(len(self.paths) + 1))
-        return Labels(np.array(self._unknown_classes, dtype=np.int64), offsets, len(self.names))
+    Args:
+        catalog: As read. It is changed.
+        renames: New names by old ones. An empty one drops the class, and single-label images with it.
+        order: A trained model's classes. If the data's differ only in characters that are not seen, they are taken.
+    """
+    idle = set(list(renames)[1:]).difference(map(plain_name, catalog.class_names))  # the first row may be a header
+    if renames:
+        changed = [name for name in catalog.class_names if renames.get(plain_name(name), name) != name]
+        catalog.notes.append(
+            f"--data.rename changes {len(changed)} class(es): {listing(map(repr, changed)) or 'none'}."
+        )
+    if idle:
+        catalog.notes.append(f"It also names {listing(map(repr, sorted(idle)))}, which the data does not have.")
+    new_names = [renames.get(plain_name(name), name) for name in catalog.class_names]
+    trained = [new for old, new in zip(catalog.class_names, new_names, strict=True) if old not in catalog.untrained]
+    final = list(dict.fromkeys(filter(None, trained)))
+    if set(final) != set(order) and set(map(plain_name, final)) == set(map(plain_name, order)):
+        final = list(order)
+    if not final:
+        raise LPLError("--data.rename leaves out every class. Give some of them a new name.")
+    if final == catalog.class_names:
+        return catalog
+    distinct = {name: place for place, name in enumerate(dict.fromkeys(filter(None, new_names)))}
+    mapping = np.array([distinct.get(name, -1) for name in new_names])
+    account = Account("Examples", sum(map(len, catalog.splits.values())))
+    for name, split in catalog.splits.items():
+        labels = split.labels.renumbered(mapping, len(distinct))
+        is_dropped = (labels.sizes == 0) & (catalog.task == "single_label")
+        account.leave_out("whose class --data.rename drops", split.place(is_dropped.argmax()), int(is_dropped.sum()))
+        kept = replace(split, labels=labels).take(np.flatnonzero(~is_dropped))
+        catalog.splits[name] = kept.renamed(list(distinct), final)
+    catalog.splits = {name: split for name, split in catalog.splits.items() if len(split)}
+    if account.left_out:
+        catalog.accounts.append(account)
+    spelled = respelled(new_names, final)
+    for taxa in (catalog.taxonomy or {}).values():
+        taxa[:] = [agreed(taxon for name, taxon in zip(spelled, taxa, strict=True) if name == own) for own in final]
+    return replace(catalog, class_names=final, untrained=())
 
 
-def build_catalog(
-    layout: str,
-    task: Task,
-    builders: Mapping[str, SplitBuilder],
-    *,
-    origin: object,
-    class_names: Sequence[str] | None = None,
-    problems: Sequence[str] = (),
-    notes: Sequence[str] = (),
-) -> Catalog:
-    """Give all splits one class map: the declared one, or else that of the first split, which is normally train."""
-    used = [name for name in SPLITS if name in builders and builders[name].paths]
-    if not used:
-        raise LPLError(f"{origin} has no labelled images. {listing(problems, 3, '; ')}".strip())
-    names = list(class_names or sorted(builders[used[0]].names, key=natural_order))
-    check_classes(len(names), origin)
-    if not names:
-        raise LPLError(f"{origin} has images, but none of them has a label.")
-    splits = {}
-    images_before = 0
-    for name in used:
-        splits[name] = builders[name].build(names, images_before=images_before)
-        images_before += len(splits[name])
-    drawings = {(name, path): calls for name in used for path, calls in builders[name].drawings.items()}
-    return Catalog(layout, task, names, splits, list(problems), list(notes), drawings=drawings)
+def agreed(taxa: Iterable[str | None]) -> str | None:
+    """Return the taxon, if all are the same."""
+    distinct = set(taxa)
+    return distinct.pop() if len(distinct) == 1 else None
 
 
 class Reader(Part):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lpl_lightning.data import splitting
-from lpl_lightning.data.catalog import SPLITS, Catalog, Split, Taxonomy
+from lpl_lightning.data.catalog import SPLITS, Catalog, Split, with_final_classes
 from lpl_lightning.data.checking import BadFiles, FileCheck
 from lpl_lightning.data.datasets import catalog_of, is_frame
 from lpl_lightning.data.info import DataInfo
@@ -40,7 +40,7 @@ from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
 from lpl_lightning.utilities.messages import inform, is_first_process, warn
-from lpl_lightning.utilities.parts import Part, describe_or_none
+from lpl_lightning.utilities.parts import Part, describe_or_none, replace_arguments
 
 if TYPE_CHECKING:  # LightningCLI runs these imports, and so finds the readers by their names
     from pandas import DataFrame
@@ -90,6 +90,8 @@ class ImageDataModule(Part, LightningDataModule):
         intensity_range: The values of deep images that become black and white. None fits them on the training images.
         crops: Make each box in the labels an example. None does as the model's training did, and else takes images.
         min_confidence: The least confidence of MegaDetector's boxes to predict on. None takes the file's typical one.
+        rename: A table of old and new class names, which merges, renames and drops classes. A blank new name leaves
+            the class out. None does as the model's training did.
     """
 
     task: Task = "single_label"
@@ -120,6 +122,7 @@ class ImageDataModule(Part, LightningDataModule):
         intensity_range: list[float] | None = None,
         crops: bool | None = None,
         min_confidence: float | None = None,
+        rename: str | Path | None = None,
     ) -> None:
         super().__init__()
         check_range("batch_size", batch_size, 1)
@@ -155,9 +158,10 @@ class ImageDataModule(Part, LightningDataModule):
         self.bad_files = bad_files
         self.crops = crops
         self.min_confidence = min_confidence
+        self.rename = rename
         self.seed = torch.initial_seed() % 2**63
         self.class_names: list[str] = []
-        self._taxonomy: Taxonomy | None = None
+        self._as_read: dict[str, Any] = {}  # what DataInfo keeps of the catalog
         self.splits: dict[str, Split] = {}
         self.tests_on_val = False
         self.served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
@@ -209,7 +213,7 @@ class ImageDataModule(Part, LightningDataModule):
             unknown_counts=labels.unknown_counts.tolist() if self.has_unknown_labels else None,
             intensity=self._intensity_choice.current,
             crops=self.splits["train"].crops is not None,
-            taxonomy=self._taxonomy,
+            **self._as_read,
         )
 
     def select_training_images(self, labels: Labels) -> Indices:
@@ -324,14 +328,16 @@ class ImageDataModule(Part, LightningDataModule):
         return True
 
     def _set_up_training_data(self) -> None:
-        catalog = self._read_training_data()
+        renames = self._renames()
+        catalog = self._read_training_data(renames)
+        trained = self._trained_on()
+        catalog = with_final_classes(
+            catalog, {} if self.root is not None else renames, trained.class_names if trained else ()
+        )
         if self.task == "single_label":
-            boxes = "To classify each box: --data.crops true. For whole images: " if catalog.drawings else ""
+            boxes = "To classify each box: --data.crops true. For whole images: " if catalog.has_boxes else ""
             splitting.check_single_label(catalog, boxes + _USE_A_MULTI_LABEL_RECIPE)
-        if trained := self._trained_on():
-            catalog = splitting.spelled_as_trained(catalog, trained.class_names)
-        inform(*catalog.notes)
-        self._file_check.bad_rows += catalog.problems
+        self._take_note_of(catalog)
         splits, self.tests_on_val = splitting.divide(
             catalog.splits,
             self.select_training_images,
@@ -342,15 +348,17 @@ class ImageDataModule(Part, LightningDataModule):
             spare_classes_under=self.spare_classes_under,
         )
         self.class_names = catalog.class_names
-        self._taxonomy = catalog.taxonomy
+        self._as_read = {"taxonomy": catalog.taxonomy, "reader": catalog.reader, "renames": renames}
         self.splits |= splits
 
-    def _read_training_data(self) -> Catalog:
+    def _read_training_data(self, renames: dict[str, str]) -> Catalog:
         """Read ``root``, or else the Datasets, or else the source."""
         trained = self._trained_on()
         crops = self._reads_boxes()
         if self.root is not None:
-            return _reading().read_training_data(self.root, self.reader, self.task, trained=trained, crops=crops)
+            return _reading().read_training_data(
+                self.root, self.reader, self.task, trained=trained, crops=crops, renames=renames
+            )
         if not self.datasets and self.source is None:
             raise LPLError("No data was given. Pass --data.root with your folder or table (in Python: root=).")
         if crops:
@@ -370,12 +378,11 @@ class ImageDataModule(Part, LightningDataModule):
     def _set_up_test_root(self, test_root: str | Path | DataFrame) -> None:
         trained = self._trained_on()
         catalog = _reading().read_test_data(
-            test_root, self.reader, self.task, trained=trained, crops=self._reads_boxes()
+            test_root, self.reader, self.task, trained=trained, crops=self._reads_boxes(), renames=self._renames()
         )
         if self.task == "single_label":
             splitting.check_single_label(catalog, "The model is single-label: give each image of test_root one label.")
-        inform(*catalog.notes)
-        self._file_check.bad_rows += catalog.problems
+        self._take_note_of(catalog)
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
         if self.takes_unseen_classes and self.task == "single_label":
@@ -394,9 +401,20 @@ class ImageDataModule(Part, LightningDataModule):
             None if trained is None else trained.intensity,
             crops=self._reads_boxes(),
             min_confidence=self.min_confidence,
+            trained=trained,
         )
         self._file_check.bad_rows += catalog.problems
         self.splits["predict"] = catalog.splits["predict"]
+
+    def _take_note_of(self, catalog: Catalog) -> None:
+        inform(*catalog.notes, *map(str, catalog.accounts))
+        self._file_check.bad_rows += catalog.problems
+
+    def _renames(self) -> dict[str, str]:
+        if self.rename is None:
+            return getattr(self._trained_on(), "renames", {})
+        replace_arguments(self, rename=None)  # a checkpoint keeps the names, and not the file
+        return _reading().read_renames(self.rename)
 
     def _reads_boxes(self) -> bool:
         trained = self._trained_on()

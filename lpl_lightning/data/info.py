@@ -24,6 +24,8 @@ class DataInfo:
         intensity: The range and channels of deep and many-channelled images, for ``open_image``. None for pictures.
         taxonomy: For each rank that the data gave, the finest first, each class's taxon or None. None without ranks.
         crops: Whether the examples were boxes within the images.
+        reader: The description of the reader that read them, with the columns that it chose, or None.
+        renames: The new name of each class that was renamed. An empty one left the class out.
     """
 
     task: Task
@@ -35,6 +37,8 @@ class DataInfo:
     intensity: Intensity | None = field(default=None, kw_only=True)
     taxonomy: Taxonomy | None = field(default=None, kw_only=True)
     crops: bool = field(default=False, kw_only=True)
+    reader: Spec | None = field(default=None, kw_only=True)
+    renames: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.intensity, dict):  # as a checkpoint holds it

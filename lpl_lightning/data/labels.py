@@ -1,9 +1,10 @@
 """The labels and groups of many images, in memory that grows with the positives and not with images × classes."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import torch
@@ -58,6 +59,11 @@ class Labels:
         return cls(values, np.arange(len(values) + 1), num_classes)
 
     @classmethod
+    def named(cls, names_by_image: Sequence[Sequence[str]], places: Mapping[str, int]) -> "Labels":
+        classes = np.fromiter(map(places.__getitem__, chain.from_iterable(names_by_image)), np.int64)
+        return cls(classes, _offsets(np.fromiter(map(len, names_by_image), np.int64)), len(places))
+
+    @classmethod
     def multi_hot(cls, matrix: NDArray) -> "Labels":
         """Read a matrix (N, C) in which 1 is present, 0 absent and -1 unknown."""
         present = matrix > 0
@@ -108,15 +114,13 @@ class Labels:
         return Labels(self.classes[positions], offsets, self.num_classes, unknown)
 
     def renumbered(self, mapping: Indices, num_classes: int) -> "Labels":
-        """Turn class c into ``mapping[c]``, or drop it if that is negative."""
+        """Turn class c into ``mapping[c]``, or drop it if that is negative. Classes that become one count once."""
         classes = mapping[self.classes]
-        offsets = self.offsets
-        kept = classes >= 0
-        if not kept.all():
-            classes = classes[kept]
-            offsets = _offsets(np.bincount(self.owners[kept], minlength=len(self)))
+        kept = np.sort(np.unique(self.owners * (num_classes + 1) + classes, return_index=True)[1])
+        kept = kept[classes[kept] >= 0]
+        offsets = _offsets(np.bincount(self.owners[kept], minlength=len(self)))
         unknown = None if self.unknown is None else self.unknown.renumbered(mapping, num_classes)
-        return Labels(classes, offsets, num_classes, unknown)
+        return Labels(classes[kept], offsets, num_classes, unknown)
 
     def target(self, multilabel: bool) -> torch.Tensor:
         """Return class indices (N,), or float rows (N, C) in which 1 is present, 0 absent and -1 unknown."""
@@ -154,8 +158,10 @@ def usual_group_column(header: Sequence[str], cells_of: Callable[[str], Iterable
     return names[0] if names else None
 
 
-def group_ids(names: Sequence[str | None], images_before: int = 0) -> Indices | None:
-    """Return an id for each image's group, or None if no image has one.
+def group_ids(
+    names: Sequence[str | None], images_before: int = 0, known: dict[int, str | None] | None = None
+) -> Indices | None:
+    """Return an id for each image's group, or None if no image has one. ``known`` is told each id's name.
 
     A name's id is its hash, so it is the same in tables that are read apart. Each blank gets a negative id of its own,
     after those of ``images_before`` other images.
@@ -164,6 +170,8 @@ def group_ids(names: Sequence[str | None], images_before: int = 0) -> Indices | 
     if distinct <= {None}:
         return None
     id_of = {name: _id_of(name) for name in distinct}
+    if known is not None:
+        known.update(zip(id_of.values(), id_of, strict=True))
     ids = np.array([id_of[name] for name in names], dtype=np.int64)
     blank = np.flatnonzero(ids < 0)
     ids[blank] = -1 - images_before - blank

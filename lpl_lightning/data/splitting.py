@@ -1,12 +1,11 @@
 """From a catalog's splits to those that a run uses."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.class_names import plain_name, respelled
+from lpl_lightning.data.class_names import respelled
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.overlap import identical_files
 from lpl_lightning.data.subsets import hold_out, hold_out_groups
@@ -172,14 +171,3 @@ def check_single_label(catalog: Catalog, cure: str) -> None:
         odd = np.flatnonzero(sizes != 1)
         if len(odd):
             raise LPLError(f"The data is multi-label: {split.place(odd[0])} has {sizes[odd[0]]} labels.\n{cure}")
-
-
-def spelled_as_trained(catalog: Catalog, trained_names: list[str]) -> Catalog:
-    """Take the model's names, and their order, if the data's differ from them only in characters that are not seen."""
-    names = catalog.class_names
-    if set(names) == set(trained_names) or set(map(plain_name, names)) != set(map(plain_name, trained_names)):
-        return catalog
-    splits = {name: split.renamed(names, trained_names) for name, split in catalog.splits.items()}
-    old_places = [names.index(name) for name in respelled(trained_names, names)]
-    taxonomy = catalog.taxonomy and {rank: [taxa[at] for at in old_places] for rank, taxa in catalog.taxonomy.items()}
-    return replace(catalog, class_names=trained_names, splits=splits, taxonomy=taxonomy)

@@ -12,7 +12,7 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.fitting import spread
-from lpl_lightning.data.prior_table import Prior
+from lpl_lightning.data.priors import Prior
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.trained_model import TrainedModel, load

@@ -1,10 +1,16 @@
 """Dividing the training images into folds: stratified, with whole groups, for classes of any size."""
 
+from collections.abc import Sequence
+from itertools import chain
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from lpl_lightning.utilities.errors import naming_missing_packages
+
+_T = TypeVar("_T")
 
 
 def positives_of(target: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -116,3 +122,16 @@ def connected(first: np.ndarray, second: np.ndarray, size: int) -> tuple[int, np
     links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
     count, clusters = csgraph.connected_components(links, directed=False)
     return count, clusters.astype(np.int64)
+
+
+def first_linked(links: Sequence[tuple[_T, _T]]) -> dict[_T, _T]:
+    """Map each item to the first item of its cluster.
+
+    >>> first_linked([("a", "b"), ("c", "b"), ("d", "d")])
+    {'a': 'a', 'b': 'a', 'c': 'a', 'd': 'd'}
+    """
+    places = {item: place for place, item in enumerate(dict.fromkeys(chain.from_iterable(links)))}
+    pairs = np.array([(places[first], places[second]) for first, second in links], dtype=np.int64).reshape(-1, 2)
+    clusters = connected(pairs[:, 0], pairs[:, 1], len(places))[1].tolist()
+    firsts: dict[int, _T] = {}
+    return {item: firsts.setdefault(cluster, item) for item, cluster in zip(places, clusters, strict=True)}

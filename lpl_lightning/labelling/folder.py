@@ -13,6 +13,7 @@ from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.readers.locate import AmbiguousNameError, Locator
 from lpl_lightning.readers.survey import Survey
+from lpl_lightning.readers.tables.cells import as_path_cell
 from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.messages import quietly
 from lpl_lightning.utilities.progress import progress
@@ -64,11 +65,6 @@ class ImageFolder:
     def _name_of(self, path: str) -> str:
         inside = os.path.normpath(path).removeprefix(os.path.join(self.root, ""))
         return inside.replace(os.sep, "/")
-
-
-def as_path_cell(path: str) -> str:
-    """Write a relative path so that no spreadsheet takes it for a formula, and no reader trims it."""
-    return f"./{path}" if path[0] in "=+-@'" or path[0].isspace() else path
 
 
 def _fits_in_a_table(path: str) -> bool:

@@ -72,7 +72,7 @@ class Pool:
         self.classes = sorted({name for names in labels.values() for name in names})
         self.labelled = torch.tensor(list(labels), dtype=torch.long)
         self.target = self._target(labels)
-        ids = group_ids([sheet.groups.get(image) for image in images])
+        ids = group_ids([sheet.groups.get(image) or None for image in images])
         self.groups = None if ids is None else torch.from_numpy(ids)
 
     @cached_property

@@ -2,30 +2,23 @@
 
 import codecs
 import csv
-import io
-import json
-import re
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 
 from lpl_lightning.data.catalog import split_named
 from lpl_lightning.data.class_names import column_key
-from lpl_lightning.data.labels import usual_group_column
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.readers import LabelTable
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.cells import Names, names_in_cells
+from lpl_lightning.readers.tables.cells import Names, as_label_cell, names_in_cells
+from lpl_lightning.readers.tables.columns import check_describes_images, training_columns
+from lpl_lightning.readers.tables.grid import NOT_LABELLED
 from lpl_lightning.readers.tables.opening import open_tables
-from lpl_lightning.readers.text import read_label_text
+from lpl_lightning.readers.text import lines_of, read_label_text
 from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.files import as_text_cell
-
-NOT_LABELLED = "?"
-_DELIMITERS = ",;\t|"
-_COULD_BE_DIVIDED = re.compile(r"[;|, \[{]")
+from lpl_lightning.utilities.files import as_text_cell, csv_text
 
 
 class Sheet:
@@ -37,9 +30,9 @@ class Sheet:
     Attributes:
         task: The one given, or else multi-label if an image has several labels.
         header: The columns' names.
-        label_column: Where the labels are, if a column has a usual name for them. Otherwise an edit adds one.
+        label_column: Where the labels are, if a column holds class names. Otherwise an edit adds one.
         labels: The classes of each labelled image, in the table's order.
-        groups: The patient, track or other group of each image that has one.
+        groups: The patient, track or other group of each image, or a blank.
     """
 
     def __init__(self, path: Path, folder: ImageFolder, task: Task | None) -> None:
@@ -52,16 +45,18 @@ class Sheet:
         self._titles: list[list[str]] = []
         self._rows: list[list[str]] = []
         self._image_column = 0
+        self._split_column: int | None = None
+        self._group_column: int | None = None
         if self._content.removeprefix(codecs.BOM_UTF8).strip():
-            self._read_cells()
+            self._read_cells(task)
         self._images = folder.names_in(self._cells(self._image_column), path)
         self._separator = ""
         self.task, self.labels = self._read_labels(task)
-        self.groups = self._read_groups()
+        self.groups = dict(zip(self._images, self._cells(self._group_column), strict=True))
 
     def splits(self) -> dict[str, str | None]:
         """Return each listed image's split, if the table has a column of them."""
-        return dict(zip(self._images, map(split_named, self._cells(self._split_column())), strict=True))
+        return dict(zip(self._images, map(split_named, self._cells(self._split_column)), strict=True))
 
     def edit(self, changes: Mapping[str, Names | None]) -> bytes:
         """Give these images these labels, or take their labels away, and return the file's new content."""
@@ -73,37 +68,36 @@ class Sheet:
         for row, cell in zip(self._rows, self._label_cells(changes), strict=True):
             row[self.label_column] = cell
 
-        text = io.StringIO()
-        writer = csv.writer(text, delimiter=self._delimiter, lineterminator="\r\n" if b"\r" in self._content else "\n")
-        writer.writerows([*self._titles, self.header, *self._rows])
-        return text.getvalue().encode("utf-8-sig" if self._content.startswith(codecs.BOM_UTF8) else "utf-8")
+        line_end = "\r\n" if b"\r" in self._content else "\n"
+        text = csv_text([*self._titles, self.header, *self._rows], delimiter=self._delimiter, lineterminator=line_end)
+        return text.encode("utf-8-sig" if self._content.startswith(codecs.BOM_UTF8) else "utf-8")
 
-    def _read_cells(self) -> None:
-        tables = open_tables(Survey(self.path), self.path, LabelTable(image_dir=self._folder.root), [])
+    def _read_cells(self, task: Task | None) -> None:
+        options = LabelTable(image_dir=self._folder.root)
+        tables = open_tables(Survey(self.path), self.path, options, [])
         if not tables:
             raise LPLError(f"{self.path} has no column of images. Give it the header image,label.")
         grid = tables[0].grid
-        for _ in grid.rows():  # raises at a damaged row, before anything is written over it
-            pass
+        if not grid.header_lines or grid.known.label is not None:
+            raise LPLError(f"{self.path} is not a CSV file with a header. Give it a first line such as image,label.")
+        list(grid.rows())  # raises at a damaged row, before anything is written over it
         self._image_column = tables[0].image
-        others = [column for column in range(len(grid.names)) if column != self._image_column]
-        self.label_column = grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL, others)
-        self._split(read_label_text(self.path, []), grid.names)
-
-    def _split(self, text: str, names: list[str]) -> None:
-        """Cut the text into cells, with the delimiter that gives the header these names."""
-        for delimiter in self._delimiter + _DELIMITERS:
-            with suppress(csv.Error, ValueError):
-                is_padded = f'{delimiter} "' in text
-                lines = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=is_padded))
-                place = [list(map(str.strip, line)) for line in lines].index(names)
-                self._delimiter = delimiter
-                self._titles = lines[:place]
-                self.header = lines[place]
-                rows = [line for line in lines[place + 1 :] if any(line) and line != self.header]
-                self._rows = [(row + [""] * len(names))[: len(names)] for row in rows]
-                return
-        raise LPLError(f"{self.path} is not a CSV file with a header. Give it a first line such as image,label.")
+        try:
+            columns = training_columns(tables[0], options, task, [])
+            check_describes_images(tables[0], columns)
+        except LPLError:  # there are no labels yet, and no column of sites or tracks is written over
+            columns = training_columns(tables[0], LabelTable(label_column=grid.names[self._image_column]), task, [])
+            columns.label = None
+        self.label_column, self._split_column, self._group_column = columns.label, columns.split, columns.group
+        self._delimiter = grid.delimiter
+        text = read_label_text(self.path, [])
+        reader = csv.reader(lines_of(text), delimiter=grid.delimiter, skipinitialspace=f'{grid.delimiter} "' in text)
+        while reader.line_num < grid.header_lines:
+            self._titles.append(next(reader))
+        self.header = self._titles.pop()
+        while (row := next(reader, None)) is not None:  # the cells are written back as they are, spaces included
+            if any(map(str.strip, row)) and row != self.header:
+                self._rows.append((row + [""] * len(self.header))[: len(self.header)])
 
     def _cells(self, column: int | None) -> list[str]:
         return ["" if column is None else row[column].strip() for row in self._rows]
@@ -129,11 +123,6 @@ class Sheet:
             labels = {image: names for image, names in labels.items() if names}
         return task, labels
 
-    def _read_groups(self) -> dict[str, str]:
-        name = usual_group_column(self.header)
-        cells = self._cells(None if name is None else self.header.index(name))
-        return {image: group for image, group in zip(self._images, cells, strict=True) if group}
-
     def _add_column(self, name: str) -> int:
         self.header.append(name)
         for row in self._rows:
@@ -142,17 +131,12 @@ class Sheet:
 
     def _add_rows(self, images: list[str]) -> None:
         listed = set(self._images)
-        split_column = self._split_column()
         for image in images:
             if image not in listed:
-                row = ["train" if column == split_column else "" for column in range(len(self.header))]
+                row = ["train" if column == self._split_column else "" for column in range(len(self.header))]
                 row[self._image_column] = self._folder.cell_for(image, self.path)
                 self._rows.append(row)
                 self._images.append(image)
-
-    def _split_column(self) -> int | None:
-        others = sorted(set(range(len(self.header))) - {self._image_column, self.label_column})
-        return next((column for column in others if self._rows and all(map(split_named, self._cells(column)))), None)
 
     def _drop_bare_rows(self, images: set[str]) -> None:
         """Remove these images' rows, unless they say something in other columns."""
@@ -174,7 +158,7 @@ class Sheet:
         if self._are_read_back(cells):
             return cells
         rows = zip(self._images, cells, strict=True)
-        return [_unmistakable(self.labels[image]) if image in self.labels else cell for image, cell in rows]
+        return [as_label_cell(self.labels[image]) if self.labels.get(image) else cell for image, cell in rows]
 
     def _are_read_back(self, cells: list[str]) -> bool:
         if any(as_text_cell(cell) != cell for cell in set(cells)):
@@ -184,11 +168,3 @@ class Sheet:
         except LPLError:
             return False
         return all(self.labels.items() <= reading.items() for reading in readings)
-
-
-def _unmistakable(names: Names) -> str:
-    """Write names in JSON, but leave one plain word as it is."""
-    text = ";".join(names)
-    if _COULD_BE_DIVIDED.search(text) or as_text_cell(text) != text:
-        return json.dumps(names, ensure_ascii=False)
-    return text

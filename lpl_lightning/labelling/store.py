@@ -16,8 +16,9 @@ from filelock import FileLock
 from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.labelling.folder import ImageFolder
-from lpl_lightning.labelling.sheet import NOT_LABELLED, Sheet
+from lpl_lightning.labelling.sheet import Sheet
 from lpl_lightning.readers.tables.cells import Names, names_in_cells
+from lpl_lightning.readers.tables.grid import NOT_LABELLED
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError
 

@@ -18,7 +18,7 @@ from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resum
 from lpl_lightning.checkpoints.saving import RandomStates
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.loaders import Features
-from lpl_lightning.data.prior_table import Prior, shares_of
+from lpl_lightning.data.priors import Prior, shares_of
 from lpl_lightning.decisions.rule import DecisionRule, Decisions
 from lpl_lightning.functional.targets import Task, task_name
 from lpl_lightning.modules import binding, checks

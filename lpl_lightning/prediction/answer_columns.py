@@ -16,7 +16,7 @@ from lpl_lightning.decisions.counts import CountEstimate
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.csv_file import as_csv_cell, check_replaceable, write_table
 from lpl_lightning.prediction.options import AnswerOptions
-from lpl_lightning.readers.taxonomy_table import read_taxonomy
+from lpl_lightning.readers.class_tables import read_taxonomy
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError, listing
 from lpl_lightning.utilities.messages import warn

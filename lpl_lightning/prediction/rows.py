@@ -21,18 +21,17 @@ from lpl_lightning.prediction.answer_columns import AnswerColumns, CountsFile
 from lpl_lightning.prediction.csv_file import GrowingCsv
 from lpl_lightning.prediction.options import PredictOptions
 from lpl_lightning.readers import Reader
-from lpl_lightning.readers.boxes.megadetector import DETECTION_COLUMNS
-from lpl_lightning.readers.reuse import read_with_fitting_options
+from lpl_lightning.readers.formats.detections import DETECTION_COLUMNS
+from lpl_lightning.readers.reading import read_prediction_data
 from lpl_lightning.readers.tables.grid import as_cell
-from lpl_lightning.readers.unlabelled import read_unlabelled
 from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import quietly
 
 Cells = list[Any]
 _USUAL_TOP_K = 3
 _GROUPS_AT_ONCE = 1024
 _IMAGES_AT_ONCE = 16384
 _FOLDER = "folder"
-_NO_GROUP = ("", "na", "n/a", "nan")
 
 
 class PredictionTable:
@@ -197,7 +196,8 @@ def table_of(split: Split, reader: Reader | None) -> pd.DataFrame | None:
     if split.table is not None or not split.rows or not os.path.isfile(split.origin):
         return split.table
     try:
-        catalog = read_with_fitting_options(split.origin, reader, lambda own: read_unlabelled(split.origin, own))
+        with quietly():
+            catalog = read_prediction_data(split.origin, reader)
     except LPLError:
         return None
     listed = catalog.splits["predict"]
@@ -222,7 +222,7 @@ def groups_by(column: str, split: Split, table: pd.DataFrame | None) -> Groups:
     numbers: dict[object, int] = {}
     of_image = []
     for image, value in enumerate(values):
-        name = split.name(image) if pd.isna(value) or as_cell(value).casefold() in _NO_GROUP else value
+        name = split.name(image) if pd.isna(value) or not as_cell(value) else value
         of_image.append(numbers.setdefault(name, len(numbers)))
     return Groups(list(numbers), torch.tensor(of_image), headers[matches[0]] if matches else None)
 

@@ -19,7 +19,7 @@ from lpl_lightning.checkpoints.header import COMMAND_SETTINGS, LAST_CHECKPOINT
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.checking import BadFiles
 from lpl_lightning.data.loaders import Batches, FeatureBatches, Features
-from lpl_lightning.data.prior_table import Prior
+from lpl_lightning.data.priors import Prior
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder, feature_batches
 from lpl_lightning.modules import Classifier

@@ -1,7 +1,6 @@
 """A path or a DataFrame in, the labelled images out: one reader per format, and the detection that weighs them."""
 
 from lpl_lightning.data.catalog import Reader
-from lpl_lightning.readers.detect import read_data
 from lpl_lightning.readers.formats.arrays import CIFARBatches, IDXFiles, MedMNIST
 from lpl_lightning.readers.formats.coco import COCO, INaturalist
 from lpl_lightning.readers.formats.cub import CUB
@@ -10,6 +9,7 @@ from lpl_lightning.readers.formats.labelme import LabelMe
 from lpl_lightning.readers.formats.lists import PathLists
 from lpl_lightning.readers.formats.voc import VOC, VOCFiles
 from lpl_lightning.readers.formats.yolo import YOLO
+from lpl_lightning.readers.reading import read_data
 from lpl_lightning.readers.tables.label_table import LabelTable
 from lpl_lightning.utilities.parts import name_after_package
 

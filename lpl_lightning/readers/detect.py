@@ -1,153 +1,125 @@
 """Choosing the reader by the evidence in a folder."""
 
 import shlex
-from dataclasses import dataclass, replace
 from itertools import chain
-from pathlib import Path
-
-import numpy as np
 
 from lpl_lightning.data.catalog import Catalog, Reader, split_named
-from lpl_lightning.data.class_names import case_twins
 from lpl_lightning.data.images.dicom import patient_of
-from lpl_lightning.data.images.pictures import DICOM_EXTENSIONS
-from lpl_lightning.data.labels import group_ids
-from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers.boxes.megadetector import detector_error
 from lpl_lightning.readers.evidence import (
     UNREADABLE_TABLES,
+    how_to_make_readable,
     images_labelled,
     labelling_of,
     names_images,
     same_classes,
     splits_by_folder,
+    unread_label_files,
 )
+from lpl_lightning.readers.finishing import LabelFileReader, NoBoxesError
 from lpl_lightning.readers.folder_names import is_packaging, words_in
 from lpl_lightning.readers.formats.arrays import CIFARBatches, IDXFiles, MedMNIST
 from lpl_lightning.readers.formats.coco import COCO, INaturalist
 from lpl_lightning.readers.formats.cub import CUB
-from lpl_lightning.readers.formats.folders import LAYOUT as IMAGE_FOLDERS
+from lpl_lightning.readers.formats.detections import detector_error
 from lpl_lightning.readers.formats.folders import (
+    ImageFolders,
     class_folder_names,
-    doubts_about,
     has_class_folders,
     has_images_in_folders,
-    read_class_folders,
 )
 from lpl_lightning.readers.formats.labelme import LabelMe
 from lpl_lightning.readers.formats.lists import PathLists
 from lpl_lightning.readers.formats.voc import VOC, VOCFiles
 from lpl_lightning.readers.formats.yolo import YOLO
-from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.locate import sample_of
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.grid import LABEL_TABLE
 from lpl_lightning.readers.tables.label_table import LabelTable
 from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import warn
 
 # These are known by a fixed set of file names, which nothing else has.
 _UNMISTAKABLE = (CIFARBatches, IDXFiles, VOC, CUB, MedMNIST)
 # These are weighed against each other. Where they give the same labels, the first is taken.
 _WEIGHED = (COCO, INaturalist, PathLists, LabelTable, YOLO, VOCFiles, LabelMe)
-_MOST_FILES_PEEKED = 100
+_WITHOUT_BOXES = (INaturalist, PathLists)
 _USE_FOLDERS = "--data.reader ImageFolders"
 
 
-@dataclass
 class _Candidate:
-    """One way to read the folder, and how many of its images that labels."""
+    """One way to read the folder, and how many of its images, or boxes, that labels."""
 
-    reader: str
-    files: list[Path]
-    catalog: Catalog
-    labelled: int
-
-    def __str__(self) -> str:
-        files = f" ({listing((path.name for path in self.files), 3)})" if self.files else ""
-        return self.catalog.layout + files
-
-
-def read_data(root: str | Path, reader: Reader | None = None, task: Task | None = None) -> Catalog:
-    """Read a folder or a label file. Without a ``reader``, take the one that clearly explains it best, or refuse."""
-    path = Path(root).expanduser()
-    try:
-        if not path.exists():
-            raise LPLError(f"The data path {path} does not exist. Give the folder or table that holds your labels.")
-        catalog = _detect(Survey(path), task) if reader is None else reader.read(path, task)
-    except OSError as error:
-        raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
-    warn_of_twins(catalog, path)
-    if getattr(reader, "group_column", None) is None:
-        group_by_patient(catalog)
-    if catalog.layout == IMAGE_FOLDERS:
-        warn(*doubts_about(catalog, groups_are_settled=getattr(reader, "group_level", None) is not None))
-    return catalog
-
-
-def warn_of_twins(catalog: Catalog, path: Path) -> None:
-    twins = [" and ".join(map(repr, names)) for names in case_twins(catalog.class_names)]
-    if twins:
-        warn(
-            f"{path} has classes that differ only in case or form: {listing(twins, 5, '; ')}. "
-            "They stay apart. If they are one class, spell them alike."
+    def __init__(self, survey: Survey, reader: LabelFileReader) -> None:
+        self.reader = type(reader).__name__
+        self.catalog = reader.read_surveyed(survey)
+        self.files = self.catalog.label_files
+        self.labelled = (
+            sum(map(len, self.catalog.splits.values())) if survey.crops else images_labelled(survey, self.catalog)
         )
 
+    def __str__(self) -> str:
+        return layout_and_files(self.catalog)
 
-def _detect(survey: Survey, task: Task | None) -> Catalog:
+
+def layout_and_files(catalog: Catalog) -> str:
+    files = listing((path.name for path in catalog.label_files), 3)
+    return f"{catalog.layout} ({files})" if files else catalog.layout
+
+
+def read_with(reader: Reader | None, survey: Survey) -> Catalog:
+    """Without a reader, take the one that clearly explains the data best, or refuse."""
+    if reader is None:
+        return _detect(survey)
+    if isinstance(reader, LabelFileReader) and (survey.crops or type(reader).read is LabelFileReader.read):
+        return reader.read_surveyed(survey)
+    if survey.crops:
+        raise NoBoxesError(f"{survey.root} with {type(reader).__name__}")
+    return reader.read(survey.root, survey.task)
+
+
+def _detect(survey: Survey) -> Catalog:
     for reader_class in _UNMISTAKABLE:
-        unmistakable = reader_class()
-        if unmistakable.recognises(survey.root):
-            return _announced(survey, unmistakable.read(survey.root, task))
-    readers: list[LabelFileReader] = [reader_class() for reader_class in _WEIGHED]
+        if reader_class().recognises(survey.root):
+            return read_with(reader_class(), survey)
+    readers = [reader_class() for reader_class in _WEIGHED if not survey.crops or reader_class not in _WITHOUT_BOXES]
     if not survey.is_file:
-        return _detect_in_folder(survey, readers, task)
-    detector = detector_error(survey)
-    if detector is not None:
-        raise detector
-    for reader in readers:
+        return _detect_in_folder(survey, readers)
+    for reader in readers if detector_error(survey) is None else ():
         if reader.label_files(survey):
-            return _announced(survey, reader.read_surveyed(survey, task))
+            return reader.read_surveyed(survey)
     raise _nothing_found(survey)
 
 
-def _announced(survey: Survey, catalog: Catalog) -> Catalog:
-    catalog.notes.append(f"Read {survey.root} as: {catalog.layout}.")
-    return catalog
-
-
-def _detect_in_folder(survey: Survey, readers: list[LabelFileReader], task: Task | None) -> Catalog:
+def _detect_in_folder(survey: Survey, readers: list[LabelFileReader]) -> Catalog:
     survey.listing(survey.root).visible()  # refuses a folder that cannot be listed
     candidates = []
     failures = []
     for reader in readers:
-        files = reader.label_files(survey)
-        if not files:
-            continue
-        try:
-            catalog = reader.read_surveyed(survey, task)
-        except LPLError as error:
-            failures.append((error, any(names_images(survey, path) for path in files[:_MOST_FILES_PEEKED])))
-            continue
-        candidates.append(_Candidate(type(reader).__name__, files, catalog, images_labelled(survey, catalog)))
+        if files := reader.label_files(survey):
+            try:
+                candidates.append(_Candidate(survey, reader))
+            except NoBoxesError:
+                pass
+            except LPLError as error:
+                failures.append((error, any(names_images(survey, path) for path in sample_of(files))))
     most = max((candidate.labelled for candidate in candidates), default=0)
     for failure, is_about_images in failures:
-        if most == 0 or (is_about_images and 2 * most < len(survey.images)):
+        if most == 0 or (is_about_images and 2 * most < len(survey.images) and not survey.crops):
             raise _with_folders_offered(survey, failure)
+    if survey.crops:  # formats that lie side by side must have the same boxes
+        if any(candidate.labelled != most for candidate in candidates):
+            raise _undecided(survey, candidates)
+        if not candidates:
+            raise _nothing_found(survey)
+        return candidates[0].catalog
     winner = _against_folders(survey, _clear_winner(survey, candidates)) if candidates else _folders_alone(survey)
-    total = len(survey.images)
-    coverage = f", which labels {winner.labelled:,} of its {total:,} images" if winner.labelled < total else ""
-    line = f"Read {survey.root} as: {winner}{coverage}."
-    unread = _unread_label_files(survey, winner.files) if winner.files else []
     if winner.files:
-        _check_coverage(survey, winner, unread)
+        _check_coverage(survey, winner)
     if len(winner.catalog.splits) == 1:
         winner.catalog.notes += _unused_splits(survey, winner)
-    if unread:
-        line += f" Left unread: {listing(unread, 3)}."
-    winner.catalog.notes.append(line)
     return winner.catalog
 
 
-def _check_coverage(survey: Survey, winner: _Candidate, unread: list[Path]) -> None:
+def _check_coverage(survey: Survey, winner: _Candidate) -> None:
     """Refuse a reading that is only about a side of the data: its held-out images, or the few that have boxes."""
     if winner.labelled == len(survey.images):
         return
@@ -159,7 +131,8 @@ def _check_coverage(survey: Survey, winner: _Candidate, unread: list[Path]) -> N
             cure = f"Take the training folders' names as the classes: {_USE_FOLDERS} --data.test_root {held_out}."
         raise LPLError(f"In {survey.root}, {winner} labels none of the training images.\n{cure}")
     has_file_per_image = winner.reader in ("YOLO", "VOCFiles", "LabelMe")
-    if has_file_per_image and unread and 2 * winner.labelled < len(survey.images):
+    unread = unread_label_files(survey, winner.files) if has_file_per_image else []
+    if unread and 2 * winner.labelled < len(survey.images):
         raise LPLError(
             f"{unread[0]} seems to label the images, but cannot be read, and {winner} labels only {winner.labelled:,} "
             f"of {len(survey.images):,}.\nSave it as CSV, with a column of images and a column of labels, or take "
@@ -187,6 +160,9 @@ def _clear_winner(survey: Survey, candidates: list[_Candidate]) -> _Candidate:
         first = labelling_of(close[0].catalog)
         if not all(same_classes(first, labelling_of(other.catalog)) for other in close[1:]):
             raise _undecided(survey, close)
+    is_one_each = all((split.labels.sizes == 1).all() for split in close[0].catalog.splits.values())
+    if is_one_each and any(other.catalog.task == "single_label" for other in close):
+        close[0].catalog.task = "single_label"
     return close[0]
 
 
@@ -198,7 +174,7 @@ def _against_folders(survey: Survey, labelled: _Candidate) -> _Candidate:
     if at_top and len(labelled.catalog.splits) > 1:
         return labelled
     try:
-        folders = _as_folders(survey)
+        folders = _Candidate(survey, ImageFolders())
     except LPLError:
         return labelled
     splits = labelled.catalog.splits.values()
@@ -223,27 +199,18 @@ def _is_made_for_labels(survey: Survey, labelled: _Candidate) -> bool:
     return labelled.reader == "LabelTable" and labelled.catalog.layout not in (LABEL_TABLE, "Parquet")
 
 
-def _as_folders(survey: Survey) -> _Candidate:
-    catalog = read_class_folders(survey)
-    return _Candidate("ImageFolders", [], catalog, sum(map(len, catalog.splits.values())))
-
-
 def _folders_alone(survey: Survey) -> _Candidate:
     """No reader knows any file here. Folder names are the labels only if nothing shows that to be wrong."""
-    detector = detector_error(survey)
-    if detector is not None:
+    if detector := detector_error(survey):
         raise _with_folders_offered(survey, detector)
     classes = class_folder_names(survey)
     more_than_examples = max(2, min(len(classes) + 1, len(survey.images), 50))
-    unread = _unread_label_files(survey, [], more_than_examples)
+    unread = unread_label_files(survey, [], more_than_examples)
     if not has_class_folders(survey):
         unread += survey.label_files(*UNREADABLE_TABLES)
     if unread:
-        error = LPLError(
-            f"{unread[0]} seems to label the images, but is in no format that can be read.\n"
-            "Save it as CSV, with a column of images and a column of labels."
-        )
-        raise _with_folders_offered(survey, error)
+        found = f"{unread[0]} seems to label the images, but is in no format that can be read."
+        raise _with_folders_offered(survey, LPLError(f"{found}\n{how_to_make_readable(unread[0])}"))
     if not has_images_in_folders(survey):
         raise _nothing_found(survey)
     if classes and all(map(is_packaging, classes)):
@@ -252,23 +219,18 @@ def _folders_alone(survey: Survey) -> _Candidate:
             "not named like classes.\nAdd a CSV with a column of images and one of labels or, if they are classes: "
             f"{_USE_FOLDERS}."
         )
-    return _as_folders(survey)
-
-
-def _unread_label_files(survey: Survey, read: list[Path], at_least: int = 1) -> list[Path]:
-    taken = set(read)
-    others = [path for path in survey.label_files() if path not in taken][:_MOST_FILES_PEEKED]
-    return [path for path in others if names_images(survey, path, at_least)]
+    return _Candidate(survey, ImageFolders())
 
 
 def _with_folders_offered(survey: Survey, error: LPLError) -> LPLError:
-    if not has_class_folders(survey):
+    if not has_class_folders(survey) or survey.crops:
         return error
     return LPLError(f"{error} Or take the folders' names as the classes: {_USE_FOLDERS}.")
 
 
 def _undecided(survey: Survey, candidates: list[_Candidate]) -> LPLError:
-    found = [f"{candidate} labels {candidate.labelled:,} images" for candidate in candidates]
+    unit = "boxes" if survey.crops else "images"
+    found = [f"{candidate} labels {candidate.labelled:,} {unit}" for candidate in candidates]
     flags = [f"--data.reader {candidate.reader}" for candidate in candidates]
     return LPLError(
         f"{survey.root} can be read in ways that give different labels: {'; '.join(found)}.\n"
@@ -277,26 +239,18 @@ def _undecided(survey: Survey, candidates: list[_Candidate]) -> LPLError:
 
 
 def _nothing_found(survey: Survey) -> LPLError:
+    if detector := detector_error(survey):
+        return detector
+    if survey.crops:
+        return NoBoxesError(survey.root)
+    dicom = next(filter(patient_of, [] if survey.is_file else sample_of(survey.other_files)), None)
+    if dicom is not None:
+        return LPLError(
+            f"{survey.root} has DICOM files without an extension, such as {dicom}.\n"
+            "Add .dcm to their names, or list them in a table with the columns image and label."
+        )
     return LPLError(
-        f"Found no labelled images in {survey.root}.\nGive a folder with one sub-folder per class, a table (CSV, xlsx, "
-        "JSON Lines or Parquet), or COCO, YOLO, VOC or LabelMe labels. "
+        f"Found no labelled images in {survey.root}.\nGive a folder with one sub-folder per class, a table (CSV, xlsx "
+        "or Parquet) with the columns image and label, or COCO, YOLO, VOC or LabelMe labels. "
         "Unpack archives, and save other spreadsheets as CSV, first."
     )
-
-
-def group_by_patient(catalog: Catalog) -> None:
-    """Give the splits groups, unless they have some already."""
-    if any(split.groups is not None or not split.has_files for split in catalog.splits.values()):
-        return
-    paths = [split.store[entry] for split in catalog.splits.values() for entry in split.index.tolist()]
-    patients = [patient_of(path) if path.lower().endswith(DICOM_EXTENSIONS) else None for path in paths]
-    count = len(set(patients) - {None})
-    if count == 1:
-        catalog.notes.append("All DICOM files have the same PatientID, so it cannot keep patients apart.")
-    groups = group_ids(patients)
-    if groups is None or count == 1:
-        return
-    ends = np.cumsum([len(split) for split in catalog.splits.values()])
-    for (name, split), own in zip(catalog.splits.items(), np.split(groups, ends[:-1]), strict=True):
-        catalog.splits[name] = replace(split, groups=own)
-    catalog.notes.append(f"The PatientID of the DICOM files gives {count} groups, each of which stays in one split.")

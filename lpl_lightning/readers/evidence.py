@@ -17,6 +17,9 @@ _OTHER_PURPOSES = {
     *("md", "sha", "sums", "checksum", "checksums", "submission"),
 }
 _OTHER_SUFFIXES = (".md", ".html", ".log", ".py", ".ipynb", ".sh", ".md5", ".sha256", ".zip", ".tar", ".gz", ".tgz")
+_DATABASE = "SQLite format 3"
+_IMAGES_SOUGHT = 200
+_MOST_FILES_PEEKED = 100
 UNREADABLE_TABLES = (".xls", ".ods", ".numbers", ".parquet", ".feather", ".mat")
 
 Labelling = dict[str, tuple[str, frozenset[str]]]
@@ -29,7 +32,7 @@ def could_hold_labels(path: Path) -> bool:
         return False
     if not path.is_file():
         return False
-    return path.suffix.lower() != ".csv" or not peek_text(path).startswith("path,class_1,probability_1")
+    return path.suffix.lower() != ".csv" or ",class_1,probability_1" not in peek_text(path).partition("\n")[0]
 
 
 def names_images(survey: Survey, path: Path, at_least: int = 1) -> bool:
@@ -41,6 +44,11 @@ def names_images(survey: Survey, path: Path, at_least: int = 1) -> bool:
     except OSError:
         return False
     names = survey.remember(_image_names, survey)
+    if text.startswith(_DATABASE):  # nothing stands between its cells
+        content = " ".join(_words_in_bytes(path))
+        return sum(folded(os.path.basename(image)) in content for image in survey.images[:_IMAGES_SOUGHT]) >= min(
+            at_least, 2
+        )
     if "\0" in text:
         return path.suffix.lower() in UNREADABLE_TABLES and len(names.intersection(_words_in_bytes(path))) >= at_least
     named = set()
@@ -116,3 +124,24 @@ def same_classes(first: Labelling, second: Labelling) -> bool:
     """Tell whether both sort the images that they share alike, whatever they call the classes."""
     pairs = {(classes, second[image][1]) for image, (_, classes) in first.items() if image in second}
     return 0 < len(pairs) == len({one for one, _ in pairs}) == len({other for _, other in pairs})
+
+
+def unread_label_files(survey: Survey, read: Iterable[Path], at_least: int = 1) -> list[Path]:
+    """Return the other files that say something about that many of the images."""
+    taken = set(read)
+    others = [path for path in survey.label_files() if path not in taken][:_MOST_FILES_PEEKED]
+    return [path for path in others if names_images(survey, path, at_least)]
+
+
+def how_to_make_readable(path: Path) -> str:
+    text = peek_text(path)
+    if "classification_id" in text and "subject_data" in text:
+        return (
+            "It is Zooniverse's export, with a row for each volunteer's vote. Aggregate the votes first, as "
+            "panoptes_aggregation does, into a CSV with a column of images and a column of labels."
+        )
+    if text.startswith(_DATABASE):
+        return (
+            "It is a database. Export its labels as CSV: in Timelapse, File > Export or import data to/from a csv file."
+        )
+    return "Save it as CSV, with a column of images and a column of labels."

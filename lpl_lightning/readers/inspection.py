@@ -1,9 +1,11 @@
 """What ``lpl inspect`` shows and draws. Nothing here imports Lightning, torchvision or pandas, which take seconds."""
 
+import json
+import os
 import warnings
 from contextlib import suppress
 from dataclasses import asdict, replace
-from itertools import compress
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +13,21 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw
 
-from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.catalog import Catalog, Split
 from lpl_lightning.data.checking import check_files
 from lpl_lightning.data.images import UnreadableImageError
+from lpl_lightning.data.images.crops import BOX_COLUMNS
 from lpl_lightning.data.images.fitting import spread
 from lpl_lightning.data.intensity_choice import IntensityChoice, blank_messages
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.functional.targets import Task, task_name
 from lpl_lightning.readers import Reader, read_data
-from lpl_lightning.readers.boxes.reading import read_boxes
+from lpl_lightning.readers.class_tables import read_renames
+from lpl_lightning.readers.tables.cells import as_label_cell, as_path_cell
+from lpl_lightning.readers.tables.label_table import UNKNOWN_LABELS
 from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.files import atomic_write
+from lpl_lightning.utilities.files import as_text_cell, atomic_write, csv_text, write_text
 from lpl_lightning.utilities.messages import aligned
 
 _MOST_CLASSES_SHOWN = 40
@@ -43,11 +48,15 @@ def describe_data(
     crops: bool = False,
     pixels: IntensityChoice | None = None,
     contact_sheet: Path | None = None,
+    table: Path | None = None,
+    rename: str | None = None,
 ) -> dict[str, Any]:
     """Counts are of the images listed, unreadable ones included. Without ``check``, no image file is decoded."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        catalog = (read_boxes if crops else read_data)(path, reader, task)
+        catalog = read_data(path, reader, task, crops=crops, renames=read_renames(rename) if rename else None)
+    if table:
+        write_examples(catalog, table)
     cautions = [str(warning.message) for warning in caught if warning.category is UserWarning]
     cautions += overlap_messages(catalog.splits, compare_files=check)
     bad_files = list(catalog.problems)
@@ -75,6 +84,10 @@ def describe_data(
         "taxonomy": catalog.taxonomy,
         "bad_files": bad_files,
         "notes": catalog.notes,
+        "accounts": [
+            {"unit": each.unit, "total": each.total, "used": each.used, "left_out": each.left_out, "summary": str(each)}
+            for each in catalog.accounts
+        ],
         "warnings": cautions,
     }
 
@@ -108,7 +121,7 @@ def as_text(found: dict[str, Any]) -> str:
     lines.append(f"Rare classes (under 20 images): {len(rare)} of {num_classes}")
     if found["pixels"]:
         lines.append(found["pixels"]["summary"])
-    lines += found["notes"]
+    lines += found["notes"] + [account["summary"] for account in found["accounts"]]
     lines += [f"Warning: {message}" for message in found["warnings"]]
     lines += ["", _class_table(splits), ""]
     lines.append(f"Bad files: {len(found['bad_files']) or 'none found'}")
@@ -155,3 +168,29 @@ def write_contact_sheet(split: Split, class_names: list[str], output: Path) -> N
                 sheet.paste(square, (_GAP + column * (_SIDE + _GAP), top + _CAPTION))
     with atomic_write(output) as file:
         sheet.save(file, _FORMATS[output.suffix.lower()])
+
+
+def write_examples(catalog: Catalog, output: Path) -> None:
+    """Write a table that is read as the same examples. Its paths start from its own folder."""
+    splits = catalog.splits.values()
+    if not all(split.has_files for split in splits):
+        raise LPLError(f"--table lists image files, but {catalog.layout} data is arrays. Leave it out.")
+    if output.suffix.lower() != ".csv" or output.exists():
+        raise LPLError(f"--table must name a new file that ends in .csv, unlike {output}.")
+    rows = []
+    for name, split in catalog.splits.items():
+        for image in range(len(split)):
+            path = Path(os.path.relpath(os.path.abspath(split.name(image)), os.path.realpath(output.parent)))
+            row: dict[str, object] = {"image": as_path_cell(path.as_posix())}
+            row["label"] = as_label_cell([catalog.class_names[label] for label in split.labels.of(image)])
+            if list(catalog.splits) != ["train"]:
+                row["split"] = name
+            if split.groups is not None and catalog.group_names.keys() - {-1}:
+                row["group"] = as_text_cell(catalog.group_names.get(split.groups[image]) or "")
+            if split.labels.unknown is not None:
+                row[UNKNOWN_LABELS] = json.dumps(
+                    [catalog.class_names[label] for label in split.labels.unknown.of(image)]
+                )
+            rows.append(row | dict(zip(BOX_COLUMNS, split.box(image) or (), strict=False)))
+    header = list(dict.fromkeys(chain.from_iterable(rows)))
+    write_text(output, csv_text([header, *(map(row.get, header) for row in rows)]))

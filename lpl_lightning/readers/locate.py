@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -10,8 +11,8 @@ from urllib.parse import unquote
 
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.folder_names import holds_derived_images, holds_labels, split_of_folders
-from lpl_lightning.readers.survey import Listing, Survey, folded, option_flags, stem_of
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.readers.survey import Listing, Survey, folded, stem_of
+from lpl_lightning.utilities.errors import listing
 
 File = tuple[str, ...]
 _T = TypeVar("_T")
@@ -173,6 +174,16 @@ class Locator:
                 return path, True
         return folder.prefix + (found or name), found is not None
 
+    def files_named(self, entries: Iterable[str]) -> set[str]:
+        """Return the files that some entry names, and no other file fits as well."""
+        files = set()
+        for entry in entries:
+            with suppress(AmbiguousNameError):
+                path, exists = self.find(entry)
+                if exists:
+                    files.add(path)
+        return files
+
     def names_a_file(self, entry: str) -> bool:
         try:
             return self.find(entry)[1]
@@ -318,30 +329,3 @@ def _folders_around(survey: Survey, label_file: Path) -> list[Path]:
     if holds_labels(survey.folder.name):  # the images lie beside a folder such as annotations/
         folders.append(survey.folder.parent)
     return list(dict.fromkeys(folders))
-
-
-def check_ambiguity(ambiguous: Sequence[str], num_entries: int, reader: str) -> None:
-    """A few entries that fit two files are bad rows. If most do, skipping them is no cure."""
-    if 2 * len(ambiguous) > num_entries:
-        raise LPLError(
-            f"{ambiguous[0]}, and so for {len(ambiguous)} of {num_entries} images.\n"
-            "Write each image's folder into its path or, if all lie in one folder, name that: "
-            f"{option_flags(reader, 'image_dir', 'FOLDER')}."
-        )
-
-
-def locate_all(
-    locator: Locator, label_file: Path, reader: str, problems: list[str], rows: Sequence[int] = ()
-) -> list[str | None]:
-    """Return the path of each of the locator's entries. One that fits two files gives None, and is a problem."""
-    paths: list[str | None] = []
-    ambiguous = []
-    for place, entry in enumerate(locator.entries):
-        try:
-            paths.append(locator.find(entry)[0])
-        except AmbiguousNameError as error:
-            paths.append(None)
-            ambiguous.append(f"{label_file} row {rows[place]}: {error}" if rows else f"{label_file}: {error}")
-    check_ambiguity(ambiguous, len(paths), reader)
-    problems += ambiguous
-    return paths

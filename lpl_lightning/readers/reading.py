@@ -1,122 +1,217 @@
-"""What a DataModule calls: from its paths or DataFrames to catalogs."""
+"""A path or a DataFrame in, a catalog out: what is done to all data, whichever reader has read it."""
 
 import copy
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import chain, filterfalse, islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from lpl_lightning.data.catalog import Catalog
+import numpy as np
+
+from lpl_lightning.data.catalog import Account, Catalog, Reader, with_final_classes
+from lpl_lightning.data.class_names import case_twins, respelled
 from lpl_lightning.data.datasets import is_frame
-from lpl_lightning.data.images import Intensity
+from lpl_lightning.data.images.dicom import patient_of
+from lpl_lightning.data.images.intensity import Intensity
+from lpl_lightning.data.images.pictures import is_image_name, may_be_dicom
 from lpl_lightning.data.info import DataInfo
+from lpl_lightning.data.labels import group_ids
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers import LabelTable, Reader, read_data
-from lpl_lightning.readers.boxes.reading import read_boxes, read_boxes_to_classify
-from lpl_lightning.readers.reuse import from_the_nearest_images, options_for_frame, read_with_fitting_options
+from lpl_lightning.readers.class_tables import read_renames as read_renames
+from lpl_lightning.readers.detect import layout_and_files, read_with
+from lpl_lightning.readers.evidence import unread_label_files
+from lpl_lightning.readers.examples import IMAGE_FILES
+from lpl_lightning.readers.formats.folders import ImageFolders, doubts_about
+from lpl_lightning.readers.reuse import read_with_fitting_options, recorded_reader
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.exports.ranks import RANKS
 from lpl_lightning.readers.tables.grid import FrameSurvey
-from lpl_lightning.readers.unlabelled import read_held, read_listed, read_unlabelled
-from lpl_lightning.utilities.errors import LPLError, naming_missing_packages
-from lpl_lightning.utilities.messages import inform
+from lpl_lightning.readers.tables.label_table import LabelTable
+from lpl_lightning.readers.unlabelled import read_held, read_unlabelled
+from lpl_lightning.utilities.errors import LPLError, listing, naming_missing_packages
+from lpl_lightning.utilities.messages import inform, warn
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-
-@naming_missing_packages()
-def read_training_data(
-    root: "str | Path | DataFrame", reader: Reader | None, task: Task, *, trained: DataInfo | None, crops: bool
-) -> Catalog:
-    """``trained`` is what the model already knows. With ``crops``, each box is an example."""
-    if is_frame(root):
-        return _read_frame(FrameSurvey(root), _table_reader(reader), task, crops)
-    return _at_trained_rank(partial(read_boxes if crops else read_data, root, task=task), reader, trained)
+_MOST_OTHER_FILES = 20_000  # a table may lie in a home folder, with far more files than could be listed in time
 
 
 @naming_missing_packages()
-def read_test_data(
-    test_root: "str | Path | DataFrame",
-    reader: Reader | None,
-    task: Task,
+def read_data(
+    root: Any,
+    reader: Reader | None = None,
+    task: Task | None = None,
     *,
-    trained: DataInfo | None = None,
     crops: bool = False,
+    renames: Mapping[str, str] | None = None,
+) -> Catalog:
+    """Read a folder, a label file or a DataFrame.
+
+    Args:
+        root: The data.
+        reader: None takes the one that clearly explains the data best, or refuses.
+        task: What the caller expects. It only settles what the files leave open.
+        crops: Make each box an example.
+        renames: New class names by old ones. An empty one leaves the class out.
+    """
+    with _surveying(root, task=task, crops=crops) as survey:
+        if isinstance(survey, FrameSurvey) and not isinstance(reader, LabelTable | None):
+            raise LPLError(f"A DataFrame is read by LabelTable, not by {type(reader).__name__}. Leave reader= out.")
+        catalog = read_with(reader or (LabelTable() if isinstance(survey, FrameSurvey) else None), survey)
+        _account_for_files(survey, catalog)
+    catalog = with_final_classes(catalog, renames or {})
+    if getattr(reader, "group_column", None) is None:
+        _group_by_patient(catalog)
+    catalog.notes.append(f"Read {survey.root} as: {layout_and_files(catalog)}.")
+    twins = [" and ".join(map(repr, names)) for names in case_twins(catalog.class_names)]
+    if twins:
+        warn(
+            f"{survey.root} has classes that differ only in case or form: {listing(twins, 5, '; ')}. "
+            "They stay apart. If they are one class, spell them alike, or merge them with --data.rename."
+        )
+    if catalog.layout == ImageFolders.layout:
+        warn(*doubts_about(catalog, groups_are_settled=getattr(reader, "group_level", None) is not None))
+    warn(*catalog.warnings)
+    return catalog
+
+
+def read_training_data(
+    root: Any, reader: Reader | None, task: Task, *, trained: DataInfo | None, **options: Any
+) -> Catalog:
+    """``trained`` is what the model already knows. ``options`` are those of :func:`read_data`."""
+    with _surveying(root, task=task, crops=options.get("crops", False)) as survey:
+        read = partial(read_data, survey, task=task, **options)
+        return _at_trained_rank(read, reader or recorded_reader(trained, survey), trained)
+
+
+def read_test_data(
+    root: Any, reader: Reader | None, task: Task, *, trained: DataInfo | None = None, **options: Any
 ) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
-    if is_frame(test_root):
-        survey = FrameSurvey(test_root, "test_root")
-        options = options_for_frame(reader, survey)
-        return from_the_nearest_images(options, lambda _: _read_frame(survey, options, task, crops))
-    read = partial(read_boxes if crops else read_data, test_root, task=task)
-    return read_with_fitting_options(test_root, reader, partial(_at_trained_rank, read, trained=trained))
+    with _surveying(root, "test_root", task=task, crops=options.get("crops", False)) as survey:
+        read = partial(_at_trained_rank, partial(read_data, survey, task=task, **options), trained=trained)
+        return read_with_fitting_options(survey, reader or recorded_reader(trained, survey), read)
+
+
+def read_frames(frames: Mapping[str, Any], reader: Reader | None, task: Task, class_names: list[str] | None) -> Catalog:
+    """Read a DataFrame for each split. The first gives the classes unless they are known."""
+    options: Any = copy.copy(reader or LabelTable())
+    options.split_column = "none"
+    parts = {name: read_data(FrameSurvey(frame, f"{name}_dataset", task), options) for name, frame in frames.items()}
+    first = next(iter(parts.values()))
+    known = class_names or first.class_names
+    others = {name for part in parts.values() for name in respelled(part.class_names, known)}.difference(known)
+    whole = Catalog(first.layout, task, [*known, *sorted(others)], untrained=sorted(others), reader=first.reader)
+    if class_names is None and first.taxonomy:
+        whole.taxonomy = {rank: taxa + [None] * len(others) for rank, taxa in first.taxonomy.items()}
+    for name, part in parts.items():
+        whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
+        whole.problems += part.problems
+        whole.accounts += part.accounts
+        whole.notes += [note for note in part.notes if note not in whole.notes]
+    return whole
 
 
 @naming_missing_packages()
 def read_prediction_data(
-    images: object,
+    images: Any,
     reader: Reader | None = None,
     intensity: Intensity | None = None,
     *,
     crops: bool = False,
     min_confidence: float | None = None,
+    trained: DataInfo | None = None,
 ) -> Catalog:
     """List images that need no labels, as the split ``predict``.
 
     ``images`` is a folder, an image file, a list or table file, a DataFrame, or paths, PIL images or arrays: one, a
     list or a batch. Their order is kept, and a folder is sorted. The split's ``table`` has the columns of a table.
-    ``intensity`` is the model's. With ``crops``, and in MegaDetector's output, each box is an entry.
+    ``intensity`` is the model's. With ``crops``, and in a detector's output, each box is an entry.
     """
-
-    def read(source: Path | FrameSurvey, fitted: Reader | None) -> Catalog:
-        boxes = read_boxes_to_classify(source, fitted, crops=crops, min_confidence=min_confidence)
-        if boxes is not None:
-            return boxes
-        return read_listed(source, fitted) if isinstance(source, FrameSurvey) else read_unlabelled(source, fitted)
-
-    if isinstance(images, str | os.PathLike):
-        catalog = read_with_fitting_options(Path(images), reader, partial(read, Path(images)))
-    elif is_frame(images):
-        survey = FrameSurvey(images)
-        catalog = from_the_nearest_images(options_for_frame(reader, survey), partial(read, survey))
+    if isinstance(images, str | os.PathLike) or is_frame(images):
+        with _surveying(images, task=None, crops=crops, labelled=False) as survey:
+            read = partial(read_unlabelled, survey, min_confidence=min_confidence)
+            catalog = read_with_fitting_options(survey, reader or recorded_reader(trained, survey), read)
     else:
         catalog = read_held(images, intensity)
     if crops and catalog.splits["predict"].crops is None:
         catalog.notes.append("Found no boxes, so each whole image is classified as if it were a box.")
     catalog.splits["predict"] = replace(catalog.splits["predict"], intensity=intensity)
-    inform(*catalog.notes)
+    inform(*catalog.notes, *(str(account) for account in catalog.accounts if account.left_out))
     return catalog
 
 
-def _read_frame(survey: FrameSurvey, options: LabelTable, task: Task, crops: bool) -> Catalog:
-    return read_boxes(survey, options, task) if crops else options.read_surveyed(survey, task)
+@contextmanager
+def _surveying(root: Any, name: str = "DataFrame", **wanted: Any) -> Iterator[Survey]:
+    if is_frame(root):
+        root = FrameSurvey(root, name, **wanted)
+    try:
+        if not isinstance(root, Survey):
+            root = Survey(Path(root).expanduser(), **wanted)
+        if not (root.is_file or root.root.exists()):
+            raise LPLError(f"The data path {root.root} does not exist. Give the folder or table with your images.")
+        yield root
+    except OSError as error:
+        raise LPLError(
+            f"Cannot read {error.filename or getattr(root, 'root', root)}: {error.strerror or error}."
+        ) from error
 
 
-def _table_reader(reader: Reader | None) -> LabelTable:
-    if not isinstance(reader, LabelTable | None):
-        raise LPLError(f"A DataFrame is read by LabelTable, not by {type(reader).__name__}. Leave reader= out.")
-    return reader or LabelTable()
+def _account_for_files(survey: Survey, catalog: Catalog) -> None:
+    """Count the image files that no example has, and warn of other files that say something about the images."""
+    if not all(split.has_files for split in catalog.splits.values()):
+        return
+    unread = unread_label_files(survey, catalog.label_files) if catalog.layout not in ("VOC", "CUB-200") else []
+    if unread and not survey.is_file:
+        catalog.warnings.append(
+            f"{listing(unread, 3)} also name(s) the images, but the labels come from: {layout_and_files(catalog)}. "
+            "If the labels are in such a file, give it, or its export as CSV, as --data.root. If not, move it away."
+        )
+    if any(account.unit == IMAGE_FILES for account in catalog.accounts):
+        return
+    used = {path.removeprefix("./") for split in catalog.splits.values() for path in split.store}
+    files: Iterable[str] = survey.walk(survey.folder) if survey.is_file else survey.images
+    most = 2 * len(used) + _MOST_OTHER_FILES if survey.is_file else None
+    files = [path.removeprefix("./") for path in islice(files, most)]
+    images = list(filter(is_image_name, files))
+    account = Account(IMAGE_FILES if len(files) != most else f"The first image files in {survey.folder}", len(images))
+    unused = list(filterfalse(used.__contains__, images))
+    spelt_otherwise = set(map(os.path.abspath, used.difference(images))) if unused else set()
+    for image in unused:
+        if not spelt_otherwise or os.path.abspath(image) not in spelt_otherwise:
+            account.leave_out("that no row with a label names", image)
+    if images:
+        catalog.accounts.append(account)
 
 
-def read_frames(
-    frames: Mapping[str, "DataFrame"], reader: Reader | None, task: Task, class_names: list[str] | None
-) -> Catalog:
-    """Read a DataFrame for each split. The first gives the classes unless they are known."""
-    options = copy.copy(_table_reader(reader))
-    options.split_column = "none"
-    whole = Catalog("label table", task, class_names or [], {})
-    for name, frame in frames.items():
-        part = options.read_surveyed(FrameSurvey(frame, f"{name}_dataset"), task)
-        if not whole.class_names:
-            whole.class_names = part.class_names
-            whole.taxonomy = part.taxonomy
-        whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
-        whole.problems += part.problems
-        whole.notes += [note for note in part.notes if note not in whole.notes]
-    return whole
+def _group_by_patient(catalog: Catalog) -> None:
+    """Make the patients of DICOM files the groups, unless the data names others."""
+    if catalog.group_names.keys() - {-1} or not all(split.has_files for split in catalog.splits.values()):
+        return
+    if any(split.groups is not None and not split.crops for split in catalog.splits.values()):
+        return
+    patients = cache(patient_of)
+    by_split = {
+        name: [
+            patients(split.store[entry]) if may_be_dicom(split.store[entry]) else None for entry in split.index.tolist()
+        ]
+        for name, split in catalog.splits.items()
+    }
+    count = len(set(chain.from_iterable(by_split.values())) - {None})
+    if count == 1:
+        catalog.notes.append("All DICOM files have the same PatientID, so it cannot keep patients apart.")
+    if count < 2:
+        return
+    images_before = 0
+    for name, split in catalog.splits.items():
+        groups: Any = group_ids([patient or "" for patient in by_split[name]], images_before, catalog.group_names)
+        catalog.splits[name] = replace(
+            split, groups=groups if split.groups is None else np.where(groups < 0, split.groups, groups)
+        )
+        images_before += len(split)
+    catalog.notes.append(f"The PatientID of the DICOM files gives {count} groups, each of which stays in one split.")
 
 
 def _at_trained_rank(

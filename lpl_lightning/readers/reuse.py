@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lpl_lightning.data.catalog import Catalog, Reader
 from lpl_lightning.data.images import is_image_name
+from lpl_lightning.data.info import DataInfo
 from lpl_lightning.readers.formats.coco import COCO, INaturalist
 from lpl_lightning.readers.formats.lists import PathLists
 from lpl_lightning.readers.formats.voc import VOC
@@ -16,45 +17,49 @@ from lpl_lightning.readers.tables.opening import BINARY_SUFFIXES, DELIMITED_SUFF
 from lpl_lightning.readers.tables.workbook import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.readers.text import is_unicode, read_bytes
 from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.parts import class_path
 
 Read = Callable[[Reader | None], Catalog]
 
 _IMAGES_TRIED = 50
 
 
-def read_with_fitting_options(root: str | Path, reader: Reader | None, read: Read) -> Catalog:
-    """Call ``read`` with those of the reader's options that fit ``root``, or with None if it has another layout.
+def recorded_reader(trained: DataInfo | None, survey: Survey) -> Reader | None:
+    """Return a reader with the columns that were chosen in training, if the data is a table that has them too."""
+    spec = trained and trained.reader
+    if not spec or spec["class_path"] != class_path(LabelTable):
+        return None
+    wanted = {"image_column", *(("label_column", "label_columns") if survey.labelled else ())}
+    recorded = LabelTable(**{name: value for name, value in spec["init_args"].items() if "_column" in name})
+    fitted = _fitted(recorded, survey)
+    has_them = all(getattr(fitted, name, None) == getattr(recorded, name) for name in wanted)
+    return fitted if has_them and recorded.image_column else None
+
+
+def read_with_fitting_options(survey: Survey, reader: Reader | None, read: Read) -> Catalog:
+    """Call ``read`` with those of the reader's options that fit the data, or with None if it has another layout.
 
     The options may come from a checkpoint, and describe files that were saved in another way. The catalog's notes name
     those that were left out.
     """
-    path = Path(root).expanduser()
-    if reader is None or not path.exists():
+    fitted = reader and _fitted(reader, survey)
+    if fitted is None:
         return read(None)
-    try:
-        fitted = _fitted(reader, Survey(path))
-        if fitted is None:
-            return read(None)
-        catalog = from_the_nearest_images(fitted, read)
-    except OSError as error:
-        raise LPLError(f"Cannot read {error.filename or path}: {error.strerror or error}.") from error
-    unused = [name for name, value in vars(reader).items() if value is not None and vars(fitted)[name] is None]
+    catalog = _from_the_nearest_images(fitted, read)
+    unused = [name for name, value in vars(fitted).items() if value is None and vars(reader).get(name) is not None]
     if unused:
-        catalog.notes.append(f"Read {path} without the reader's {listing(unused)}, which it does not need or fit.")
+        catalog.notes.append(
+            f"Read {survey.root} without the reader's {listing(unused)}, which it does not need or fit."
+        )
     return catalog
-
-
-def options_for_frame(reader: Reader | None, survey: FrameSurvey) -> LabelTable:
-    """Return a table reader with those of the reader's options that fit a DataFrame."""
-    if not isinstance(reader, LabelTable):
-        return LabelTable(image_dir=getattr(reader, "image_dir", None))
-    reader = copy.copy(reader)
-    _fit_columns(reader, _fit_header(reader, survey, [survey.root]))
-    return reader
 
 
 def _fitted(reader: Reader, survey: Survey) -> Reader | None:
     reader = copy.copy(reader)
+    if isinstance(survey, FrameSurvey):
+        options = reader if isinstance(reader, LabelTable) else LabelTable(image_dir=getattr(reader, "image_dir", None))
+        _fit_columns(options, _fit_header(options, survey, [survey.root]))
+        return options
     if isinstance(reader, VOC | COCO):
         reader.train_ids = None
     if isinstance(reader, COCO) and reader.year and not any(survey.root.glob(f"annotations/*{reader.year}.json")):
@@ -131,7 +136,7 @@ def _grids(reader: LabelTable, survey: Survey, path: Path) -> list[Grid]:
         return []  # if the file matters, reading reports it
 
 
-def from_the_nearest_images(reader: Reader, read: Read) -> Catalog:
+def _from_the_nearest_images(reader: Reader, read: Read) -> Catalog:
     """Images beside the labels win over ``image_dir``, whose training images may have the same names."""
     if not isinstance(reader, LabelTable | PathLists | INaturalist | COCO) or reader.image_dir is None:
         return read(reader)

@@ -4,14 +4,12 @@ import os
 import re
 import shlex
 import unicodedata
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lpl_lightning.data.catalog import Catalog, Reader
 from lpl_lightning.data.images import is_image_name, is_visible
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities.errors import LPLError
@@ -67,15 +65,21 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
 
 
 class Survey:
-    """What lies below a data path. Each folder is listed once, and only when it is needed.
+    """What lies below a data path, and what is wanted of it. Each folder is listed once, when it is needed.
 
     Attributes:
         root: The folder or label file that the user gave.
         folder: That folder, or the one that holds the file.
+        task: What the caller expects. It only settles what the files leave open.
+        crops: Whether each box is to be an example.
+        labelled: False lists the images to predict on, whatever labels they have.
     """
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, task: Task | None = None, *, crops: bool = False, labelled: bool = True) -> None:
         self.root = root
+        self.task = task
+        self.crops = crops
+        self.labelled = labelled
         self.is_file = root.is_file()
         self.folder = root.parent if self.is_file else root
         self._listings: dict[str, Listing] = {}
@@ -146,24 +150,6 @@ class Survey:
             path for path in paths if (path.parent, path.suffix) not in crowded or _COMES_IN_PARTS.fullmatch(path.name)
         ]
         return sorted(paths, key=lambda path: len(path.parts))
-
-
-class LabelFileReader(Reader, ABC):
-    """A reader that can say which label files it would read, so that the detection can weigh it against others."""
-
-    @abstractmethod
-    def label_files(self, survey: Survey) -> list[Path]:
-        """Return the files that hold labels in this reader's format."""
-
-    @abstractmethod
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
-        """Do what :meth:`read` does, without listing any folder again."""
-
-    def recognises(self, root: Path) -> bool:
-        return bool(self.label_files(Survey(root)))
-
-    def read(self, root: Path, task: Task | None = None) -> Catalog:
-        return self.read_surveyed(Survey(root), task)
 
 
 def option_flags(reader: str, option: str, value: str) -> str:

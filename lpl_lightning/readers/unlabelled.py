@@ -1,11 +1,11 @@
 """Images to predict on: a folder, one file, a list, a table's image column, or images in memory."""
 
+import copy
 import os
-from array import array
-from collections.abc import Iterable, Iterator, Sequence, Sized
-from dataclasses import replace
+from collections.abc import Iterable, Sequence, Sized
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -16,9 +16,12 @@ from lpl_lightning.data.images import Intensity, is_image_name
 from lpl_lightning.data.images.intensity import Samples, samples_of_picture
 from lpl_lightning.data.images.pictures import naming_the_file, upright
 from lpl_lightning.data.labels import Labels
+from lpl_lightning.readers.detect import read_with
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import NoBoxesError, finish
 from lpl_lightning.readers.formats.arrays import MedMNIST
+from lpl_lightning.readers.formats.detections import is_detector_output, read_detections
 from lpl_lightning.readers.formats.lists import PathLists
-from lpl_lightning.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.grid import FrameSurvey
 from lpl_lightning.readers.tables.label_table import LabelTable
@@ -26,30 +29,63 @@ from lpl_lightning.readers.tables.opening import BINARY_SUFFIXES, TABLE_SUFFIXES
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.utilities.errors import LPLError, listing
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
+_LAYOUT = "unlabelled images"
 _CHANNELS = (1, 3, 4)
 
 
-def read_unlabelled(root: str | Path, reader: Reader | None = None) -> Catalog:
+def read_unlabelled(survey: Survey, reader: Reader | None = None, *, min_confidence: float | None = None) -> Catalog:
     """Return a catalog whose one split, ``predict``, keeps the order of the list or sorts the folder.
 
     A ``LabelTable`` or ``PathLists`` as ``reader`` lends its options to a list or table.
     """
-    path = Path(root).expanduser()
-    if not path.exists():
-        raise LPLError(f"{path} does not exist. Give an image, a folder of images, or a list of them.")
-    survey = Survey(path)
-    if survey.is_file and MedMNIST().recognises(path):
+    path = survey.root
+    boxes = _read_boxes(copy.copy(survey), reader, min_confidence)
+    if boxes is not None:
+        return boxes
+    survey = copy.copy(survey)
+    survey.crops = False
+    if survey.is_file and path.suffix.lower() == ".npz":
         *_, (name, split) = MedMNIST().read(path).splits.items()
-        return _catalog(split.store, str(path), notes=[f"Took the {name} images of {path}."])
+        return _catalog(split.store, str(path), [f"Took the {name} images of {path}."])
     if survey.is_file and not is_image_name(path.name):
-        return read_listed(survey, reader)
+        return _read_listed(survey, reader)
     files = list(survey.walk(path, strict=True)) if path.is_dir() else [str(path)]
     others = [file for file in files if not is_image_name(file)]
     notes = [f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}."] if others else []
-    return _catalog(FilePaths(filter(is_image_name, files)), str(path), notes=notes)
+    return _catalog(FilePaths(filter(is_image_name, files)), str(path), notes)
+
+
+def _read_boxes(survey: Survey, reader: Reader | None, min_confidence: float | None) -> Catalog | None:
+    """Without ``crops``, only a detector's output is read as boxes, if its file or a ``min_confidence`` is given."""
+    is_meant = survey.crops or survey.is_file or min_confidence is not None
+    detections = list(filter(is_detector_output, survey.label_files(".json"))) if is_meant else []
+    if len(detections) > 1:
+        raise LPLError(f"{survey.root} has several files of detections. Give one: {listing(detections, 4)}.")
+    if detections:
+        survey.crops = True
+        return read_detections(survey, detections[0], min_confidence, reader)
+    if min_confidence is not None:
+        raise LPLError(f"min_confidence is for MegaDetector's output, which {survey.root} is not. Leave it out.")
+    with suppress(NoBoxesError):
+        if survey.crops:
+            return read_with(reader or (LabelTable() if isinstance(survey, FrameSurvey) else None), survey)
+    return None
+
+
+def _read_listed(survey: Survey, reader: Reader | None) -> Catalog:
+    """Take the images of a list or table in the order of its rows, and keep the table's columns with them."""
+    options = reader if isinstance(reader, LabelTable) else LabelTable()
+    if isinstance(reader, PathLists):
+        options = LabelTable(image_dir=reader.image_dir, encoding=reader.encoding)
+    found = Examples(_LAYOUT, survey=survey)
+    table = _table(survey, options, found.notes)
+    if table is None:
+        lines = filled_lines(read_label_text(survey.root, found.notes, options.encoding, "LabelTable"))
+        rows = [Example(line.strip('"'), (), "test", survey.root, row) for row, line in found.each(lines)]
+    else:
+        rows = [Example(cells[table.image], (), "test", table.grid, row) for row, cells in found.each_row(table.grid)]
+    found.add_listed(rows, survey.root, options)
+    return finish(found)
 
 
 def read_held(images: object, intensity: Intensity | None = None) -> Catalog:
@@ -60,79 +96,11 @@ def read_held(images: object, intensity: Intensity | None = None) -> Catalog:
     return _catalog([as_image(entry, position, intensity) for position, entry in enumerate(entries)], "the list")
 
 
-def read_listed(survey: Survey, reader: Reader | None) -> Catalog:
-    """Take the images of a list or table in the order of its rows, and keep the table's columns with them."""
-    options = _table_options(reader)
-    notes: list[str] = []
-    table = _table(survey, options, notes)
-    numbers = array("q")  # a list may have millions of rows
-    entries = []
-    for number, entry in _entries(survey, table, options, notes):
-        numbers.append(number)
-        entries.append(entry)
-    locator = locator_for(survey, survey.root, entries, "test", options.image_dir)
-    images = FilePaths()
-    kept = array("q")
-    problems = []
-    for number, entry in zip(numbers, entries, strict=True):
-        if not entry:
-            problems.append(f"{survey.root} row {number}: no image is named")
-            continue
-        try:
-            images.append(_find(locator, entry))
-        except AmbiguousNameError as error:
-            problems.append(f"{survey.root} row {number}: {error}")
-            continue
-        kept.append(number)
-    catalog = _catalog(images, str(survey.root), kept, problems, notes)
-    if table is not None:
-        catalog.splits["predict"] = replace(catalog.splits["predict"], columns=_columns(survey, table, kept))
-    return catalog
-
-
-def _entries(survey: Survey, table: Table | None, options: LabelTable, notes: list[str]) -> Iterator[tuple[int, str]]:
-    """Yield each row's number, and the image that it names."""
-    if table is not None:
-        return ((number, cells[table.image]) for number, cells in table.grid.rows())
-    text = read_label_text(survey.root, notes, options.encoding, "LabelTable")
-    return ((number, line.strip('"')) for number, line in filled_lines(text))
-
-
-def _catalog(
-    images: Sized, origin: str, rows: Sequence[int] = (), problems: Sequence[str] = (), notes: Sequence[str] = ()
-) -> Catalog:
+def _catalog(images: Sized, origin: str, notes: Sequence[str] = ()) -> Catalog:
     if not len(images):
-        raise LPLError(f"Found no images in {origin}. {listing(problems, 3, '; ')}".strip())
-    labels = Labels(np.zeros(0, dtype=np.int64), np.zeros(len(images) + 1, dtype=np.int64), 0)
-    splits = {"predict": Split.whole(images, labels, origin, rows)}
-    return Catalog("unlabelled images", "multi_label", [], splits, list(problems), list(notes))
-
-
-def _columns(survey: Survey, table: Table, numbers: Sequence[int]) -> "DataFrame":
-    """A DataFrame keeps its types and its index. A file's cells stay text."""
-    from pandas import DataFrame
-
-    if isinstance(survey, FrameSurvey):
-        return survey.frame.iloc[[number - 1 for number in numbers]]
-    wanted = set(numbers)
-    return DataFrame([cells for number, cells in table.grid.rows() if number in wanted], columns=table.grid.names)
-
-
-def _table_options(reader: Reader | None) -> LabelTable:
-    if isinstance(reader, LabelTable):
-        return reader
-    if isinstance(reader, PathLists):
-        return LabelTable(image_dir=reader.image_dir, encoding=reader.encoding)
-    return LabelTable()
-
-
-def _find(locator: Locator, entry: str) -> str:
-    path, exists = locator.find_directly(entry)
-    if exists:
-        return path
-    if os.path.isfile(entry):  # from the working folder, as `find . > list` writes them
-        return entry
-    return locator.find(entry)[0]
+        raise LPLError(f"Found no images in {origin}.")
+    split = Split.whole(images, Labels.named([()] * len(images), {}), origin)
+    return Catalog(_LAYOUT, "multi_label", [], {"predict": split}, notes=list(notes))
 
 
 def _table(survey: Survey, options: LabelTable, notes: list[str]) -> Table | None:
@@ -144,7 +112,7 @@ def _table(survey: Survey, options: LabelTable, notes: list[str]) -> Table | Non
     table_notes: list[str] = []
     tables = open_tables(survey, path, options, table_notes)
     if not tables:
-        if is_text:
+        if is_text and path.suffix.lower() != ".json":
             return None
         raise options.no_image_column(survey, path)
     table = max(tables, key=lambda table: (table.found > 0, table.split == "test"))

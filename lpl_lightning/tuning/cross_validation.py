@@ -28,7 +28,7 @@ def shuffled(images: Tensor, epoch: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Examples:
+class FeatureRows:
     """Features (N, D) with their targets, their groups, and their positions in the training split."""
 
     features: Tensor
@@ -39,10 +39,10 @@ class Examples:
     def __len__(self) -> int:
         return len(self.target)
 
-    def take(self, rows: Tensor) -> "Examples":
-        return Examples(self.features[rows], self.target[rows], self.groups[rows], self.images[rows])
+    def take(self, rows: Tensor) -> "FeatureRows":
+        return FeatureRows(self.features[rows], self.target[rows], self.groups[rows], self.images[rows])
 
-    def mapped(self, feature_map: FeatureMap) -> "Examples":
+    def mapped(self, feature_map: FeatureMap) -> "FeatureRows":
         return replace(self, features=in_parts(feature_map, self.features))
 
 
@@ -60,13 +60,13 @@ class HeadTrainer:
     def num_classes(self) -> int:
         return self.head.last.out_features
 
-    def fit_map(self, examples: Examples) -> FeatureMap:
+    def fit_map(self, examples: FeatureRows) -> FeatureMap:
         torch.default_generator.manual_seed(self.seed)
         feature_map = copy.deepcopy(self.feature_map)
         feature_map.fit(examples.features, examples.target)
         return feature_map
 
-    def train(self, mapped: Examples, method: Method, rate: float) -> tuple[Head, Method]:
+    def train(self, mapped: FeatureRows, method: Method, rate: float) -> tuple[Head, Method]:
         torch.default_generator.manual_seed(self.seed)
         bound = method.bound_to(mapped.target, self.num_classes)
         steps = self.steps or default_steps(len(mapped))
@@ -83,7 +83,7 @@ class CrossValidation:
             and has the class -100 here. Nor can a label whose positives all lie in one fold: it is unknown throughout.
     """
 
-    def __init__(self, examples: Examples, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
+    def __init__(self, examples: FeatureRows, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
         self.examples = examples
         self.trainer = trainer
         folds = assign_folds(examples.target, examples.groups, num_folds, trainer.seed)
@@ -147,7 +147,7 @@ class CrossValidation:
         """Free the memory that makes further trials fast."""
         self._rotated.clear()
 
-    def _mapped(self, fold: int, rows: Tensor) -> Examples:
+    def _mapped(self, fold: int, rows: Tensor) -> FeatureRows:
         """Return the examples that the mask ``rows`` selects, through the fold's map."""
         feature_map = self._maps[fold]
         examples = self.examples
@@ -157,7 +157,7 @@ class CrossValidation:
             features = in_parts(lambda part: feature_map.scaled(rotated[part].to(feature_map.basis)), positions)
         else:
             features = in_parts(lambda part: feature_map(examples.features[part]), positions)
-        return Examples(features, examples.target[rows], examples.groups[rows], examples.images[rows])
+        return FeatureRows(features, examples.target[rows], examples.groups[rows], examples.images[rows])
 
     def _rotated_for(self, fold: int) -> Tensor:
         if fold not in self._rotated:

@@ -14,7 +14,7 @@ from lpl_lightning.functional.targets import Task
 from lpl_lightning.networks import Head
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning import head_training
-from lpl_lightning.tuning.cross_validation import Draws, Examples, HeadTrainer, attenuation, shuffled
+from lpl_lightning.tuning.cross_validation import Draws, FeatureRows, HeadTrainer, attenuation, shuffled
 from lpl_lightning.tuning.head_training import train_head
 from lpl_lightning.tuning.methods import Method
 from lpl_lightning.tuning.search import RATES, OutOfFold, Search, check_look_alikes
@@ -79,7 +79,7 @@ def fit_head(
     task = _task_of(target)
     settings = settings or HeadTuning()
     own_groups = copies_as_groups(features, groups)
-    examples = Examples(features, target, own_groups, torch.arange(len(target)))
+    examples = FeatureRows(features, target, own_groups, torch.arange(len(target)))
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         if head is None:
             torch.default_generator.manual_seed(seed)
@@ -123,7 +123,7 @@ def _task_of(target: Tensor) -> Task:
     return "multi_label" if target.ndim == 2 else "single_label"
 
 
-def _train_on_all(examples: Examples, trainer: HeadTrainer, search: Search) -> tuple[Head, Method]:
+def _train_on_all(examples: FeatureRows, trainer: HeadTrainer, search: Search) -> tuple[Head, Method]:
     feature_map = trainer.fit_map(examples)
     feature_map.shrinkage.fill_(search.shrinkage)
     mapped = examples.mapped(feature_map)

@@ -19,7 +19,7 @@ from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Backbone, BackboneChoice, JoinedBackbones, TransformersBackbone
 from lpl_lightning.networks.pretrained import Repository
 from lpl_lightning.tuning import head_training
-from lpl_lightning.tuning.cross_validation import CrossValidation, Examples, HeadTrainer, shuffled
+from lpl_lightning.tuning.cross_validation import CrossValidation, FeatureRows, HeadTrainer, shuffled
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.search import CORRECTIONS
 from lpl_lightning.tuning.table import race_as_text
@@ -219,7 +219,7 @@ def untrained_scores(
         head = head_training.default_head(task)
         head_training.build_with_map(head, features.shape[1], len(features), num_classes, task)
         trainer = HeadTrainer(*head_training.taken_apart(head), None, shuffled, seed)
-        examples = Examples(features, target, groups, torch.arange(len(target)))
+        examples = FeatureRows(features, target, groups, torch.arange(len(target)))
         validation = CrossValidation(examples, trainer, folds, keep_rotated=True)
     if not validation.can_score:
         return None

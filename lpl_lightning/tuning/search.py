@@ -14,7 +14,7 @@ from lpl_lightning.functional.look_alikes import LookAlikes, find_look_alikes
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.training.head_tuning import HeadTuning
-from lpl_lightning.tuning.cross_validation import CrossValidation, Examples, HeadTrainer
+from lpl_lightning.tuning.cross_validation import CrossValidation, FeatureRows, HeadTrainer
 from lpl_lightning.tuning.head_training import COSINE_SCALE
 from lpl_lightning.tuning.methods import Method, first_candidates, further_candidates
 from lpl_lightning.utilities.progress import Progress
@@ -57,7 +57,7 @@ class Search:
     def __init__(
         self,
         task: Task,
-        examples: Examples,
+        examples: FeatureRows,
         trainer: HeadTrainer,
         settings: HeadTuning,
         given: Method | None,
@@ -212,7 +212,7 @@ def _clusters_per_image(clusters: Tensor, target: Tensor) -> float:
     return float((weights / clusters.bincount()[clusters]).sum() / weights.sum())
 
 
-def _score_held_together(search: Search, examples: Examples) -> dict[str, Any]:
+def _score_held_together(search: Search, examples: FeatureRows) -> dict[str, Any]:
     folds = CrossValidation(examples, search.folds.trainer, search.settings.folds, keep_rotated=False)
     if not folds.can_score:
         return {"score": None, "classes": 0}
@@ -222,7 +222,7 @@ def _score_held_together(search: Search, examples: Examples) -> dict[str, Any]:
     return {"score": scores.headline[search.score_name].value, "classes": int(np.count_nonzero(scores.support))}
 
 
-def _pairs(examples: Examples, found: LookAlikes) -> list[list[int]]:
+def _pairs(examples: FeatureRows, found: LookAlikes) -> list[list[int]]:
     """Return two images of each of the largest clusters."""
     _, firsts, sizes = np.unique(found.clusters.numpy(), return_index=True, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_PAIRS]

@@ -22,11 +22,11 @@ from lpl_lightning.data.images import Intensity, crops
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.readers import LabelTable
-from lpl_lightning.readers.boxes.reading import read_boxes
-from lpl_lightning.readers.reading import read_prediction_data
+from lpl_lightning.readers.reading import read_data, read_prediction_data
 from tests.support import boxes
 from tests.support.boxes import HEIGHT, WIDTH, scenes
 
+boxes_in = partial(read_data, crops=True)
 FORMATS = {
     "coco": boxes.coco,
     "yolo": boxes.yolo,
@@ -54,14 +54,14 @@ def flat(images):
 
 
 def notes_of(catalog):
-    return "\n".join(catalog.notes)
+    return "\n".join(map(str, catalog.notes + catalog.accounts))
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_each_box_is_an_example_with_the_pixels_inside_it(kind):
     images = scenes()
     FORMATS[kind]("d", images)
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert examples(catalog) == flat(images)
     assert (catalog.task, catalog.class_names, catalog.problems) == ("single_label", ["fox", "hare", "owl"], [])
     split = catalog.splits["train"]
@@ -80,31 +80,31 @@ def test_the_voc_devkit_keeps_its_splits():
     boxes.voc("d/Annotations", images)
     Path("d/ImageSets/Main/train.txt").write_text("0\n1\n2\n")
     Path("d/ImageSets/Main/val.txt").write_text("3\n")
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert (examples(catalog), examples(catalog, "val")) == (flat(images)[:9], flat(images)[9:])
 
 
 def test_outlines_give_the_box_around_them_and_crowds_and_points_none():
     scenes(count=1)
     Path("d/0.txt").write_text("0 0.25 0.5 0.5 0.25 0.75 0.75\n1 0.5 0.5 0.5 0.5 0.93\n")
-    assert [box for *_, box in examples(read_boxes("d"))] == [(16, 10, 48, 30), (16, 10, 48, 30)]
+    assert [box for *_, box in examples(boxes_in("d"))] == [(16, 10, 48, 30), (16, 10, 48, 30)]
     Path("d/data.yaml").write_text("names: [fox, owl]\nkpt_shape: [1, 2]\n")
-    assert examples(read_boxes("d"))[0] == ("0.png", "fox", (0, 15, 32, 25))
+    assert examples(boxes_in("d"))[0] == ("0.png", "fox", (0, 15, 32, 25))
 
     boxes.coco("e", scenes("e", 1))
     document = json.loads(Path("e/boxes.json").read_text())
     document["annotations"][0] |= {"bbox": [], "segmentation": [[1, 2, 9, 3, 5, 8], [20, 20, 21, 21, 20, 22]]}
     document["annotations"][1]["iscrowd"] = 1
     Path("e/boxes.json").write_text(json.dumps(document))
-    catalog = read_boxes("e")
+    catalog = boxes_in("e")
     assert len(examples(catalog)) == 2 and examples(catalog)[0][2] == (1, 2, 21, 22)
-    assert "1 object(s) without a box" in notes_of(catalog)
+    assert "1 without a box" in notes_of(catalog)
 
     scenes("f", 1)
     shapes = [("circle", [[20, 20], [23, 24]]), ("polygon", [[1, 9], [7, 2], [4, 4]]), ("point", [[3, 3]])]
     shapes = [{"label": "fox", "shape_type": kind, "points": points} for kind, points in shapes]
     Path("f/0.json").write_text(json.dumps({"version": "5", "shapes": shapes, "imagePath": "0.png"}))
-    assert [box for *_, box in examples(read_boxes("f"))] == [(15, 15, 25, 25), (1, 2, 7, 9)]
+    assert [box for *_, box in examples(boxes_in("f"))] == [(15, 15, 25, 25), (1, 2, 7, 9)]
 
 
 @pytest.mark.parametrize("kind", ["coco", "yolo", "voc", "corners"])
@@ -114,17 +114,17 @@ def test_a_box_keeps_the_pixels_that_it_shares_with_its_image_and_the_rest_is_sa
     draws = np.random.RandomState(seed).randint((-20, -20, 0, 0), (70, 50, 12, 12), (60, 4))
     given = list(dict.fromkeys((x, y, x + w, y + h) for x, y, w, h in draws.tolist()))
     FORMATS[kind]("d", {"0.png": [("fox", box) for box in given]})
-    expected, counts = [], {"of no area": 0, "that lie outside": 0, "that reach past": 0}
+    expected, counts = [], {"of no area": 0, "that lie outside": 0, "box(es) that reach past": 0}
     for left, top, right, bottom in given:
         inside = [(x, y) for x in range(left, right) for y in range(top, bottom) if 0 <= x < WIDTH and 0 <= y < HEIGHT]
         area = (right - left) * (bottom - top)
         counts["of no area"] += area == 0
         counts["that lie outside"] += area > 0 and not inside
-        counts["that reach past"] += 0 < len(inside) < area
+        counts["box(es) that reach past"] += 0 < len(inside) < area
         expected += [(*inside[0], inside[-1][0] + 1, inside[-1][1] + 1)] if inside else []
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert [box for *_, box in examples(catalog)] == list(dict.fromkeys(expected))
-    assert all(f" {count} box(es) {words}" in notes_of(catalog) for words, count in counts.items() if count)
+    assert all(f" {count} {words}" in notes_of(catalog) for words, count in counts.items() if count)
 
 
 def turned_jpeg(path, orientation):
@@ -147,7 +147,7 @@ def test_boxes_on_a_turned_jpeg_are_found_whether_the_tool_turned_it_or_not(orie
     drawn = shown if tool_turns else dict.fromkeys(shown, ((8, 0, 32, 16), (WIDTH, HEIGHT)))
     widths, heights = zip(*(size for _, size in drawn.values()), strict=True)
     boxes.coco("d", {file: [("fox", box)] for file, (box, _) in drawn.items()}, width=widths, height=heights)
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert [box for *_, box in examples(catalog)] == [box for box, _ in shown.values()]
     assert np.asarray(raw_image(catalog.splits["train"], 1)).min() > 200
     assert "2 image(s) are turned" in notes_of(catalog) and ("drawn unturned" in notes_of(catalog)) != tool_turns
@@ -157,7 +157,7 @@ def test_boxes_follow_a_resized_image_but_not_one_of_another_shape():
     images = scenes(count=2)
     doubled = {file: [(name, tuple(2 * side for side in box)) for name, box in own] for file, own in images.items()}
     boxes.coco("d", doubled, width=[128, 80], height=[80, 80])
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert examples(catalog) == flat(images)[:3] and "Scaled the boxes of 1 image" in notes_of(catalog)
     assert catalog.problems == ["d/1.png (labelled at 80×80 pixels, but it has 64×40)"]
 
@@ -167,10 +167,10 @@ def test_groups_are_joined_through_the_images_that_they_share():
     boxes.table("d", images)
     frame = pd.read_csv("d/boxes.csv").assign(individual_id=[*"abb", *"cca", *"ddd", "", "", ""])
     frame.to_csv("d/boxes.csv", index=False)
-    assert pd.factorize(read_boxes("d").splits["train"].groups)[0].tolist() == [0] * 6 + [1] * 3 + [2] * 3
+    assert pd.factorize(boxes_in("d").splits["train"].groups)[0].tolist() == [0] * 6 + [1] * 3 + [2] * 3
     Path("d/boxes.csv").unlink()
     boxes.coco("d", images, seq_id=["s", None, "s", "t"])
-    assert pd.factorize(read_boxes("d").splits["train"].groups)[0].tolist() == np.repeat([0, 1, 0, 2], 3).tolist()
+    assert pd.factorize(boxes_in("d").splits["train"].groups)[0].tolist() == np.repeat([0, 1, 0, 2], 3).tolist()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -186,13 +186,13 @@ def test_a_table_that_parts_an_image_is_refused_and_its_bad_rows_are_named():
     boxes.table("d", scenes(count=2))
     frame = pd.read_csv("d/boxes.csv").astype(str)
     frame.assign(split=["train"] * 4 + ["test"] * 2).to_csv("d/boxes.csv", index=False)
-    with pytest.raises(LPLError, match="row 6 puts a box of d/1.png in test, but others are in train"):
-        read_boxes("d")
+    with pytest.raises(LPLError, match="row 6 puts d/1.png in test, but it is also in train"):
+        boxes_in("d")
     frame.loc[1, "xmax"], frame.loc[2, "label"], frame.loc[3, "ymin"] = "wide", "", "inf"
     frame.to_csv("d/boxes.csv", index=False)
-    catalog = read_boxes("d")
+    catalog = boxes_in("d")
     assert [re.search(r"row \d", problem)[0] for problem in catalog.problems] == ["row 3", "row 5"]
-    assert len(catalog.splits["train"]) == 3 and "1 row(s) of d/boxes.csv without a label" in notes_of(catalog)
+    assert len(catalog.splits["train"]) == 3 and "1 without a label (such as d/boxes.csv row 4)" in notes_of(catalog)
 
 
 def test_a_stray_row_does_not_change_the_unit_of_the_others():
@@ -200,29 +200,29 @@ def test_a_stray_row_does_not_change_the_unit_of_the_others():
     FORMATS["centre in shares"]("d", images)
     with open("d/boxes.csv", "a") as file:
         file.write("Total,,6.1,5.2,2.3,4.4\n")
-    assert examples(read_boxes("d")) == flat(images)
+    assert examples(boxes_in("d")) == flat(images)
 
 
 def test_a_box_that_is_listed_twice_counts_once_or_has_both_labels():
     scenes(count=1)
     boxes.table("d", {"0.png": [(name, (1, 1, 9, 9)) for name in ("fox", "fox", "owl")]})
-    assert len(read_boxes("d").splits["train"]) == 2
-    assert read_boxes("d", task="multi_label").splits["train"].labels.target(True).tolist() == [[1, 1]]
+    assert len(boxes_in("d").splits["train"]) == 2
+    assert boxes_in("d", task="multi_label").splits["train"].labels.target(True).tolist() == [[1, 1]]
 
 
 def test_data_without_boxes_or_with_rival_ones_says_what_to_do():
     images = scenes()
     with pytest.raises(LPLError, match="Found no boxes.*\n.*--data.crops false"):
-        read_boxes("d")
+        boxes_in("d")
     boxes.megadetector("d", images)
     with pytest.raises(LPLError, match="no species"):
-        read_boxes("d")
+        boxes_in("d")
     boxes.coco("d", images)
     boxes.voc("d", images)
-    assert read_boxes("d").layout == "COCO boxes"
+    assert boxes_in("d").layout == "COCO boxes"
     boxes.yolo("d", {"0.png": images["0.png"]})
-    with pytest.raises(LPLError, match="YOLO has 3.*\n.*--data.reader YOLO"):
-        read_boxes("d")
+    with pytest.raises(LPLError, match=r"YOLO .* labels 3 boxes.*\n.*--data.reader YOLO"):
+        boxes_in("d")
 
 
 def test_a_single_label_recipe_on_boxes_names_the_option():
@@ -236,7 +236,7 @@ def test_an_image_is_decoded_once_for_all_its_boxes_in_any_order_and_again_after
     decoded = []
     original = crops.open_image
     monkeypatch.setattr(crops, "open_image", lambda path: decoded.append(path) or original(path))
-    split = read_boxes("d").splits["train"]
+    split = boxes_in("d").splits["train"]
     assert check_files(split).problems == []
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(partial(raw_image, split), np.random.RandomState(0).permutation(12)))
@@ -255,11 +255,11 @@ def test_an_image_is_decoded_once_for_all_its_boxes_in_any_order_and_again_after
 def test_each_box_has_its_own_cache_key_which_other_boxes_do_not_change():
     images = scenes()
     boxes.coco("d", images)
-    keys = image_keys(read_boxes("d").splits["train"])
+    keys = image_keys(boxes_in("d").splits["train"])
     images["0.png"][0] = ("fox", (1, 1, 3, 3))
     boxes.coco("d", images)
     Image.new("RGB", (WIDTH, HEIGHT)).save("d/3.png")
-    later = image_keys(read_boxes("d").splits["train"])
+    later = image_keys(boxes_in("d").splits["train"])
     assert len(set(keys)) == 12 and np.flatnonzero(np.array(keys) != later).tolist() == [0, 9, 10, 11]
 
 
@@ -268,7 +268,7 @@ def test_every_channel_of_a_deep_image_is_cut():
     values = np.random.RandomState(0).randint(0, 256, (4, HEIGHT, WIDTH)).astype(np.uint16)
     tifffile.imwrite("d/0.tif", values, imagej=True, metadata={"axes": "CYX"})
     boxes.coco("d", {"0.tif": [("fox", (3, 4, 13, 9))]})
-    split = replace(read_boxes("d").splits["train"], intensity=Intensity([0] * 4, [255] * 4, [1, 2, 3, 4]))
+    split = replace(boxes_in("d").splits["train"], intensity=Intensity([0] * 4, [255] * 4, [1, 2, 3, 4]))
     cut = values[:, 4:9, 3:13]
     assert np.array_equal(np.asarray(raw_image(split, 0))[..., 0], np.block([[cut[0], cut[1]], [cut[2], cut[3]]]))
 
@@ -277,10 +277,10 @@ def test_the_limits_hold(monkeypatch):
     boxes.yolo("d", scenes())
     monkeypatch.setattr(limits, "MAX_PIXELS", WIDTH * HEIGHT)
     Image.new("1", (WIDTH + 1, HEIGHT)).save("d/0.png")
-    assert "limit" in read_boxes("d").problems[0]
+    assert "limit" in boxes_in("d").problems[0]
     monkeypatch.setattr(limits, "MAX_ROWS", 11)
     with pytest.raises(LPLError, match="more than 11 rows"):
-        read_boxes("d")
+        boxes_in("d")
 
 
 @pytest.mark.parametrize(("least", "per_image"), [(None, 2), (0.5, 1), (0.1, 3)])
@@ -329,7 +329,7 @@ def test_damaged_files_give_sound_boxes_or_a_clear_error(kind, rounds=50):
         sound = path.read_text()
         token = chance.choice(list(re.finditer(chance.choice([r'"[^"]*"|[\w.]+', r"\[[^][]*\]|[\w.]+$"]), sound + "x")))
         path.write_text(sound[: token.start()] + chance.choice(odd) + sound[token.end() :])
-        for read in (partial(read_boxes, "d"), partial(read_prediction_data, "d", crops=True)):
+        for read in (partial(boxes_in, "d"), partial(read_prediction_data, "d", crops=True)):
             with suppress(LPLError):
                 for split in read().splits.values():
                     for left, top, right, bottom in split.crops.boxes if split.crops else ():

@@ -1,17 +1,22 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from lpl_lightning.data import DataInfo
-from lpl_lightning.data.catalog import SplitBuilder, build_catalog
+from lpl_lightning.data.catalog import with_final_classes
 from lpl_lightning.data.labels import Labels, usual_group_column
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import finish
+from lpl_lightning.readers.survey import Survey
 
 
 def splits_of(**rows):
-    builders = {name: SplitBuilder(name) for name in rows}
-    for name, builder in builders.items():
-        for number, (names, options) in enumerate(rows[name]):
-            builder.add(f"{name}{number}.png", names, **options)
-    return build_catalog("test", "multi_label", builders, origin="test").splits
+    found = Examples("test", "multi_label", survey=Survey(Path()))
+    for name, own in rows.items():
+        for number, (names, options) in found.each(enumerate(own)):
+            found.rows.append(Example(f"{name}{number}.png", names, name, **options))
+    return with_final_classes(finish(found), {}).splits
 
 
 def in_groups(*groups):

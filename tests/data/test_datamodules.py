@@ -8,9 +8,8 @@ from torchvision.datasets import ImageFolder
 
 from lpl_lightning import BalancedDataModule, LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import CroppedPhotos, DataInfo, Sampling, SmallImages, Source, open_image
-from lpl_lightning.data.catalog import Catalog, Split
+from lpl_lightning.data.catalog import Catalog, Split, with_final_classes
 from lpl_lightning.data.labels import Labels
-from lpl_lightning.data.splitting import spelled_as_trained
 from tests.support import layouts
 from tests.support.training import COUNTS, vectors
 
@@ -120,7 +119,7 @@ def test_unknown_labels_of_any_split_are_declared(in_train, in_val, counts):
 def test_classes_take_the_spelling_and_order_of_a_trained_model():
     trained = DataInfo("multi_label", ["Red owl", "Red\u00a0fox"], [1, 1], 2)
     source = Matrices(["Red fox", "Red owl"], train=[[1, 0], [1, -1]])
-    catalog = spelled_as_trained(source.load(), trained.class_names)
+    catalog = with_final_classes(source.load(), {}, trained.class_names)
     assert catalog.class_names == trained.class_names
     assert catalog.splits["train"].labels.target(True).tolist() == [[0, 1], [-1, 1]]
 

@@ -56,7 +56,8 @@ def test_a_table_wins_over_the_folders():
     write("d/labels.csv", "image,label\n1,day\n2,night\n4,day\n")
     write("d/boxes.dat", lines("{} 1 2 3 4"))
     assert counts() == {"train": {"day": 2, "night": 1}}
-    assert "labels 3 of its 5 images. Left unread: d/boxes.dat" in read_data("d").notes[-1]
+    with pytest.warns(UserWarning, match="d/boxes.dat also name"):
+        assert str(read_data("d").accounts[-1]).startswith("Image files: 3 of 5 are used.")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_another_split_never_stands_in_for_a_damaged_training_file(make, name, d
 
 def test_patients_and_spreadsheet_errors_are_no_classes():
     exports.table("image,label", ["a", "#N/A"])
-    assert "Left out the 1 image(s) that have no label: d/labels.csv row 3." in read_data("d").notes
+    assert "1 without a label (such as d/labels.csv row 3)" in str(read_data("d").accounts[0])
     exports.table("image,patient_id", ["P1", "P2"])
     with pytest.raises(LPLError, match="no clear label column"):
         read_data("d")

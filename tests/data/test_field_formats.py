@@ -36,7 +36,7 @@ def test_camtrap_dp(root):
     assert labels(catalog) == {"0": fox, "1": fox, "2": {"Vulpes"}, "3": {"blank"}, "5": {"vehicle"}}
     assert num_groups(catalog) == 3 and not catalog.problems
     assert catalog.taxonomy == {"genus": [None, "Vulpes", None, None], "family": [None, "Canidae", None, None]}
-    assert all(said in " ".join(catalog.notes) for said in ("are not images", "on the web", "no observation"))
+    assert all(said in str(catalog.accounts[0]) for said in ("are not images", "on the web", "no observation"))
     assert read_prediction_data("d/media.csv").splits["predict"].table.deploymentID.tolist() == list("ddddde")
 
 
@@ -94,7 +94,7 @@ def test_ecotaxa_counts_only_what_is_validated():
     exports.ecotaxa("d")
     assert counts() == {"train": {"Calanoida": 1, "Copepoda": 1, "detritus": 1}}
     catalog = read_data("d")
-    assert "Left out the 3 row(s) that nobody has validated" in " ".join(catalog.notes)
+    assert "3 that nobody has validated" in str(catalog.accounts[0])
     assert catalog.taxonomy == {
         "level 2": ["Copepoda", "Copepoda", "detritus"],
         "level 1": ["living", "living", "not-living"],

@@ -11,7 +11,7 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.readers import read_data
-from lpl_lightning.readers.unlabelled import read_unlabelled
+from lpl_lightning.readers.reading import read_prediction_data
 from tests.support import exports, layouts
 
 PIECES = [
@@ -67,7 +67,7 @@ def test_mutated_files(name):
         whole = path.read_bytes()
         path.write_bytes(mutated(whole, rng))
         try:
-            catalog = read_unlabelled(path) if name == "unlabelled" else read_data("d")
+            catalog = read_prediction_data(path) if name == "unlabelled" else read_data("d")
         except LPLError as error:
             outcomes.add("refused")
             assert len(str(error).splitlines()) <= 2

@@ -10,8 +10,7 @@ import pytest
 from lpl_lightning import LPLError
 from lpl_lightning.data import LabelTable, PathLists
 from lpl_lightning.readers import read_data
-from lpl_lightning.readers.reuse import read_with_fitting_options
-from lpl_lightning.readers.unlabelled import read_unlabelled
+from lpl_lightning.readers.reading import read_prediction_data
 from tests.support import exports
 from tests.support.commands import fit
 from tests.support.exports import images, table, write
@@ -133,8 +132,8 @@ def test_an_unclear_code_page_of_a_list_to_predict_on(name, reader):
     images("d/{}.png", ["čáp"])
     path = write(f"d/{name}", "čáp.png\n".encode("cp1250"))
     with pytest.raises(LPLError, match="LabelTable --data.reader.encoding"):
-        read_unlabelled(path)
-    catalog = read_with_fitting_options(path, reader(encoding="cp1250"), lambda own: read_unlabelled(path, own))
+        read_prediction_data(path)
+    catalog = read_prediction_data(path, reader(encoding="cp1250"))
     assert catalog.splits["predict"].store == ["d/čáp.png"]
 
 

@@ -7,7 +7,7 @@ import pytest
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import COCO, VOC, LabelTable, PathLists
 from lpl_lightning.readers import read_data
-from lpl_lightning.readers.reuse import read_with_fitting_options
+from lpl_lightning.readers.reading import read_test_data
 from tests.support import layouts
 
 OPTIONS = {
@@ -64,13 +64,13 @@ def test_other_layouts_are_still_detected():
 
 
 def further(root, reader):
-    return read_with_fitting_options(root, reader, lambda own: read_data(root, own))
+    return read_test_data(root, reader, None)
 
 
 def test_an_option_that_is_left_out_is_named():
     table = layouts.table("new", ["a", "b"])
     assert "without the reader's label_column" in further(table, LabelTable(label_column="typo")).notes[-1]
-    assert not further(table, LabelTable(label_column="Label", split_column="none")).notes
+    assert "without" not in " ".join(further(table, LabelTable(label_column="Label", split_column="none")).notes)
     with pytest.raises(LPLError, match="does not exist"):
         further("missing.csv", LabelTable())
 

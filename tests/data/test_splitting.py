@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lpl_lightning.data.catalog import FilePaths, Split, SplitBuilder
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import FilePaths, Split
+from lpl_lightning.data.labels import Labels, group_ids
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.splitting import divide
 from lpl_lightning.data.subsets import hold_out_groups
@@ -119,10 +119,8 @@ def test_a_test_split_is_dropped_for_one_from_elsewhere():
 def test_shared_groups_are_counted_across_tables_and_blanks_are_not():
     splits = {}
     for name, groups in {"train": ["", "p", "q", "r"], "val": ["", "q", "q", "p", "s"], "test": ["", "t"]}.items():
-        builder = SplitBuilder(name)
-        for group in groups:
-            builder.add("missing.png", "a", group=group)
-        splits[name] = builder.build(["a"])
+        split = Split.whole(FilePaths(["missing.png"] * len(groups)), Labels.single([0] * len(groups), 1))
+        splits[name] = replace(split, groups=group_ids(groups))
     (message,) = overlap_messages(splits)
     assert message.startswith("3 of 5 val images are of 2 group(s) that the train split has too")
 

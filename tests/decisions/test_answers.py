@@ -12,7 +12,7 @@ from lpl_lightning.decisions.answers import Answers
 from lpl_lightning.decisions.held_out import HeldOut, pack, unpack
 from lpl_lightning.decisions.pooling import pooled, pooled_target
 from lpl_lightning.decisions.rule import DecisionRule
-from lpl_lightning.readers.taxonomy_table import read_taxonomy
+from lpl_lightning.readers.class_tables import read_taxonomy
 
 COUNTS = [1500, 800, 400, 300] + [15] * 26
 

@@ -34,6 +34,11 @@ def is_image_name(name: str) -> bool:
     return name.lower().endswith(EXTENSIONS)
 
 
+def may_be_dicom(name: str) -> bool:
+    """Scanners often write their files without an extension."""
+    return name.lower().endswith(DICOM_EXTENSIONS) or not is_image_name(name)
+
+
 def is_visible(name: str) -> bool:
     """Tell a user's own entries from hidden ones, and from what archivers, file managers and Office leave behind."""
     return not name.startswith((".", "~$")) and name not in ("__MACOSX", "Thumbs.db", "desktop.ini")

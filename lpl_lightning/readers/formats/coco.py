@@ -4,35 +4,42 @@ import os
 import re
 import shlex
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog
+from lpl_lightning.data.catalog import SPLITS
 from lpl_lightning.data.class_names import plain_name
-from lpl_lightning.data.drawings import Corners, Drawing, Shape, around_points, from_corner_and_size, stated_size
 from lpl_lightning.data.labels import usual_group_column
-from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.drawings import Corners, Drawing, Shape, around_points, from_corner_and_size, stated_size
+from lpl_lightning.readers.examples import NO_LABEL, Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.folder_names import by_split, split_in, split_of_file, with_siblings
 from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
-from lpl_lightning.readers.locate import Locator, locate_all, locator_for
-from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
 from lpl_lightning.utilities.errors import LPLError, first_line, listing
+
+_REGION_KEYS = ("bbox", "bbox_relative", "segmentation")
 
 
 @dataclass(slots=True)
 class AnnotatedImage:
     file_name: str
+    size: tuple[Any, Any]
     names: list[str] = field(default_factory=list)
     group: str | None = None
-    size: tuple[Any, Any] = (None, None)
-    objects: list[tuple[str, Any, Any]] = field(default_factory=list)  # the class, and the box or else the outline
+    objects: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # the class, and where it is
 
     def drawing(self) -> Drawing:
-        shapes = [Shape([name], _corners(box, outline)) for name, box, outline in self.objects]
-        return Drawing(shapes, stated_size(*self.size))
+        is_relative = any("bbox_relative" in region for _, region in self.objects)
+        size = stated_size(*self.size)
+        if is_relative and size is None and any(region.keys() - {"bbox_relative"} for _, region in self.objects):
+            raise ValueError("it has boxes in pixels and in shares, but no width and height")
+        unit = size if is_relative and size else (1, 1)
+        return Drawing([Shape([name], _corners(region, unit)) for name, region in self.objects], size, is_relative)
 
 
 @dataclass
@@ -41,16 +48,6 @@ class Annotated:
     images: dict[str, AnnotatedImage]  # by id
     group_key: str | None = None  # such as the seq_id of camera traps
     has_regions: bool = True
-
-    @property
-    def has_labels(self) -> bool:
-        return any(image.names for image in self.images.values())
-
-    @property
-    def notes(self) -> list[str]:
-        if self.group_key is None:
-            return []
-        return [f"Took the images' {self.group_key!r} as groups, each kept in one split."]
 
 
 def begins_like_annotations(path: Path) -> bool:
@@ -84,7 +81,12 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
     if any(category["name"] in (None, "") for category in categories):
         raise LPLError(f"{path} has a category without a name. Give it one.")
     names = _category_names(categories)
-    images = {str(image["id"]): _image(image) for image in document["images"]}
+    images = {
+        str(image["id"]): AnnotatedImage(
+            image["file_name"].replace("\\", "/"), (image.get("width"), image.get("height"))
+        )
+        for image in document["images"]
+    }
     if len(images) < len(document["images"]) or len(names) < len(categories):
         raise LPLError(f"{path} uses one id for two images or two categories. Make the ids unique.")
     for annotation in annotations:
@@ -97,38 +99,51 @@ def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
         image = images[image_id]
         if _counts(annotation) and names[category_id] not in image.names:
             image.names.append(names[category_id])
-        image.objects.append((names[category_id], *_region(annotation)))
+        image.objects.append((names[category_id], _region(annotation)))
     entries = document["images"]
-    group_key = usual_group_column(
-        list(entries[0]) if images else [], lambda key: [entry.get(key) for entry in entries]
-    )
+    keys = list(dict.fromkeys(key for entry in entries for key in entry))
+    group_key = usual_group_column(keys, lambda key: [entry.get(key) for entry in entries])
     if group_key is not None:
         for image, entry in zip(images.values(), entries, strict=True):
             group = entry.get(group_key)
             image.group = "" if group is None else str(group)
-    has_regions = any(annotation.get("bbox") or annotation.get("segmentation") for annotation in annotations)
+    has_regions = any(annotation.get(key) for annotation in annotations for key in _REGION_KEYS)
     return Annotated(list(names.values()), images, group_key, has_regions)
 
 
-def _image(entry: dict[str, Any]) -> AnnotatedImage:
-    return AnnotatedImage(entry["file_name"].replace("\\", "/"), size=(entry.get("width"), entry.get("height")))
-
-
-def _region(annotation: dict[str, Any]) -> tuple[Any, Any]:
+def _region(annotation: dict[str, Any]) -> dict[str, Any]:
     """Return the box or else the outline of a single object. Outlines are large, and are kept only where needed."""
     if annotation.get("iscrowd") or annotation.get("ignore"):
-        return None, None
-    if annotation.get("bbox"):
-        return annotation["bbox"], None
-    return None, annotation.get("segmentation")
+        return {}
+    return next(({key: annotation[key]} for key in _REGION_KEYS if annotation.get(key)), {})
 
 
-def _corners(box: Any, outline: Any) -> Corners | None:
-    if box:
-        return from_corner_and_size(box)
-    if isinstance(outline, list) and any(outline) and all(isinstance(polygon, list) for polygon in outline):
-        return around_points(value for polygon in outline for value in polygon)
-    return None
+def _corners(region: dict[str, Any], unit: tuple[float, float]) -> Corners | None:
+    """Pixels are given in multiples of ``unit``."""
+    outline = region.get("segmentation")
+    if "bbox_relative" in region:
+        return from_corner_and_size(region["bbox_relative"])
+    if "bbox" in region:
+        left, top, right, bottom = from_corner_and_size(region["bbox"])
+    elif isinstance(outline, list) and any(outline) and all(isinstance(polygon, list) for polygon in outline):
+        left, top, right, bottom = around_points(value for polygon in outline for value in polygon)
+    else:
+        return None
+    return left / unit[0], top / unit[1], right / unit[0], bottom / unit[1]
+
+
+def _each_file(found: Examples, paths: dict[str, Path]) -> Iterator[tuple[str, Path, Annotated]]:
+    """Yield the splits that have labels. The first gives the classes."""
+    for split in filter(paths.__contains__, SPLITS):
+        annotated = found.survey.remember(read_annotations, paths[split])
+        if split == "train":
+            found.class_names = annotated.class_names
+            if annotated.group_key is not None:
+                found.notes.append(f"Took the images' {annotated.group_key!r} as groups, each kept in one split.")
+        if split == "train" or any(image.names for image in annotated.images.values()):
+            yield split, paths[split], annotated
+        else:
+            found.leave_out("in a file without labels", paths[split], len(list(found.each(annotated.images))))
 
 
 def _is_heading(category: dict[str, Any], categories: list[dict[str, Any]]) -> bool:
@@ -160,6 +175,8 @@ class INaturalist(LabelFileReader):
         image_dir: The folder below which the images lie, if not the JSON files'.
     """
 
+    layout = "iNaturalist"
+
     def __init__(self, *, image_dir: str | Path | None = None) -> None:
         self.image_dir = image_dir
 
@@ -178,39 +195,19 @@ class INaturalist(LabelFileReader):
         allowed = len(images) // 100 if re.search(r"20\d\d", train[0].stem) else 0
         return paths if exceptions <= allowed else []
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+    def list_examples(self, found: Examples) -> None:
+        survey = found.survey
         paths = {"train": survey.root} if survey.is_file else by_split(_split_files(survey))
         if "train" not in paths:
             raise LPLError(f"{survey.root} has no file named like train2018.json. Unpack the annotations there.")
-        builders = {}
-        problems: list[str] = []
-        notes = []
-        for split in filter(paths.__contains__, SPLITS):
-            path = paths[split]
-            annotated = survey.remember(read_annotations, path)
-            if split != "train" and not annotated.has_labels:
-                notes.append(f"Left out {path}, which has no labels.")
-                continue
-            images = annotated.images.values()
-            locator = locator_for(survey, path, [image.file_name for image in images], split, self.image_dir)
-            builders[split] = SplitBuilder(path)
-            for image, file in zip(images, locate_all(locator, path, "INaturalist", problems), strict=True):
-                if file is None:
-                    continue
+        for split, path, annotated in _each_file(found, paths):
+            rows = []
+            for image in found.each(annotated.images.values()):
                 if len(image.names) == 1:
-                    builders[split].add(file, image.names, group=image.group)
+                    rows.append(Example(image.file_name, image.names, split, path, group=image.group))
                 else:
-                    problems.append(f"{path}: {file} ({len(image.names)} labels instead of one)")
-        train = survey.remember(read_annotations, paths["train"])
-        return build_catalog(
-            "iNaturalist",
-            "single_label",
-            builders,
-            origin=paths["train"],
-            class_names=train.class_names,
-            problems=problems,
-            notes=notes + train.notes,
-        )
+                    found.reject(f"{path}: {image.file_name} ({len(image.names)} labels instead of one)")
+            found.add_listed(rows, path, self)
 
 
 def _split_files(survey: Survey) -> list[Path]:
@@ -230,6 +227,8 @@ class COCO(LabelFileReader):
         image_dir: The folder below which the images lie, if not the data's.
     """
 
+    layout = "COCO"
+
     def __init__(
         self,
         *,
@@ -245,7 +244,7 @@ class COCO(LabelFileReader):
 
     def label_files(self, survey: Survey) -> list[Path]:
         paths = self._files(survey)
-        if any(map(_is_published, paths)) or not INaturalist().label_files(survey):
+        if any(map(_is_published, paths)) or survey.crops or not INaturalist().label_files(survey):
             return paths
         return []
 
@@ -253,38 +252,24 @@ class COCO(LabelFileReader):
         if self.train_ids is not None:
             fetch_ids(self.train_ids)
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
-        paths = self._by_split(survey)
-        builders = {}
-        notes = []
-        problems: list[str] = []
-        for split in filter(paths.__contains__, SPLITS):
-            path = paths[split]
-            annotated = survey.remember(read_annotations, path)
-            if split != "train" and not annotated.has_labels:
-                notes.append(f"Left out {path}, which has no labels.")
-                continue
+    def list_examples(self, found: Examples) -> None:
+        for split, path, annotated in _each_file(found, self._by_split(found.survey)):
             origin, listed = self._listed_images(path, annotated, split)
-            kept = [(row, image) for row, image in listed if image.names or not self.drop_unlabelled]
-            if len(kept) < len(listed):
-                notes.append(f"Left out {len(listed) - len(kept)} {split} image(s) without a label.")
-            locator = self._locator(survey, path, [image.file_name for _, image in kept], split)
-            builders[split] = SplitBuilder(origin)
-            for (row, image), file in zip(kept, locate_all(locator, path, "COCO", problems), strict=True):
-                if file is not None:
-                    builders[split].add(file, image.names, row, group=image.group, drawing=image.drawing)
-        files = [survey.remember(read_annotations, paths[split]) for split in builders]
-        if task != "multi_label":
-            task = "single_label" if all(map(_classifies_images, files)) else "multi_label"
-        return build_catalog(
-            "COCO",
-            task,
-            builders,
-            origin=paths["train"],
-            class_names=files[0].class_names,
-            problems=problems,
-            notes=notes + files[0].notes,
-        )
+            rows = []
+            for row, image in found.each(listed):
+                if image.names or not self.drop_unlabelled:
+                    rows.append(
+                        Example(image.file_name, image.names, split, origin, row, image.group, drawing=image.drawing)
+                    )
+                else:
+                    found.leave_out(NO_LABEL, image.file_name)
+            hint = split_of_file(path, found.survey.folder)
+            found.add_listed(rows, path, self, folder_hint=hint, usual_dir=_published_image_folder(path))
+            labels_whole_images = not annotated.has_regions and all(
+                len(each.names) == 1 for each in annotated.images.values()
+            )
+            if found.survey.task == "multi_label" or not labels_whole_images:
+                found.task = "multi_label"
 
     def _files(self, survey: Survey) -> list[Path]:
         paths = survey.label_files(".json")
@@ -323,16 +308,6 @@ class COCO(LabelFileReader):
                 raise LPLError(f"{origin} row {row} names the image {image_id}, which {path} does not have.")
             listed.append((row, image))
         return origin, listed
-
-    def _locator(self, survey: Survey, path: Path, entries: list[str], split: str) -> Locator:
-        split = split_of_file(path, survey.folder) or split
-        image_dir = self.image_dir or _published_image_folder(path)
-        return locator_for(survey, path, entries, split, image_dir)
-
-
-def _classifies_images(annotated: Annotated) -> bool:
-    """Tell whether each image has one label, as a whole and not in a box."""
-    return not annotated.has_regions and all(len(image.names) == 1 for image in annotated.images.values())
 
 
 def _is_published(path: Path) -> bool:

@@ -3,13 +3,16 @@
 import os
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import cache
+from itertools import filterfalse
 from pathlib import Path
 
-from lpl_lightning.data.catalog import Catalog, Reader, SplitBuilder, build_catalog, split_named
+from lpl_lightning.data.catalog import Catalog, split_named
 from lpl_lightning.data.class_names import placeholder_among, plain_name
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.examples import IMAGE_FILES, Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.folder_names import is_packaging, split_in, words_in
 from lpl_lightning.readers.survey import Survey, folded, option_flags, stem_of
 from lpl_lightning.utilities.errors import LPLError, check_range, listing
@@ -20,26 +23,80 @@ _LAST_WORDS = ("mask", "masks", "truth", "groundtruth", "segmentation", "segment
 _MASK_ENDING = re.compile(r"[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?$")
 
 
-class ImageFolders(Reader):
+class ImageFolders(LabelFileReader):
     """``root/<class>/...`` or ``root/<split>/<class>/...``, with images at any depth below the class.
 
     Args:
         group_level: Which sub-folder names an image's patient or other group, each of which stays in one split: 1 is
-            the one directly below the class. 0 says that the sub-folders are no groups.
+            the one directly below the class. 0 says that there are no groups.
+        class_level: Which level of folders holds the classes, such as 2 for ``station/species/image``. The levels above
+            it are the groups, unless ``group_level`` says otherwise.
     """
 
-    def __init__(self, *, group_level: int | None = None) -> None:
+    layout = LAYOUT
+
+    def __init__(self, *, group_level: int | None = None, class_level: int = 1) -> None:
         check_range("group_level", group_level or 0)
+        check_range("class_level", class_level, 1)
         self.group_level = group_level
+        self.class_level = class_level
 
     def recognises(self, root: Path) -> bool:
-        return has_images_in_folders(Survey(root))
+        survey = Survey(root)
+        return not survey.is_file and any(len(survey.folders_of(image)) >= self.class_level for image in survey.images)
 
-    def read(self, root: Path, task: Task | None = None) -> Catalog:
-        catalog = read_class_folders(Survey(root), self.group_level)
-        if self.group_level and all(split.groups is None for split in catalog.splits.values()):
-            catalog.notes.append(f"Took no groups: no image lies {self.group_level} folder(s) below its class's.")
-        return catalog
+    def list_examples(self, found: Examples) -> None:
+        survey = found.survey
+        found.accounts[-1].unit = IMAGE_FILES
+        folders, notes = _split_folders(survey, survey.root)
+        found.notes += notes
+        others = []
+        for split, folder in folders.items():
+            files = list(survey.walk(folder, strict=True))
+            others += filterfalse(is_image_name, files)
+            self._add_split(found, split, folder, list(filter(is_image_name, files)))
+        inside = tuple(os.path.join(folder, "").removeprefix("./") for folder in folders.values())
+        for image in found.each(image for image in survey.images if not image.startswith(inside)):
+            found.leave_out("beside the folders of the splits", image)
+        if others:
+            found.notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
+        if self.group_level and not any(row.group for row in found.rows):
+            found.notes.append(f"Took no groups: no image lies {self.group_level} folder(s) below its class's.")
+        _check_for_anomaly_data(found.rows, folders)
+
+    def _add_split(self, found: Examples, split: str, folder: Path, images: list[str]) -> None:
+        survey = found.survey
+        masks = survey.remember(_masks_in, survey)
+        deepest = max((len(_folders_below(folder, image)) for image in images), default=0)
+        if (
+            0 < deepest < self.class_level and folder != survey.root
+        ):  # it seemed to wrap the data, but is the one station
+            folder = folder.parent
+        if images and not deepest and split == "train":
+            raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")
+        names_of = cache(lambda name: (plain_name(name) or name,))
+        for image in found.each(images):
+            above = _folders_below(folder, image)
+            if not deepest:
+                found.leave_out("in a split without class folders", image)
+            elif len(above) < self.class_level:
+                found.reject(f"{image} (not in a class folder)")
+            elif image.removeprefix("./") in masks:
+                found.leave_out("that are masks of other images", image)
+            else:
+                names = names_of(above[self.class_level - 1])
+                found.rows.append(Example(image, names, split, folder, group=self._group_in(above)))
+        filled = {_folders_below(folder, image + os.sep)[0] for image in images}
+        empty = [folder / name for name in survey.listing(folder).visible_folders() if name not in filled]
+        if empty:
+            found.notes.append(f"Passed over {len(empty)} folder(s) without images: {listing(empty, 3)}.")
+
+    def _group_in(self, folders: list[str]) -> str | None:
+        """A group goes by its folder's name alone, since one patient may have images in several classes."""
+        if self.group_level is None:
+            return "/".join(folders[: self.class_level - 1]) or None
+        below = folders[self.class_level :]
+        return below[self.group_level - 1] if 0 < self.group_level <= len(below) else None
 
 
 def has_images_in_folders(survey: Survey) -> bool:
@@ -57,74 +114,21 @@ def has_class_folders(survey: Survey) -> bool:
     return len(names) > 1 and 2 * sum(map(is_packaging, names)) < len(names)
 
 
-def read_class_folders(survey: Survey, group_level: int | None = None) -> Catalog:
-    splits, notes = _split_folders(survey, survey.root)
-    masks = masks_in(survey, class_folder_names(survey))
-    masks_met = []
-    builders = {}
-    others: list[str] = []
-    empty = []
-    problems = []
-    for split, folder in splits.items():
-        builder = SplitBuilder(folder)
-        entries = survey.listing(folder)
-        loose = []
-        for name in entries.visible():
-            path = os.path.join(folder, name)
-            files = list(survey.walk(path, strict=True)) if name in entries.folders else [path]
-            images = list(filter(is_image_name, files))
-            others += [file for file in files if not is_image_name(file)]
-            if name not in entries.folders:
-                loose += images
-                continue
-            if not images:
-                empty.append(path)
-            class_names = [plain_name(name) or name]
-            for image in images:
-                if image.removeprefix("./") in masks:
-                    masks_met.append(image)
-                else:
-                    builder.add(image, class_names, group=_group_of(image, folder, group_level))
-        if loose and not builder.paths and split == "train":
-            raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")
-        if loose and not builder.paths:
-            notes.append(f"Left out {folder}: its {len(loose)} images are not in class folders.")
-        else:
-            problems += [f"{image} (not in a class folder)" for image in loose]
-        builders[split] = builder
-    if others:
-        notes.append(f"Passed over {len(others)} file(s) that are not images: {listing(others, 3)}.")
-    if empty:
-        notes.append(f"Passed over {len(empty)} folder(s) without images: {listing(empty, 3)}.")
-    if masks_met:
-        notes.append(f"Passed over {len(masks_met)} mask(s) of other images: {listing(masks_met, 3)}.")
-    _check_for_anomaly_data(builders)
-    return build_catalog(LAYOUT, "single_label", builders, origin=survey.root, problems=problems, notes=notes)
+def _folders_below(folder: str | Path, image: str) -> list[str]:
+    return image[len(str(folder).rstrip(os.sep)) + 1 :].split(os.sep)[:-1]
 
 
-def _group_of(image: str, split_folder: Path, level: int | None) -> str | None:
-    """A group goes by its folder's name alone, since one patient may have images in several classes."""
-    if not level:
-        return None
-    folders = _below_the_class(image, str(split_folder))
-    return folders[level - 1] if len(folders) >= level else None
-
-
-def _below_the_class(image: str, split_folder: str) -> list[str]:
-    return image.removeprefix(os.path.join(split_folder, "")).split(os.sep)[1:-1]
-
-
-def _check_for_anomaly_data(builders: dict[str, SplitBuilder]) -> None:
+def _check_for_anomaly_data(rows: list[Example], folders: dict[str, Path]) -> None:
     """MVTec AD and its like train on sound parts alone, and show the defects only for testing."""
-    trained = builders["train"].names if "train" in builders else {}
-    for split, builder in builders.items():
-        others = [name for name in builder.names if name not in trained]
-        if len(trained) == 1 and 0 < len(others) < len(builder.names):
+    classes = {split: {row.labels[0] for row in rows if row.split == split} for split in ("train", *folders)}
+    for split, names in classes.items():
+        if len(classes["train"]) == 1 and classes["train"] < names:
+            others = listing(map(repr, sorted(names - classes["train"])), 5)
             raise LPLError(
-                f"The training folder {builders['train'].origin} has only one class, {next(iter(trained))!r}, as for "
-                f"anomaly detection. A classifier needs training images of {listing(map(repr, others), 5)} too.\n"
+                f"The training folder {folders['train']} has only one class, {min(classes['train'])!r}, as for "
+                f"anomaly detection. A classifier needs training images of {others} too.\n"
                 f"Give it some, or train and hold out within the {split} images: "
-                f"--data.root {shlex.quote(builder.origin)}."
+                f"--data.root {shlex.quote(str(folders[split]))}."
             )
 
 
@@ -139,7 +143,8 @@ def doubts_about(catalog: Catalog, *, groups_are_settled: bool) -> Iterator[str]
         )
     if groups_are_settled or split.groups is not None:
         return
-    below = [_below_the_class(image, split.origin) for image in split.store]
+    paths = [_folders_below(split.origin, image) for image in split.store]
+    below = [folders[1:] for folders in paths]
     names_at = {}
     for level in range(1, max(map(len, below)) + 1):
         names = [folders[level - 1] for folders in below if len(folders) >= level]
@@ -147,9 +152,13 @@ def doubts_about(catalog: Catalog, *, groups_are_settled: bool) -> Iterator[str]
             names_at[level] = dict.fromkeys(names)
     level = max(names_at, key=lambda level: len(names_at[level]), default=0)
     if level and not all(is_packaging(name) for name in names_at[level]):
+        places = {(folders[0], folders[level]) for folders in paths if len(folders) > level}
+        as_classes = option_flags("ImageFolders", "class_level", str(level + 1))
+        recur = f"Their names recur below several folders. If they are the classes: {as_classes}. "
         yield (
             f"The images of {split.origin} lie in {len(names_at[level])} sub-folders of their classes "
-            f"({listing(names_at[level], 3)}). If those are patients, slides or other groups, scores are too high "
+            f"({listing(names_at[level], 3)}). {recur if len(places) > len(names_at[level]) else ''}"
+            "If they are patients, slides or other groups, scores are too high "
             f"unless each stays in one split: {option_flags('ImageFolders', 'group_level', str(level))}. "
             f"If they are not: {option_flags('ImageFolders', 'group_level', '0')}."
         )
@@ -229,14 +238,15 @@ def _named_splits(folders: list[str]) -> dict[str, str]:
     return {name: split for name, split in found.items() if split is not None}
 
 
-def masks_in(survey: Survey, class_names: Sequence[str]) -> set[str]:
+def _masks_in(survey: Survey) -> set[str]:
     """Return the files that are named as the mask of an image: ``1_mask.png`` beside ``1.png``, or ``masks/1.png``.
 
-    ``class_names`` are the seeming classes. Few names make one of them a folder of masks: ``mask`` may mean a face's.
+    Few names make one of the seeming classes a folder of masks: ``mask`` may mean a face's.
     """
     paths = "\n".join(survey.images).lower()
     if not any(part in paths for part in ("mask", "gt", "seg", "truth")):  # most data is spared the rest
         return set()
+    class_names = class_folder_names(survey)
     are_about_masks = sum("mask" in name.casefold() for name in class_names) > 1
     classes = {name for name in class_names if are_about_masks or words_in(name) not in _WHOLE_NAMES}
     holds_masks: dict[str, bool] = {}

@@ -4,16 +4,15 @@ import re
 from itertools import islice
 from pathlib import Path
 
-from lpl_lightning.data.catalog import Catalog, SplitBuilder, build_catalog
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.folder_names import by_split, split_in
-from lpl_lightning.readers.locate import locate_all, locator_for
-from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text
 from lpl_lightning.utilities.errors import LPLError
 
-_LABEL = re.compile(r"[0-9]+")
+_ENTRY = re.compile(r"(.*\S)\s+([0-9]+)")
 
 
 class PathLists(LabelFileReader):
@@ -24,6 +23,8 @@ class PathLists(LabelFileReader):
         encoding: The code page, such as ``cp1252``, of lists that are not Unicode.
     """
 
+    layout = "path lists"
+
     def __init__(self, *, image_dir: str | Path | None = None, encoding: str | None = None) -> None:
         self.image_dir = image_dir
         self.encoding = encoding
@@ -32,44 +33,21 @@ class PathLists(LabelFileReader):
         paths = [path for path in survey.top_files(".txt") if survey.is_file or split_in(path.stem)]
         return paths if any(map(_begins_like_a_list, paths)) else []
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
+    def list_examples(self, found: Examples) -> None:
+        survey = found.survey
         paths = {"train": survey.root} if survey.is_file else by_split(survey.top_files(".txt"))
         if not paths:
             raise LPLError(f"{survey.root} has no list named like train.txt or <name>_train.txt.")
-        builders = {}
-        problems: list[str] = []
-        notes: list[str] = []
         for split, path in paths.items():
-            text = read_label_text(path, notes, self.encoding, "PathLists")
-            builders[split] = self._read_list(survey, path, text, problems)
-        origin = paths.get("train", survey.root)
-        return build_catalog("path lists", "single_label", builders, origin=origin, problems=problems, notes=notes)
-
-    def _read_list(self, survey: Survey, path: Path, text: str, problems: list[str]) -> SplitBuilder:
-        entries = []
-        for row, line in filled_lines(text):
-            entry = _parse(line)
-            if entry is None:
-                problems.append(f"{path} row {row}: {line[:80]!r} (not a path and a label of 0 or more)")
-            else:
-                entries.append((row, *entry))
-        names = [name for _, name, _ in entries]
-        locator = locator_for(survey, path, names, split_in(path.stem) or "train", self.image_dir)
-        builder = SplitBuilder(path)
-        images = locate_all(locator, path, "PathLists", problems, [row for row, _, _ in entries])
-        for image, (row, _, label) in zip(images, entries, strict=True):
-            if image is not None:
-                builder.add(image, [label], row)
-        return builder
-
-
-def _parse(line: str) -> tuple[str, str] | None:
-    pieces = line.rsplit(None, 1)
-    if len(pieces) != 2 or not _LABEL.fullmatch(pieces[1]):
-        return None
-    return pieces[0], pieces[1]
+            rows = []
+            for row, line in found.each(filled_lines(read_label_text(path, found.notes, self.encoding, "PathLists"))):
+                if entry := _ENTRY.fullmatch(line):
+                    rows.append(Example(entry[1], (entry[2],), split, path, row))
+                else:
+                    found.reject(f"{path} row {row}: {line[:80]!r} (not a path and a label of 0 or more)")
+            found.add_listed(rows, path, self, folder_hint=split_in(path.stem))
 
 
 def _begins_like_a_list(path: Path) -> bool:
-    entries = [_parse(line) for _, line in islice(filled_lines(peek_text(path)), 20)]
-    return any(is_image_name(name) for name, _ in filter(None, entries))
+    entries = [_ENTRY.fullmatch(line) for _, line in islice(filled_lines(peek_text(path)), 20)]
+    return any(is_image_name(entry[1]) for entry in filter(None, entries))

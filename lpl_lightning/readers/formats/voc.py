@@ -2,23 +2,21 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
-from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import SPLITS, Catalog, Reader, SplitBuilder, build_catalog, natural_order
 from lpl_lightning.data.class_names import plain_name
-from lpl_lightning.data.drawings import Drawing, Shape, from_corners, stated_size
 from lpl_lightning.data.images import EXTENSIONS
-from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.drawings import Drawing, Shape, from_corners, stated_size
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
-from lpl_lightning.readers.formats.sidecars import pairing_of, splits_from_lists
-from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.formats.sidecars import Sidecar, SidecarImages, add_sidecars, files_like, sidecar_images
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import peek_text, read_bytes, read_text
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
+from lpl_lightning.utilities.errors import LPLError, first_line
 
-_FILES_PEEKED = 20
 _SIDES = ("xmin", "ymin", "xmax", "ymax")
 
 
@@ -29,92 +27,41 @@ class VOCFiles(LabelFileReader):
     from the folders' names. Images without a file are left out.
     """
 
-    def label_files(self, survey: Survey) -> list[Path]:
-        if survey.is_file:
-            return []
-        paths = [Path(path) for path in survey.other_files if path.lower().endswith(".xml")]
-        sample = paths[:: max(1, len(paths) // _FILES_PEEKED)]
-        return paths if any(re.search(r"<annotation[\s>]", peek_text(path)) for path in sample) else []
+    layout = "VOC files"
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
-        paths = self.label_files(survey)
-        if not paths:
-            raise LPLError(f"{survey.root} has no XML files with an <annotation>. Give the folder that holds them.")
-        limits.check_rows(len(paths), survey.root)
-        pairing = pairing_of(survey)
-        listed = splits_from_lists(survey, survey.label_files(".txt"))
-        labels: dict[str, tuple[str, Annotation]] = {}
-        problems = []
-        for path in paths:
-            try:
-                annotation = read_annotation(path)
-            except NotAnAnnotationError:
-                continue
-            except UnreadableAnnotationError as error:
-                problems.append(f"{path} ({error})")
-                continue
-            images = pairing.images_of(str(path))
-            if not images and annotation.file_name:
-                images = pairing.images_of(os.path.join(path.parent, annotation.file_name))
-            if len(images) != 1:
-                problems.append(f"{path} (fits {listing(images, 3, ' and ') or 'no image'})")
-            elif images[0] in labels:
-                problems.append(f"{path} (a second annotation of {images[0]})")
-            else:
-                image = images[0]
-                split = listed.get(os.path.normpath(image)) or pairing.split_of(image) or pairing.split_of(str(path))
-                labels[image] = (split or "train", annotation)
-        builders = {split: SplitBuilder(survey.root) for split in SPLITS}
-        for image, (split, annotation) in labels.items():
-            builders[split].add(image, annotation.names, drawing=annotation.drawing)
-        class_names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
-        return build_catalog(
-            "VOC files", "multi_label", builders, origin=survey.root, class_names=class_names, problems=problems
+    def label_files(self, survey: Survey) -> list[Path]:
+        return files_like(survey, ".xml", lambda path: re.search(r"<annotation[\s>]", peek_text(path)))
+
+    def list_examples(self, found: Examples) -> None:
+        found.task = "multi_label"
+        add_sidecars(
+            found, self.label_files(found.survey), partial(_read_annotation, pairing=sidecar_images(found.survey))
         )
 
 
-class UnreadableAnnotationError(Exception):
-    """The message is the reason."""
-
-
-class NotAnAnnotationError(UnreadableAnnotationError):
-    """The file is XML of another kind."""
-
-
-class Annotation(NamedTuple):
-    """What a file says, with its numbers still as text."""
-
-    file_name: str
-    objects: list[tuple[str, list[str | None]]]
-    size: tuple[str | None, str | None]
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys(name for name, _ in self.objects))
-
-    def drawing(self) -> Drawing:
-        """The devkit counts pixels from 1 and most tools from 0. The numbers are taken as they are."""
-        shapes = [Shape([name], from_corners(box) if any(box) else None) for name, box in self.objects]
-        return Drawing(shapes, stated_size(*self.size))
-
-
-def read_annotation(path: Path) -> Annotation:
-    """Return the image's name and its objects, without their parts."""
+def _read_annotation(path: Path, pairing: SidecarImages | None = None) -> Sidecar | None:
+    """Read the objects, without their parts. The devkit counts pixels from 1 and most tools from 0: both are kept."""
     try:
         document = _parse(path)
-    except FileNotFoundError as error:
-        raise UnreadableAnnotationError("missing") from error
     except (OSError, ElementTree.ParseError, ValueError, LookupError) as error:
-        raise UnreadableAnnotationError(first_line(error)) from error
+        raise LPLError(f"{path} ({first_line(error) if path.exists() else 'missing'})") from error
     names = [plain_name(item.findtext("name", "")) for item in document.findall("object")]
     if document.tag != "annotation" and not names:
-        raise NotAnAnnotationError("not a VOC annotation")
+        return None
     if not all(names):
-        raise UnreadableAnnotationError("an object has no name")
-    file_name = document.findtext("filename", "").strip().replace("\\", "/").rpartition("/")[2]
+        raise LPLError(f"{path} (an object has no name)")
     boxes = [[item.findtext(f"bndbox/{side}") for side in _SIDES] for item in document.findall("object")]
-    size = document.findtext("size/width"), document.findtext("size/height")
-    return Annotation(file_name, list(zip(names, boxes, strict=True)), size)
+    size = stated_size(document.findtext("size/width"), document.findtext("size/height"))
+
+    def drawing() -> Drawing:
+        pairs = zip(names, boxes, strict=True)
+        return Drawing([Shape([name], from_corners(box) if any(box) else None) for name, box in pairs], size)
+
+    if pairing is None:
+        return Sidecar(names, drawing)
+    named = path.parent / document.findtext("filename", "").strip().replace("\\", "/").rpartition("/")[2]
+    images = [] if named == path.parent else pairing.images_of(str(named))
+    return Sidecar(names, drawing, images, pairing.split_of(str(path)))
 
 
 def _parse(path: Path) -> ElementTree.Element:
@@ -133,7 +80,7 @@ def _parse(path: Path) -> ElementTree.Element:
     return ElementTree.fromstring(text)
 
 
-class VOC(Reader):
+class VOC(LabelFileReader):
     """``VOCdevkit/VOC<year>/`` with ``JPEGImages``, ``Annotations`` and ``ImageSets/Main``.
 
     Training and validation come from the latest year's ``train.txt`` and ``val.txt`` (or ``trainval.txt``), and testing
@@ -143,6 +90,8 @@ class VOC(Reader):
         train_ids: A file with the ids of the training images, or ``voc-mlt`` for the published list. There is then no
             validation split.
     """
+
+    layout = "VOC"
 
     def __init__(self, *, train_ids: str | Path | None = None) -> None:
         self.train_ids = train_ids
@@ -158,25 +107,28 @@ class VOC(Reader):
         if self.train_ids is not None:
             fetch_ids(self.train_ids)
 
-    def read(self, root: Path, task: Task | None = None) -> Catalog:
-        years = _years(root)
+    def list_examples(self, found: Examples) -> None:
+        years = _years(found.survey.root)
         if not years:
-            raise LPLError(f"{root} has no VOCdevkit/VOC<year> with Annotations and JPEGImages. Unpack the devkit.")
-        builders = {}
-        problems = []
+            raise LPLError(
+                f"{found.survey.root} has no VOCdevkit/VOC<year> with Annotations and JPEGImages. Unpack the devkit."
+            )
+        found.task = "multi_label"
         for split, (year, source) in self._id_lists(years).items():
             origin, ids = read_ids(source)
-            builders[split] = SplitBuilder(origin)
-            for row, image in ids:
+            for row, image in found.each(ids):
                 path = year / "Annotations" / f"{image}.xml"
                 try:
-                    annotation = read_annotation(path)
-                except UnreadableAnnotationError as error:
-                    problems.append(f"{origin} row {row}: {path} ({error})")
-                    continue
-                builders[split].add(_image_file(year, image), annotation.names, row, drawing=annotation.drawing)
-        names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
-        return build_catalog("VOC", "multi_label", builders, origin=root, class_names=names, problems=problems)
+                    sidecar = _read_annotation(path)
+                    if sidecar is None:
+                        raise LPLError(f"{path} (not a VOC annotation)")
+                    names = tuple(dict.fromkeys(sidecar.names))
+                    found.rows.append(
+                        Example(_image_file(year, image), names, split, origin, row, drawing=sidecar.drawing)
+                    )
+                except LPLError as error:
+                    found.reject(f"{origin} row {row}: {error}")
+        found.declare_all_classes()
 
     def _id_lists(self, years: list[Path]) -> dict[str, tuple[Path, str | Path]]:
         """Return each split's year and its list of ids."""

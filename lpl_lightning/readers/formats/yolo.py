@@ -2,26 +2,34 @@
 
 import os
 import re
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import SPLITS, Catalog, SplitBuilder, build_catalog, natural_order, split_named
+from lpl_lightning.data.catalog import SPLITS, split_named
 from lpl_lightning.data.class_names import plain_name
-from lpl_lightning.data.drawings import Drawing, Shape, around_points, from_centre_and_size
-from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers.formats.sidecars import listed_images, pairing_of, splits_from_lists
-from lpl_lightning.readers.survey import LabelFileReader, Survey
+from lpl_lightning.readers.drawings import Drawing, Shape, around_points, from_centre_and_size
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader
+from lpl_lightning.readers.formats.sidecars import (
+    Sidecar,
+    add_sidecars,
+    first_splits,
+    sidecar_images,
+    split_of_image,
+    splits_from_lists,
+)
+from lpl_lightning.readers.locate import sample_of
+from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text, read_text
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
+from lpl_lightning.utilities.errors import LPLError, first_line
 
 # A class number, then a box, a polygon or a box with key points.
 _OBJECT = re.compile(r"([0-9]{1,9})(?:\.0*)?(?:\s+[-+]?[0-9.][0-9.,eE+-]*){4,}")
 _NAME_LISTS = ("classes.txt", "_darknet.labels", "labels.txt")
-_FILES_PEEKED = 50
 
 
 class YOLO(LabelFileReader):
@@ -31,46 +39,29 @@ class YOLO(LabelFileReader):
     as ``train.txt``, or from the folders' names. An image without a file, among images that have one, shows no object.
     """
 
+    layout = "YOLO"
+
     def label_files(self, survey: Survey) -> list[Path]:
         if survey.is_file:
             return [survey.root] if _configs(survey) else []
         paths = _object_files(survey)
         return [*_configs(survey)[:1], *map(Path, paths)] if paths else []
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
-        notes: list[str] = []
-        problems: list[str] = []
-        config_path, config = _read_config(survey, notes)
-        survey = Survey(survey.folder) if survey.is_file else survey
+    def list_examples(self, found: Examples) -> None:
+        survey = found.survey
+        config_path, config = _read_config(survey, found.notes)
+        if survey.is_file:
+            survey = found.survey = Survey(survey.folder, survey.task, crops=survey.crops, labelled=survey.labelled)
         paths = _object_files(survey)
-        if not paths:
-            raise LPLError(f"{survey.root} has no YOLO label files. Give the folder that holds the images and labels.")
-        limits.check_rows(len(paths), survey.root)
-        names = _names_in_config(config_path, config) if config else _names_in_list(survey, notes)
-        labels = _read_labels(survey, paths, names, problems)
-        listed = _splits_in_config(survey, config_path, config) or splits_from_lists(survey, survey.label_files(".txt"))
-        pairing = pairing_of(survey)
-        labelled_folders = set(map(os.path.dirname, labels))
-        builders = {split: SplitBuilder(survey.root) for split in SPLITS}
-        background = 0
-        for image in survey.images:
-            path, classes = labels.get(image, (None, []))
-            if classes is None or os.path.dirname(image) not in labelled_folders:
-                continue
-            background += image not in labels
-            split = listed.get(os.path.normpath(image)) or pairing.split_of(image) or "train"
-            drawing = None if path is None else partial(_drawing_in, path, names, "kpt_shape" in config)
-            builders[split].add(image, classes, drawing=drawing)
-        if background:
-            notes.append(f"Took the {background} image(s) without a label file to show none of the classes.")
+        names = _names_in_config(config_path, config) if config else _names_in_list(survey, found.notes)
+        listed = _splits_in_config(survey, config_path, config) or splits_from_lists(survey)
+        found.task = "multi_label"
+        add_sidecars(found, list(map(Path, paths)), partial(_read, names, "kpt_shape" in config), listed)
+        _add_backgrounds(found, paths, listed)
         if names is None:
-            notes.append("Found no data.yaml or classes.txt, so the classes are known by their numbers.")
-            class_names = sorted({name for builder in builders.values() for name in builder.names}, key=natural_order)
+            found.notes.append("Found no data.yaml or classes.txt, so the classes are known by their numbers.")
         else:
-            class_names = list(dict.fromkeys(names.values()))
-        return build_catalog(
-            "YOLO", "multi_label", builders, origin=survey.root, class_names=class_names, problems=problems, notes=notes
-        )
+            found.class_names = list(dict.fromkeys(names.values()))
 
 
 def _object_files(survey: Survey) -> list[str]:
@@ -79,10 +70,10 @@ def _object_files(survey: Survey) -> list[str]:
     texts = [path for path in texts if os.path.basename(path).lower() not in _NAME_LISTS]
     if not texts:
         return []
-    pairing = pairing_of(survey)
+    pairing = sidecar_images(survey)
     paired = list(filter(pairing.images_of, texts))
     filled = [path for path in paired if os.path.isfile(path) and os.path.getsize(path)]
-    sample = filled[:: max(1, len(filled) // _FILES_PEEKED)]
+    sample = sample_of(filled)
     if 2 * sum(map(_begins_with_object, sample)) < max(1, len(sample)):
         return []
     orphans = set(texts).difference(paired)
@@ -94,47 +85,44 @@ def _begins_with_object(path: str) -> bool:
     return _OBJECT.fullmatch(first.strip()) is not None
 
 
-def _read_labels(
-    survey: Survey, paths: list[str], names: dict[int, str] | None, problems: list[str]
-) -> dict[str, tuple[str, list[str] | None]]:
-    """Return each image's label file and its classes, which are None if the file is one of the ``problems``."""
-    labels: dict[str, tuple[str, list[str] | None]] = {}
-    for path in paths:
-        images = pairing_of(survey).images_of(path)
-        try:
-            if len(images) != 1:
-                raise LPLError(f"{path} (fits {listing(images, 3, ' and ') or 'no image'})")
-            if images[0] in labels:
-                raise LPLError(f"{path} (a second label file of {images[0]})")
-            labels[images[0]] = (path, list(dict.fromkeys(name for name, _ in _objects_in(path, names))))
-        except LPLError as error:
-            problems.append(first_line(error))
-            labels.update(dict.fromkeys(images, (path, None)))
-    return labels
+def _read(names: dict[int, str] | None, has_key_points: bool, path: Path) -> Sidecar:
+    classes = [name for name, _ in _objects_in(path, names)]
+    return Sidecar(classes, partial(_drawing_in, path, names, has_key_points))
 
 
-def _objects_in(path: str, names: dict[int, str] | None) -> list[tuple[str, str]]:
-    """Return the class and the line of each object."""
-    objects = []
-    for row, line in filled_lines(read_text(Path(path))):
+def _objects_in(path: Path, names: dict[int, str] | None) -> Iterator[tuple[str, list[str]]]:
+    """Yield the class and the coordinates of each object."""
+    for row, line in filled_lines(read_text(path)):
         match = _OBJECT.fullmatch(line)
         if match is None:
             raise LPLError(f"{path} row {row}: {line[:40]!r} (not a class number and coordinates)")
         number = int(match.group(1))
         if names is not None and number not in names:
             raise LPLError(f"{path} row {row}: class {number} (the names are those of 0 to {max(names)})")
-        objects.append((str(number) if names is None else names[number], line))
-    return objects
+        yield str(number) if names is None else names[number], line.split()[1:]
 
 
-def _drawing_in(path: str, names: dict[int, str] | None, has_key_points: bool) -> Drawing:
+def _drawing_in(path: Path, names: dict[int, str] | None, has_key_points: bool) -> Drawing:
     """A box may be followed by a confidence or by key points. Other lines are polygons."""
     shapes = []
-    for name, line in _objects_in(path, names):
-        values = line.split()[1:]
+    for name, values in _objects_in(path, names):
         is_box = len(values) <= 5 or has_key_points
         shapes.append(Shape([name], from_centre_and_size(values[:4]) if is_box else around_points(values)))
     return Drawing(shapes, is_relative=True)
+
+
+def _add_backgrounds(found: Examples, paths: list[str], listed: dict[str, str]) -> None:
+    """An image without a label file, among images that have one, shows no object. All are sorted by name."""
+    survey = found.survey
+    with_a_file = {image for path in paths for image in sidecar_images(survey).images_of(path)}
+    folders = set(map(os.path.dirname, with_a_file))
+    others = [image for image in survey.images if image not in with_a_file and os.path.dirname(image) in folders]
+    for image in found.each(others):
+        found.rows.append(Example(image, (), split_of_image(survey, listed, image) or "train", survey.root))
+    if others:
+        found.notes.append(f"Took the {len(others)} image(s) without a label file to have an empty one.")
+    places = {image: place for place, image in enumerate(survey.images)}
+    found.rows.sort(key=lambda row: places[row.image])
 
 
 def _configs(survey: Survey) -> list[Path]:
@@ -180,19 +168,15 @@ def _names_in_list(survey: Survey, notes: list[str]) -> dict[int, str] | None:
 
 
 def _splits_in_config(survey: Survey, config_path: Path, config: dict[str, Any]) -> dict[str, str]:
-    """Each split is a folder, a text file of paths, or a list of those. An image that is in two stays in the first."""
-    sources = {split_named(key): value for key, value in config.items()}
-    splits: dict[str, str] = {}
+    """Each split is a folder, a text file of paths, or a list of those."""
+    given = {split_named(key): value for key, value in reversed(config.items())}
+    sources = []
     for split in SPLITS:
-        entries = sources.get(split) or []
+        entries = given.get(split) or []
         for entry in entries if isinstance(entries, list) else [entries]:
-            source = _source(survey, config_path.parent, entry) if isinstance(entry, str) else None
-            if source is None:
-                continue
-            images = survey.walk(source) if source.is_dir() else listed_images(survey, source, split)
-            for image in images:
-                splits.setdefault(os.path.normpath(image), split)
-    return splits
+            if isinstance(entry, str) and (source := _source(survey, config_path.parent, entry)):
+                sources.append((split, source))
+    return first_splits(survey, sources)
 
 
 def _source(survey: Survey, folder: Path, entry: str) -> Path | None:

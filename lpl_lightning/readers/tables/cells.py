@@ -3,19 +3,22 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 from typing import Literal
 
 from lpl_lightning.data.class_names import plain_name
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.survey import option_flags
+from lpl_lightning.readers.tables.grid import NOT_LABELLED
 from lpl_lightning.readers.tables.json_records import names_in_value
 from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.files import as_text_cell
 
 Names = tuple[str, ...]
 _SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
 _VECTOR = re.compile(r"[\[(]?[01](\.0?)?([ ,;|]+[01](\.0?)?){2,}[\])]?")
+_COULD_BE_DIVIDED = re.compile(r"[;|, \[{]")
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 Answer = Literal["no", "yes", "unknown"]
 Mark = Literal["no", "yes", "minus_one", "unsure", "blank"]
@@ -173,3 +176,16 @@ def _are_signs(marks: Collection[Mark | None], blank: Answer | None) -> bool:
     if blank is not None:
         others.discard("blank")
     return "minus_one" in marks and not others
+
+
+def as_label_cell(names: Sequence[str]) -> str:
+    """Write names in JSON, but leave one plain word as it is."""
+    text = ";".join(names)
+    if _COULD_BE_DIVIDED.search(text) or as_text_cell(text) != text or text in ("", NOT_LABELLED):
+        return json.dumps(names, ensure_ascii=False)
+    return text
+
+
+def as_path_cell(path: str) -> str:
+    """Write a relative path so that no spreadsheet takes it for a formula, and no reader trims it."""
+    return f"./{path}" if path[0] in "=+-@'" or path[0].isspace() else path

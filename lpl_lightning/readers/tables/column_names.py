@@ -7,7 +7,7 @@ IMAGE = (
 PLURAL_LABEL = ("labels", "tags", "classes", "categories", "targets", "findinglabels", "attributeids")
 LABEL = (
     *("label", "labelname", "classname", "class", "category", "categoryname", *PLURAL_LABEL),
-    *("target", "tag", "species", "breed", "diagnosis", "labelid", "classid", "categoryid"),
+    *("target", "tag", "species", "breed", "diagnosis", "labelcode", "labelid", "classid", "categoryid"),
 )
 # These hold the labels unless 0/1 columns could as well.
 POSSIBLE_LABEL = (

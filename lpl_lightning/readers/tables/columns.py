@@ -138,12 +138,13 @@ def _check_guessed_label(grid: Grid, column: int) -> None:
         )
 
 
-def check_against_class_folders(table: Table, columns: Columns) -> None:
-    """Beside class folders, a table's only other column may as well hold captions or photographers."""
+def check_describes_images(table: Table, columns: Columns, *, groups_too: bool = True) -> None:
+    """A table's only other column may as well hold captions, photographers or, with ``groups_too``, tracks."""
     if columns.label is None or table.grid.known.label is not None:
         return
     name = table.grid.names[columns.label]
-    if not _could_describe_the_image(name) and column_key(name) not in column_names.LABEL_WORDS:
+    is_about_more = not _could_describe_the_image(name) or (groups_too and usual_group_column([name]))
+    if is_about_more and column_key(name) not in column_names.LABEL_WORDS:
         cure = option_flags("LabelTable", "label_column", name)
         raise LPLError(f"The column {name!r} of {table.grid} does not seem to hold classes.\nIf it does: {cure}.")
 
@@ -206,7 +207,7 @@ def _column_of_split_names(grid: Grid, options: ColumnOptions, notes: list[str])
     for column, name in enumerate(grid.names):
         if not split_named(grid.first_rows[0][column]) or column_key(name) == label_key:
             continue
-        splits = {split_named(cells[column]) for _, cells in grid.rows()}
+        splits = {split_named(cells[column]) for _, cells in grid.rows() if cells[column]}
         if None not in splits and {"train"} < splits:
             off = option_flags("LabelTable", "split_column", "none")
             notes.append(f"Took the splits from the column {name!r}. Or: {off}.")
@@ -249,6 +250,8 @@ def _find_labels(grid: Grid, columns: Columns, free: list[int], task: Task | Non
     contents = _Contents.of(grid)
     free = [column for column in free if not _is_bookkeeping(grid.names[column], contents.values[column])] or free
     marks = list(filter(contents.holds_marks, free))
+    if all(contents.values[column] == {""} for column in marks):  # among ticked ones, a blank column is a label too
+        marks = []
     rest = sorted(set(free) - set(marks))
     named = [column for column in rest if not column_names.LABEL_WORDS.isdisjoint(words_in(grid.names[column]))]
     rivals = [
@@ -324,3 +327,16 @@ def _undecided(grid: Grid, likely: list[int], marks: list[int], free: list[int])
         f"Cannot tell which of the columns {names} of {grid} hold the labels.\n"
         f"Name one with classes: {cure}, or the 0/1 columns: {option_flags('LabelTable', 'label_columns', picked)}."
     )
+
+
+def split_in_row(table: Table, row: int, column: int, cells: list[str]) -> str:
+    cell = cells[column]
+    split = split_named(cell)
+    if split is None and column_key(table.grid.names[column]) == "isvalid":
+        split = {"yes": "val", "no": "train", "blank": "train"}.get(mark_of(cell) or "")
+    if split is None:
+        raise LPLError(
+            f"{table.grid} row {row} has the split {cell!r}, not train, val or test.\n"
+            f"Correct it, or ignore the column: {option_flags('LabelTable', 'split_column', 'none')}."
+        )
+    return split

@@ -2,8 +2,10 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime, time
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -13,6 +15,8 @@ import numpy as np
 
 from lpl_lightning.data import limits
 from lpl_lightning.data.class_names import column_key
+from lpl_lightning.functional.targets import Task
+from lpl_lightning.readers.drawings import Drawing
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.utilities.errors import LPLError, listing
 
@@ -25,6 +29,8 @@ Row = tuple[int, list[str]]
 LABEL_TABLE = "label table"
 NOT_LABELLED = "?"
 """The label of an image that nobody has labelled yet."""
+VIDEOS = (".avi", ".mp4", ".mpeg", ".mpg", ".asf", ".mov", ".mkv", ".wmv")
+_HALF_CHARACTERS = re.compile("[\\ud800-\\udc7f\\udd00-\\udfff]")  # the others stand for bytes of file names
 _FIRST_ROWS = 2000
 
 
@@ -39,8 +45,9 @@ class Export:
         group: The column of groups.
         never_labels: Columns that are labels only if the user says so.
         lineage: Gives a class's taxon at each rank, the widest first, from its name and one of its rows.
-        unlabelled: Describes the rows without a label, for a note.
-        notes: What was passed over or assumed.
+        unlabelled: Why rows have no label, for the account.
+        notes: What was assumed.
+        drawing: Gives a row's boxes, if the format has its own way to state them.
     """
 
     layout: str = LABEL_TABLE
@@ -49,8 +56,9 @@ class Export:
     group: str | None = None
     never_labels: Sequence[str] = ()
     lineage: Callable[[str, list[str]], dict[str, str]] | None = None
-    unlabelled: str = "that have no label"
+    unlabelled: str = "without a label"
     notes: Sequence[str] = ()
+    drawing: Callable[[list[str]], Drawing] | None = None
 
 
 @dataclass(eq=False)
@@ -63,6 +71,9 @@ class Grid:
         rows: Starts a pass over the rows that are not empty.
         sheet: The sheet's name, in a workbook of several.
         export: What its published format says, if it has one.
+        passed_over: Why each other row of the file is not among ``rows``. It is complete after a pass.
+        delimiter: That of a text file.
+        header_lines: How many lines of a text file come before its first row.
     """
 
     path: Path
@@ -70,6 +81,9 @@ class Grid:
     rows: Callable[[], Iterator[Row]]
     sheet: str | None = None
     export: Export | None = None
+    passed_over: dict[int, str] = field(default_factory=dict)
+    delimiter: str = ""
+    header_lines: int = 0
 
     def __str__(self) -> str:
         return str(self.path) if self.sheet is None else f"{self.path} (sheet {self.sheet!r})"
@@ -93,6 +107,11 @@ class Grid:
     def first_cells(self, column: int) -> list[str]:
         """Return the column's distinct cells in :attr:`first_rows`, without the blank one."""
         return list(dict.fromkeys(cells[column] for cells in self.first_rows if cells[column]))
+
+    def cell_of(self, *keys: str) -> Callable[[list[str]], str]:
+        """Return what gives a row's cell in the first of these columns that there is, or else a blank."""
+        column = self.usual(keys)
+        return lambda cells: "" if column is None else cells[column]
 
     def has(self, name: str) -> bool:
         return column_key(name) in map(column_key, self.names)
@@ -128,27 +147,22 @@ def grid_of_records(path: Path, records: Sequence[tuple[int, dict[str, Any]]]) -
 
     def rows() -> Iterator[Row]:
         for number, record in records:
-            cells = [_as_cell(record.get(key)) for key in keys]
+            values = map(record.get, keys)
+            cells = [
+                json.dumps(each) if isinstance(each, bool | float) and each == each else as_cell(each)
+                for each in values
+            ]
             if any(cells):
                 yield number, cells
 
     return Grid(path, [key.strip() for key in keys], rows)
 
 
-def _as_cell(value: Any) -> str:
-    if value is None or value != value:  # pandas writes a blank as NaN
-        return ""
-    if isinstance(value, str):
-        text = value.encode("utf-8", "replace").decode()  # JSON can spell half a character, and a null
-        return text.replace("\0", "").strip()
-    return json.dumps(value, ensure_ascii=False)
-
-
 class FrameSurvey(Survey):
     """Stands for a DataFrame as if it were a file called ``name``. Its rows are numbered from 1."""
 
-    def __init__(self, frame: "DataFrame", name: str = "DataFrame") -> None:
-        super().__init__(Path(name))
+    def __init__(self, frame: "DataFrame", name: str, task: Task | None, **wanted: bool) -> None:
+        super().__init__(Path(name), task, **wanted)
         self.is_file = True
         self.folder = Path()
         self.frame = frame
@@ -179,15 +193,19 @@ def frame_grid(path: Path, frame: "DataFrame") -> Grid:
 
 
 def as_cell(value: object) -> str:
-    """Spell a value as a CSV file would, and a list as JSON."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
+    """Spell a value as a CSV file would, and a list or a dict as JSON."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, set | frozenset):
         value = sorted(value, key=str)
     if isinstance(value, list | tuple):
-        return json.dumps([as_cell(item) for item in value if item is not None], ensure_ascii=False)
+        value = [item if isinstance(item, dict) else as_cell(item) for item in value if item is not None]
+    if isinstance(value, list | dict):
+        value = json.dumps(value, ensure_ascii=False, default=str)
     if isinstance(value, float) and value.is_integer():  # one blank turns a column of integers into floats
         value = int(value)
-    return str(value).replace("\0", "").strip()
+    if isinstance(value, datetime) and value.time() == time():  # a workbook has no type for a date
+        value = value.date()
+    return _HALF_CHARACTERS.sub("?", str(value)).replace("\0", "").strip()

@@ -1,29 +1,60 @@
 """Label tables: CSV, TSV, workbooks, JSON, Parquet, DataFrames, and the exports of labelling tools."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import sys
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from itertools import compress
+from dataclasses import replace
+from functools import partial
+from itertools import chain, compress
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from lpl_lightning.data.catalog import Catalog, SplitBuilder, Taxonomy, build_catalog
 from lpl_lightning.data.class_names import column_key, placeholder_among, plain_name
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.evidence import names_images
+from lpl_lightning.readers.examples import Example, Examples
+from lpl_lightning.readers.finishing import LabelFileReader, NoBoxesError
 from lpl_lightning.readers.folder_names import split_of_file, with_siblings
 from lpl_lightning.readers.formats.folders import has_class_folders, has_images_in_folders
-from lpl_lightning.readers.survey import LabelFileReader, Survey, option_flags
+from lpl_lightning.readers.survey import Survey, option_flags
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.cells import Answer, answers_of, names_in_cells
+from lpl_lightning.readers.tables.box_columns import box_columns, drawing_of_rows, without_box_names
+from lpl_lightning.readers.tables.cells import Answer, Names, answers_of, names_in_cells
 from lpl_lightning.readers.tables.choosing import assign_splits, candidate_tables
-from lpl_lightning.readers.tables.collecting import MARK_SEPARATOR, Entry, Meaning, RowCollector
-from lpl_lightning.readers.tables.columns import Columns, check_against_class_folders, columns_like, training_columns
-from lpl_lightning.readers.tables.grid import NOT_LABELLED, FrameSurvey, Grid
-from lpl_lightning.readers.tables.opening import BINARY_SUFFIXES, DELIMITED_SUFFIXES, TABLE_SUFFIXES, Table, open_tables
+from lpl_lightning.readers.tables.columns import (
+    Columns,
+    check_describes_images,
+    columns_like,
+    split_in_row,
+    training_columns,
+)
+from lpl_lightning.readers.tables.grid import LABEL_TABLE, NOT_LABELLED, FrameSurvey, Grid
+from lpl_lightning.readers.tables.opening import (
+    BINARY_SUFFIXES,
+    DELIMITED_SUFFIXES,
+    TABLE_SUFFIXES,
+    Table,
+    open_tables,
+    other_image_columns,
+)
 from lpl_lightning.readers.tables.workbook import WORKBOOK_SUFFIXES
 from lpl_lightning.readers.text import peek_text
-from lpl_lightning.utilities.errors import LPLError, check_choice, listing
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.errors import LPLError, check_choice, check_range, listing
+
+UNKNOWN_LABELS = "unknown_labels"
+"""The column in which ``lpl inspect --table`` lists the labels that an image may or may not have."""
+_MARK_SEPARATOR = "\0"
+_Meanings = dict[str, tuple[Names, Names]]
+"""The classes that a row's label cells give, and those that they leave unknown."""
+
+
+class _Listed(NamedTuple):
+    """A table's rows, and the label cell of each. The cells of 0/1 columns are joined, which saves much memory."""
+
+    table: Table
+    folder_hint: str | None
+    rows: list[Example]
+    cells: list[str]
 
 
 class LabelTable(LabelFileReader):
@@ -47,7 +78,10 @@ class LabelTable(LabelFileReader):
         sheet: The sheet of a workbook.
         delimiter: What stands between cells, if not a comma, semicolon, tab or bar.
         encoding: The code page, such as ``cp1252``, of a table that is not Unicode.
+        patch_size: The side, in pixels, of the patch around each point. None is 224, or a quarter of a small image's.
     """
+
+    layout = LABEL_TABLE
 
     def __init__(
         self,
@@ -65,7 +99,9 @@ class LabelTable(LabelFileReader):
         sheet: str | None = None,
         delimiter: str | None = None,
         encoding: str | None = None,
+        patch_size: int | None = None,
     ) -> None:
+        check_range("patch_size", 1 if patch_size is None else patch_size, 1)
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise LPLError(f"delimiter must be one character, not {delimiter!r}.")
         if label_column is not None and label_columns is not None:
@@ -87,6 +123,7 @@ class LabelTable(LabelFileReader):
         self.sheet = sheet
         self.delimiter = delimiter
         self.encoding = encoding
+        self.patch_size = patch_size
 
     def label_files(self, survey: Survey) -> list[Path]:
         if survey.is_file:
@@ -98,40 +135,34 @@ class LabelTable(LabelFileReader):
             tables = [table for _, table in assign_splits(survey, tables)]
         return with_siblings([table.grid.path for table in tables], survey.label_files(*TABLE_SUFFIXES))
 
-    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
-        notes: list[str] = []
-        tables = self.tables(survey, notes)
+    def list_examples(self, found: Examples) -> None:
+        survey = found.survey
+        try:
+            tables = self.tables(survey, found.notes)
+        except LPLError as error:  # to predict on, it may be a plain list of images
+            raise error if survey.labelled else NoBoxesError(survey.root) from error.__cause__
         first = tables[0][1]
-        model = training_columns(first, self, task, notes)
-        if self.label_column is None and has_class_folders(survey):
-            check_against_class_folders(first, model)
-        rows = RowCollector(self.not_labelled())
+        found.layout = first.grid.known.layout
+        found.task = survey.task or found.task
+        found.joins_rows = survey.labelled
+        if survey.crops and not (first.grid.known.drawing or box_columns(first.grid)):
+            raise NoBoxesError(survey.root)
+        model = self._columns_of(first, found) if survey.labelled else Columns()
+        parts = []
         for split, table in tables:
-            notes += [note for note in table.grid.known.notes if note not in notes]
-            columns = model if table is first else columns_like(table, first, model, self)
+            found.notes += table.grid.known.notes
+            columns = model if table is first or not survey.labelled else columns_like(table, first, model, self)
             if columns is not None:
-                rows.add(table, split, columns)
+                parts.append(self._listed(found, table, split, columns))
             elif split == "test":
-                notes.append(f"Left out {table.grid}, which has no labels.")
+                found.leave_out("in a table without labels", table.grid, len(list(found.each(table.grid.rows()))))
             else:
                 raise LPLError(f"{table.grid} lacks the label column of {first.grid}. Give both the same.")
-        declared = None
-        if model.label is None:
-            declared = [plain_name(first.grid.names[column]) for column in model.marks]
-            meanings = self._meanings_of_marks(rows, declared, first, notes)
-            if task is None and ((), ()) in meanings.values():  # no in every column is an answer, not a gap
-                task = "multi_label"
-        else:
-            meanings = self._meanings_of_names(rows, first, model, task, notes)
-        notes += _unlabelled_rows(rows)
-        images = rows.images(survey, meanings, self.image_dir, notes)
-        catalog = _catalog(images, task, first.grid, declared, rows.problems, notes)
-        if model.label is not None:
-            lineages = _lineages([table for _, table in tables], first.grid.names[model.label], meanings)
-            catalog.taxonomy = taxonomy_of(lineages, catalog.class_names)
-            if self.unlabelled is None:
-                _warn_of_placeholders(catalog.class_names, first.grid)
-        return catalog
+        _check_splits_apart(parts)
+        if survey.labelled:
+            self._name_labels(found, parts, model)
+        for part in parts:
+            found.add_listed(part.rows, part.table.grid.path, self, folder_hint=part.folder_hint)
 
     def not_labelled(self) -> set[str]:
         """A spreadsheet or pandas may have written -1 as -1.0."""
@@ -186,39 +217,115 @@ class LabelTable(LabelFileReader):
             f"or the images' folder: {option_flags('LabelTable', 'image_dir', 'FOLDER')}."
         )
 
-    def _meanings_of_names(
-        self, rows: RowCollector, table: Table, columns: Columns, task: Task | None, notes: list[str]
-    ) -> dict[str, Meaning]:
-        assert columns.label is not None
-        plural = column_key(table.grid.names[columns.label]) in column_names.PLURAL_LABEL
-        given = self.label_separator
-        if given is None and table.grid.names[columns.label] == table.grid.known.label:
-            given = ""
-        names, separator = names_in_cells(rows.labels, given, plural=plural, task=task, origin=table.grid)
+    def _columns_of(self, table: Table, found: Examples) -> Columns:
+        """Choose the columns, and describe a reader that names them."""
+        survey, grid = found.survey, table.grid
+        offered = replace(table, grid=without_box_names(grid)) if survey.crops else table
+        columns = training_columns(offered, self, survey.task, found.notes)
+        if survey.crops and columns.marks:
+            cure = option_flags("LabelTable", "label_column", "NAME")
+            raise LPLError(f"The boxes of {grid} need a column of class names, not 0/1 columns. Name it: {cure}.")
+        if self.label_column is None and has_class_folders(survey) and not survey.crops:
+            check_describes_images(table, columns, groups_too=False)
+        if self.image_column is None:
+            found.warnings += other_image_columns(survey, table, self)
+        places = {"image": table.image, "label": columns.label, "split": columns.split, "group": columns.group}
+        chosen: dict[str, Any] = {f"{part}_column": grid.names[at] for part, at in places.items() if at is not None}
+        chosen["label_columns"] = [grid.names[column] for column in columns.marks] or None
+        if found.reader is not None and grid.export is None:
+            found.reader["init_args"] |= chosen
+        return columns
+
+    def _listed(self, found: Examples, table: Table, split: str, columns: Columns) -> _Listed:
+        grid = table.grid
+        listed = _Listed(table, table.split if columns.split is None else None, [], [])
+        drawing = None
+        if found.survey.crops:
+            drawing = grid.known.drawing or drawing_of_rows(grid, self.patch_size, found.notes)
+        not_labelled = self.not_labelled() if columns.label is not None else ()
+        unknown = grid.cell_of(column_key(UNKNOWN_LABELS))
+        for number, cells in found.each_row(grid):
+            label = (
+                _MARK_SEPARATOR.join([cells[at] for at in columns.marks])
+                if columns.label is None
+                else cells[columns.label]
+            )
+            if label in not_labelled:
+                found.leave_out(grid.known.unlabelled, f"{grid} row {number}")
+                continue
+            row = Example(cells[table.image], (), split, grid, number, drawing=drawing and partial(drawing, cells))
+            if columns.split is not None:
+                row.split = split_in_row(table, number, columns.split, cells)
+            if columns.group is not None:
+                row.group = sys.intern(cells[columns.group])
+            if unknown(cells):
+                row.unknown = names_in_cells([unknown(cells)], "", plural=True, task=None, origin=grid)[0][
+                    unknown(cells)
+                ]
+            listed.rows.append(row)
+            listed.cells.append(sys.intern(label))
+        return listed
+
+    def _name_labels(self, found: Examples, parts: list[_Listed], columns: Columns) -> None:
+        """What a label cell means can depend on all the others."""
+        grid = parts[0].table.grid
+        first_rows = {
+            cell: row for part in parts[::-1] for cell, row in zip(part.cells[::-1], part.rows[::-1], strict=True)
+        }
+        if not first_rows and found.accounts[-1].left_out:
+            cure = option_flags("LabelTable", "label_column", "NAME")
+            raise LPLError(
+                f"There are no labels. {found.accounts[-1]}\nAdd the labels, or name another column: {cure}."
+            )
+        if columns.label is None:
+            found.class_names = [plain_name(grid.names[column]) for column in columns.marks]
+            meanings = self._meanings_of_marks(found, first_rows, grid)
+        else:
+            meanings = self._meanings_of_names(found, first_rows, grid, grid.names[columns.label])
+            found.lineages = _lineages([part.table.grid for part in parts], grid.names[columns.label], meanings)
+        says_none = [meanings[cell] == ((), ()) for cell in meanings if columns.marks or cell == "[]"]
+        if found.survey.task is None and any(says_none):  # that is an answer, not a gap
+            found.task = "multi_label"
+        for part in parts:
+            for row, cell in zip(part.rows, part.cells, strict=True):
+                row.labels, unknown = meanings[cell]
+                row.unknown = unknown or row.unknown
+
+    def _meanings_of_names(self, found: Examples, cells: Collection[str], grid: Grid, column: str) -> _Meanings:
+        given = "" if self.label_separator is None and column == grid.known.label else self.label_separator
+        plural = column_key(column) in column_names.PLURAL_LABEL
+        names, separator = names_in_cells(cells, given, plural=plural, task=found.survey.task, origin=grid)
         if separator and self.label_separator is None:
-            notes.append(f"Took {separator!r} to separate the labels in a cell.")
+            found.notes.append(f"Took {separator!r} to separate the labels in a cell.")
+        suspect = placeholder_among(sorted(set(chain.from_iterable(names.values()))))
+        if suspect is not None and self.unlabelled is None:
+            found.warnings.append(
+                f"{grid} has the class {suspect!r}, which often means that an image is not labelled yet. "
+                f"To leave those rows out: {option_flags('LabelTable', 'unlabelled', suspect)}. "
+                f"If it is a class: {option_flags('LabelTable', 'unlabelled', 'none')}."
+            )
         return {cell: (classes, ()) for cell, classes in names.items()}
 
-    def _meanings_of_marks(
-        self, rows: RowCollector, class_names: list[str], first: Table, notes: list[str]
-    ) -> dict[str, Meaning]:
-        if len(set(class_names)) < len(class_names):
-            raise LPLError(f"{first.grid} has two label columns of one name. Rename one.")
+    def _meanings_of_marks(self, found: Examples, first_rows: dict[str, Example], grid: Grid) -> _Meanings:
+        names = found.class_names
+        if len(set(names)) < len(names):
+            raise LPLError(f"{grid} has two label columns of one name. Rename one.")
         first_places: dict[str, tuple[str, str]] = {}
-        for marks, table, row in rows.labels.values():
-            cells = marks.split(MARK_SEPARATOR)
+        for marks, row in sorted(first_rows.items(), key=lambda item: item[1].row):
+            cells = marks.split(_MARK_SEPARATOR)
             for cell in sorted(set(cells).difference(first_places)):
-                first_places[cell] = (f"{table.grid} row {row}", class_names[cells.index(cell)])
+                first_places[cell] = (str(row), names[cells.index(cell)])
         answers, assumed = answers_of(first_places, self.uncertain, self.blank)
-        notes += assumed
+        found.notes += assumed
         says_yes = {cell: answer == "yes" for cell, answer in answers.items()}
         says_unknown = {cell: answer == "unknown" for cell, answer in answers.items()}
         meanings = {}
-        for marks in rows.labels:
-            cells = marks.split(MARK_SEPARATOR)
-            present = tuple(compress(class_names, map(says_yes.get, cells)))
-            unknown = tuple(compress(class_names, map(says_unknown.get, cells)))
-            meanings[marks] = (present, unknown)
+        for marks in first_rows:
+            cells = marks.split(_MARK_SEPARATOR)
+            meanings[marks] = (
+                tuple(compress(names, map(says_yes.get, cells))),
+                tuple(compress(names, map(says_unknown.get, cells))),
+            )
         return meanings
 
 
@@ -239,102 +346,21 @@ def _as_answer(option: str, value: Answer | bool | None) -> Answer | None:
     return value
 
 
-def _unlabelled_rows(rows: RowCollector) -> list[str]:
-    """Return a note on the rows that are left out. If that is all of them, it is an error."""
-    if not rows.unlabelled:
-        return []
-    grid, numbers = next(iter(rows.unlabelled.items()))
-    count = sum(map(len, rows.unlabelled.values()))
-    which = f"{count} row(s) {grid.known.unlabelled}, such as {grid} row {numbers[0]}"
-    if not rows.labels:
-        cure = option_flags("LabelTable", "label_column", "NAME")
-        raise LPLError(f"There are no labels, only {which}.\nAdd the labels, or name another column: {cure}.")
-    return [f"Left out the {which}."]
+def _check_splits_apart(parts: list[_Listed]) -> None:
+    owners: dict[str, Table] = {}
+    for part in parts:
+        for split in {row.split for row in part.rows}:
+            if owners.setdefault(split, part.table).split != part.table.split:
+                raise LPLError(
+                    f"{part.table.grid} and {owners[split].grid} both have rows of the {split} split. "
+                    "Keep them in one table."
+                )
 
 
-def _lineages(tables: list[Table], label: str, meanings: dict[str, Meaning]) -> Iterator[tuple[str, dict[str, str]]]:
-    for table in tables:
-        lineage = table.grid.known.lineage
-        if lineage is None or not table.grid.has(label):
-            continue
-        column = table.grid.named(label)
-        for _, cells in table.grid.rows():
-            for name in meanings.get(cells[column], ((), ()))[0]:
-                yield name, lineage(name, cells)
-
-
-def _warn_of_placeholders(class_names: list[str], origin: Grid) -> None:
-    suspect = placeholder_among(class_names)
-    if suspect is not None:
-        warn(
-            f"{origin} has the class {suspect!r}, which often means that an image is not labelled yet. "
-            f"To leave those rows out: {option_flags('LabelTable', 'unlabelled', suspect)}. "
-            f"If it is a class: {option_flags('LabelTable', 'unlabelled', 'none')}."
-        )
-
-
-def _catalog(
-    images: dict[str, dict[str, Entry]],
-    task: Task | None,
-    origin: Grid,
-    class_names: list[str] | None,
-    problems: list[str],
-    notes: list[str],
-) -> Catalog:
-    for entries in images.values():
-        if any(len(names) > 1 or unknown for (names, unknown), _, _, _ in entries.values()):
-            task = "multi_label"
-    builders = {}
-    blanks = []
-    for split, entries in images.items():
-        if split == "test" and len(images) > 1 and not any(names for (names, _), _, _, _ in entries.values()):
-            notes.append(f"Left out the test split: its {len(entries)} images have no labels.")
-            continue
-        tables = dict.fromkeys(table for _, _, _, table in entries.values())
-        builder = SplitBuilder(listing(tables, 2, " or "))
-        for image, ((names, unknown), row, group, table) in entries.items():
-            if names or task == "multi_label":
-                builder.add(image, names, row, group=group, unknown=unknown)
-            else:
-                blanks.append(f"{table} row {row}")
-        builders[split] = builder
-    if blanks:
-        notes.append(f"Left out the {len(blanks)} image(s) that have no label: {listing(blanks, 5)}.")
-    return build_catalog(
-        origin.known.layout,
-        task or "single_label",
-        builders,
-        origin=origin,
-        class_names=class_names,
-        problems=problems,
-        notes=notes,
-    )
-
-
-def taxonomy_of(lineages: Iterable[tuple[str, dict[str, str]]], class_names: Sequence[str]) -> Taxonomy | None:
-    """Keep for each class the taxa on which its rows agree, and the ranks that have more than the classes themselves.
-
-    Args:
-        lineages: A class's name and its taxon at each rank, the widest rank first. A class may come many times.
-        class_names: The order of the result.
-
-    Example:
-        >>> fox = {"family": "Canidae", "species": "Vulpes vulpes"}
-        >>> taxonomy_of([("Vulpes vulpes", fox)], ["blank", "Vulpes vulpes"])
-        {'family': [None, 'Canidae']}
-    """
-    taxa: dict[str, dict[str, set[str]]] = {}
-    for name, lineage in lineages:
-        is_below_class = False
-        for rank, taxon in lineage.items():
-            taxa_of_class = taxa.setdefault(rank, {}).setdefault(name, set())
-            if taxon and not is_below_class:
-                taxa_of_class.add(taxon)
-            is_below_class |= taxon == name
-    taxonomy = {}
-    for rank in reversed(taxa):
-        found = [taxa[rank].get(name, set()) for name in class_names]
-        parents = [min(options) if len(options) == 1 else None for options in found]
-        if any(parent not in (None, name) for parent, name in zip(parents, class_names, strict=True)):
-            taxonomy[rank] = parents
-    return taxonomy or None
+def _lineages(grids: list[Grid], label: str, meanings: _Meanings) -> Iterator[tuple[str, dict[str, str]]]:
+    for grid in grids:
+        if grid.known.lineage is not None and grid.has(label):
+            column = grid.named(label)
+            for _, cells in grid.rows():
+                for name in meanings.get(cells[column], ((), ()))[0]:
+                    yield name, grid.known.lineage(name, cells)

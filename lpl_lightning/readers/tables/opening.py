@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -10,7 +11,7 @@ from lpl_lightning.data.class_names import column_key
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.folder_names import split_in, split_of_file
 from lpl_lightning.readers.locate import AmbiguousNameError, locator_for, sample_of
-from lpl_lightning.readers.survey import Survey
+from lpl_lightning.readers.survey import Survey, option_flags
 from lpl_lightning.readers.tables import column_names
 from lpl_lightning.readers.tables.delimited import grid_by_files, grid_by_header, spaced_grid
 from lpl_lightning.readers.tables.exports import camtrap_dp, interpreted
@@ -194,3 +195,19 @@ def _files_found(survey: Survey, path: Path, cells: list[str], split: str | None
 
 def _names_a_file(survey: Survey, path: Path, options: FileOptions, cell: str) -> bool:
     return locator_for(survey, path, [cell], "train", options.image_dir).names_a_file(cell)
+
+
+def other_image_columns(survey: Survey, table: Table, options: FileOptions) -> Iterator[str]:
+    """Yield a warning for each further column that names image files."""
+    grid, place = table.grid, _place(survey, options)
+    for column, name in enumerate(grid.names):
+        if column != table.image and any(map(is_image_name, grid.first_cells(column))):
+            others = place.files_named(grid, itemgetter(column)) - place.files_named(grid, itemgetter(table.image))
+            if others:
+                taken = grid.names[table.image]
+                yield (
+                    f"The images are those in the column {taken!r} of {grid}. The column {name!r} names others, "
+                    f"such as {min(others)}, which are not used. Say which is meant, as in: "
+                    f"{option_flags('LabelTable', 'image_column', taken)}. If they are channels of one image, save "
+                    "each image's channels as one TIFF."
+                )

@@ -1,6 +1,5 @@
 """Excel workbooks (``.xlsx``)."""
 
-import datetime
 import io
 import zipfile
 from contextlib import closing
@@ -8,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from lpl_lightning.data import limits
-from lpl_lightning.readers.text import read_bytes, read_label_text
+from lpl_lightning.readers.tables.grid import as_cell
+from lpl_lightning.readers.text import read_bytes
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, first_line, naming_missing_packages
+from lpl_lightning.utilities.errors import LPLError, first_line
 from lpl_lightning.utilities.messages import quietly
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
@@ -54,7 +54,7 @@ def _as_csv(path: Path, sheet: Any) -> str:
         num_cells += len(values)
         limits.check_cells(num_cells, path)
         limits.check_rows(len(rows) + 1, path)
-        cells = list(map(_as_cell, values))
+        cells = [" ".join(as_cell(value).splitlines()) for value in values]
         num_characters += sum(map(len, cells))
         if num_characters > limits.MAX_WORKBOOK_BYTES:  # many cells can share one stored text
             raise LPLError(f"{path} has more text than the limit of {limits.MAX_WORKBOOK_BYTES:,} characters.")
@@ -64,22 +64,3 @@ def _as_csv(path: Path, sheet: Any) -> str:
     width = max(map(len, rows), default=0)
     limits.check_cells(width * len(rows), path)
     return files.csv_text((cells + [""] * (width - len(cells)) for cells in rows), lineterminator="\n")
-
-
-def _as_cell(value: Any) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return " ".join(str(value).splitlines())
-
-
-@naming_missing_packages()
-def text_of_table(location: str) -> str:
-    """Return the text of a small table at a path or URL. That of a workbook is its first sheet, as CSV."""
-    with files.local_copy(location) as local:
-        if Path(location).suffix.lower() in WORKBOOK_SUFFIXES:
-            return next(iter(sheets_as_csv(local).values()), "")
-        return read_label_text(local, [])

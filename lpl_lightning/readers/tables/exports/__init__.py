@@ -12,7 +12,9 @@ def interpreted(grid: Grid, place: Place) -> Grid:
     if camtrap_dp.is_lone_media_table(grid):
         return camtrap_dp.without_observations(grid)
     if ecotaxa.recognises(grid):
-        return ecotaxa.interpreted(grid)
+        return ecotaxa.interpreted(grid, place)
+    if archive := ranks.darwin_core_archive(grid, place):
+        return archive
     if timelapse.recognises(grid):
         grid = timelapse.interpreted(grid, place)
     return ranks.interpreted(grid, place) if ranks.recognises(grid) else grid

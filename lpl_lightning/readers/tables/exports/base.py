@@ -1,10 +1,11 @@
 """What the readers of published tables share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lpl_lightning.readers.locate import AmbiguousNameError, locator_for, sample_of
+from lpl_lightning.data.class_names import column_key
+from lpl_lightning.readers.locate import locator_for, sample_of
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.delimited import grid_by_header
 from lpl_lightning.readers.tables.grid import Export, Grid, Row
@@ -25,21 +26,12 @@ class Place:
 
     def best_path(self, grid: Grid, ways: Sequence[Cell]) -> Cell:
         """Return the first of the ways to spell a row's image under which most rows each name one file."""
+        return max(ways, key=lambda way: len(self.files_named(grid, way)))
 
-        def files_found(way: Cell) -> int:
-            entries = [way(cells) for cells in grid.first_rows]
-            locator = locator_for(self.survey, grid.path, entries, "train", self.image_dir)
-            files = set()
-            for entry in sample_of(entries):
-                try:
-                    path, exists = locator.find(entry)
-                except AmbiguousNameError:
-                    continue
-                if exists:
-                    files.add(path)
-            return len(files)
-
-        return max(ways, key=files_found)
+    def files_named(self, grid: Grid, way: Cell) -> set[str]:
+        """Return those of a sample of the rows."""
+        entries = list(map(way, grid.first_rows))
+        return locator_for(self.survey, grid.path, entries, "train", self.image_dir).files_named(sample_of(entries))
 
     def table(self, path: Path, column: str) -> Grid:
         """Open another table of the export, which must have this column."""
@@ -51,24 +43,39 @@ class Place:
         return grid
 
 
-def cell_of(grid: Grid, *keys: str) -> Cell:
-    """Return what gives a row's cell in the first of these columns that the grid has, or else a blank."""
-    column = grid.usual(keys)
-    return lambda cells: "" if column is None else cells[column]
+def rewritten(grid: Grid, export: Export, columns: dict[str, Cell], why_not: Cell = lambda _: "") -> Grid:
+    """Return the grid with these columns computed. Each replaces its namesake, or else comes last.
 
-
-def rewritten(grid: Grid, export: Export, columns: dict[str, Cell], keep: Callable[[list[str]], bool] = any) -> Grid:
-    """Return the rows to ``keep``, with these columns computed. Each replaces its namesake, or else comes last."""
+    ``why_not`` gives the reason for a row that is no image.
+    """
     names = grid.names + [name for name in columns if name not in grid.names]
     computed = [(names.index(name), cell) for name, cell in columns.items()]
     padding = [""] * (len(names) - len(grid.names))
 
     def rows() -> Iterator[Row]:
         for number, cells in grid.rows():
-            if keep(cells):
-                new_cells = cells + padding
-                for column, cell in computed:
-                    new_cells[column] = cell(cells)
-                yield number, new_cells
+            if reason := why_not(cells):
+                grid.passed_over[number] = reason
+                continue
+            new_cells = cells + padding
+            for column, cell in computed:
+                new_cells[column] = cell(cells)
+            yield number, new_cells
 
     return replace(grid, names=names, rows=rows, export=export)
+
+
+def joined(grid: Grid, key: Cell, other: Grid, other_key: Cell, wanted: Collection[str]) -> Grid:
+    """Give each row the ``wanted`` columns of the other table's rows with its key, in place of any that it has."""
+    taken = [column for column, name in enumerate(other.names) if column_key(name) in wanted]
+    kept = [column for column, name in enumerate(grid.names) if column_key(name) not in wanted]
+    partners: dict[str, list[list[str]]] = {}
+    for _, cells in other.rows():
+        partners.setdefault(other_key(cells), []).append([cells[column] for column in taken])
+
+    def rows() -> Iterator[Row]:
+        for number, cells in grid.rows():
+            for partner in partners.get(key(cells), [[""] * len(taken)]):
+                yield number, [cells[column] for column in kept] + partner
+
+    return replace(grid, names=[grid.names[at] for at in kept] + [other.names[at] for at in taken], rows=rows)

@@ -2,17 +2,21 @@
 
 import json
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lpl_lightning.data.class_names import column_key
-from lpl_lightning.readers.locate import Locator, locator_for
+from lpl_lightning.functional.folds import first_linked
+from lpl_lightning.readers.drawings import Drawing, Shape, from_corner_and_size
+from lpl_lightning.readers.locate import locator_for
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.exports.base import Place, cell_of, rewritten
+from lpl_lightning.readers.tables.exports.base import Place, rewritten
 from lpl_lightning.readers.tables.exports.ranks import RANKS
 from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid
 from lpl_lightning.readers.text import parse_json, peek_text, read_text
@@ -21,7 +25,8 @@ from lpl_lightning.utilities.errors import LPLError
 _DESCRIPTOR = "datapackage.json"
 _TABLES = ("media", "observations", "deployments")
 _MEDIA_COLUMNS = ("mediaid", "deploymentid", "filepath")
-_NAMED_BY_TYPE = ("blank", "human", "vehicle")  # an animal without a name, unknown and unclassified say nothing
+_NAMED_BY_TYPE = ("blank", "human", "vehicle")  # an animal without a name and an unclassified image say nothing
+_ON_THE_WEB = "that are on the web and have no copy here"
 
 
 class Package(NamedTuple):
@@ -69,60 +74,46 @@ def without_observations(media: Grid) -> Grid:
 
 @dataclass
 class _Sightings:
-    """What was observed in one media file."""
+    """What was observed in one media file, by whether a person did so, and whether in the file itself or its event.
+
+    A person's word wins over a machine's, and then one on the file itself over one on its event.
+    """
 
     event: str = ""
-    names: dict[tuple[bool, bool], list[str]] = field(default_factory=dict)
-
-    def add(self, name: str, *, by_person: bool, of_this_file: bool) -> None:
-        self.names.setdefault((by_person, of_this_file), []).append(name)
-
-    @property
-    def by_machine(self) -> bool:
-        return bool(self.names) and not max(self.names)[0]
+    seen: dict[tuple[bool, bool], list[tuple[str, list[str]]]] = field(default_factory=lambda: defaultdict(list))
 
     @property
     def label(self) -> str:
-        """A person's word wins over a machine's, and then one on the file itself over one on its event."""
-        if not self.names:
-            return NOT_LABELLED
-        names = sorted(set(self.names[max(self.names)]) - {"blank"}) or ["blank"]
-        return names[0] if len(names) == 1 else json.dumps(names, ensure_ascii=False)
+        people = any(by_person for by_person, _ in self.seen)
+        ranks = [rank for rank in sorted(self.seen, reverse=True) if rank[0] == people]
+        names = next(filter(None, ({name for name, _ in self.seen[rank]} - {""} for rank in ranks)), {NOT_LABELLED})
+        names = names - {"blank"} or names
+        return min(names) if len(names) == 1 else json.dumps(sorted(names), ensure_ascii=False)
+
+    def drawing(self) -> Drawing:
+        people = any(by_person for by_person, _ in self.seen)
+        boxes = [(name, box) for name, box in self.seen.get((people, True), ()) if name and any(map(_is_filled, box))]
+        return Drawing([Shape([name], from_corner_and_size(box)) for name, box in boxes], is_relative=True)
 
 
 def package_grid(package: Package, place: Place) -> Grid:
     """Return the images of the media table, each with its event and with what was observed in it."""
     media = place.table(package.media, "mediaID")
     sightings = _sightings(media, place.table(package.observations, "observationType"))
-    media_id = cell_of(media, "mediaid")
-    media_type = cell_of(media, "filemediatype")
-    file = media.named("filePath")
-    locator = locator_for(place.survey, media.path, media.first_cells(file), "train", place.image_dir)
-    kept = [column for column, name in enumerate(media.names) if name not in ("eventID", "scientificName")]
-    rows = []
-    others = remote = by_machine = 0
-    for number, cells in media.rows():
-        if media_type(cells) and not media_type(cells).casefold().startswith("image"):
-            others += 1
-            continue
-        if "://" in cells[file]:
-            cells[file] = _local_copy(locator, cells[file], media_id(cells))
-            if not cells[file]:
-                remote += 1
-                continue
-        seen = sightings[media_id(cells)]
-        by_machine += seen.by_machine
-        rows.append((number, [*(cells[column] for column in kept), seen.event, seen.label]))
-    if remote and not rows:
-        raise LPLError(
-            f"The images of {media} are on the web, and are not downloaded for you.\n"
-            f"Save them below {media.path.parent}, each under the name in its address or under its mediaID."
-        )
-    counts = {
-        "media file(s) of {} are not images, and are left out.": others,
-        "image(s) of {} are on the web and have no copy here, and are left out.": remote,
-        "image(s) of {} were classified only by a machine. They count like the others.": by_machine,
-    }
+    media_id, media_type, path, name = map(media.cell_of, ("mediaid", "filemediatype", "filepath", "filename"))
+    locator = locator_for(place.survey, media.path, list(map(path, media.first_rows)), "train", place.image_dir)
+    uses = Counter(name(cells) for _, cells in media.rows())
+
+    def local_file(cells: list[str]) -> str:
+        spellings = [path(cells), media_id(cells), *[name(cells)] * (uses[name(cells)] == 1)]  # cameras reuse names
+        return next(filter(locator.names_a_file, filter(None, spellings)), "") if "://" in path(cells) else path(cells)
+
+    def why_not(cells: list[str]) -> str:
+        if not (media_type(cells) or "image").casefold().startswith("image"):
+            return "that are not images"
+        return _ON_THE_WEB if path(cells) and not local_file(cells) else ""
+
+    by_machine = sum(bool(each.seen) and not max(each.seen)[0] for each in sightings.values())
     export = Export(
         "Camtrap DP",
         image="filePath",
@@ -130,91 +121,80 @@ def package_grid(package: Package, place: Place) -> Grid:
         group="eventID",
         lineage=lambda name, _: _lineage(name, package.taxa.get(name, {})),
         unlabelled="with no observation that says what they show",
-        notes=[f"{count} {text.format(media)}" for text, count in counts.items() if count],
+        notes=[f"{by_machine} image(s) of {media} were classified only by a machine. They count like the others."][
+            :by_machine
+        ],
+        drawing=lambda cells: sightings[media_id(cells)].drawing(),
     )
-    names = [*(media.names[column] for column in kept), "eventID", "scientificName"]
-    return Grid(media.path, names, lambda: iter(rows), export=export)
-
-
-def _local_copy(locator: Locator, address: str, media_id: str) -> str:
-    return next(filter(locator.names_a_file, (address, media_id)), "")
+    columns = {
+        "filePath": local_file,
+        "eventID": lambda cells: sightings[media_id(cells)].event,
+        "scientificName": lambda cells: sightings[media_id(cells)].label,
+    }
+    grid = rewritten(media, export, columns, why_not)
+    if not grid.first_rows and _ON_THE_WEB in grid.passed_over.values():
+        raise LPLError(
+            f"The images of {media} are on the web, and are not downloaded for you.\n"
+            f"Save them below {media.path.parent}, each under its fileName, its mediaID or the name in its address."
+        )
+    return grid
 
 
 def _sightings(media: Grid, observations: Grid) -> dict[str, _Sightings]:
-    """Return what was observed, by media id."""
-    events = _Events(media, observations)
-    media_id = cell_of(observations, "mediaid")
-    level = cell_of(observations, "observationlevel")
-    kind = cell_of(observations, "observationtype")
-    scientific_name = cell_of(observations, "scientificname")
-    method = cell_of(observations, "classificationmethod")
-    deployment = cell_of(observations, "deploymentid")
-    event_id = cell_of(observations, "eventid", "sequenceid")
-    start = cell_of(observations, "eventstart")
+    """Return what was observed, by media id. Events that share a file, as an event and its parts do, are one."""
+    timelines = cache(partial(_timelines, media, observations))
+    columns = ("mediaid", "observationlevel", "observationtype", "scientificname", "classificationmethod", "eventstart")
+    media_id, level, kind, scientific_name, method, start = map(observations.cell_of, columns)
+    box = list(map(observations.cell_of, ("bboxx", "bboxy", "bboxwidth", "bboxheight")))
+    deployment = observations.cell_of("deploymentid")
+    event_id = observations.cell_of("eventid", "sequenceid")
     sightings: dict[str, _Sightings] = defaultdict(_Sightings)
+    links = []
     for row, cells in observations.rows():
         of_one_file = level(cells) != "event" and _is_filled(media_id(cells))
-        event = event_id(cells) if _is_filled(event_id(cells)) else ""
-        if not event and not of_one_file:
-            event = start(cells)
+        event = event_id(cells) if _is_filled(event_id(cells)) else "" if of_one_file else start(cells)
         name = kind(cells) if kind(cells) in _NAMED_BY_TYPE else ""
         if _is_filled(scientific_name(cells)):
             name = scientific_name(cells)
-        for file in [media_id(cells)] if of_one_file else events.media_of(row, cells):
-            seen = sightings[file]
+        for file in [media_id(cells)] if of_one_file else timelines()(row, cells):
+            own = sightings[file]
             if event:
-                seen.event = events.joined(seen.event, f"{deployment(cells)}/{event}")
-            if name:
-                seen.add(name, by_person=method(cells) != "machine", of_this_file=of_one_file)
-    for seen in sightings.values():
-        seen.event = events.whole(seen.event)
+                own.event = own.event or f"{deployment(cells)}/{event}"
+                links.append((own.event, f"{deployment(cells)}/{event}"))
+            if name or kind(cells) == "unknown":
+                own.seen[method(cells) != "machine", of_one_file].append((name, [side(cells) for side in box]))
+    wholes = first_linked(links)
+    for own in sightings.values():
+        own.event = wholes.get(own.event, "")
     return sightings
+
+
+def _timelines(media: Grid, observations: Grid) -> Callable[[int, list[str]], list[str]]:
+    """Return what gives an event's media: its deployment's from its start to its end or, before 1.0, its sequence's."""
+    by_sequence = not observations.has("eventStart")
+    key = "sequenceid" if by_sequence else "deploymentid"
+    key_of_file, timestamp, media_id = map(media.cell_of, (key, "timestamp", "mediaid"))
+    key_of_event, *ends = map(observations.cell_of, (key, "eventstart", "eventend"))
+    timelines = defaultdict(list)
+    for time, file, owner in sorted(
+        (_time(timestamp(cells), media, row), media_id(cells), key_of_file(cells)) for row, cells in media.rows()
+    ):
+        timelines[owner].append((time, file))
+
+    def media_of(row: int, cells: list[str]) -> list[str]:
+        timeline = timelines[key_of_event(cells)] if key_of_event(cells) else []
+        if not by_sequence:
+            start, end = (_time(cell(cells), observations, row) for cell in ends)
+            timeline = timeline[
+                bisect_left(timeline, start, key=itemgetter(0)) : bisect_right(timeline, end, key=itemgetter(0))
+            ]
+        return [file for _, file in timeline]
+
+    return media_of
 
 
 def _is_filled(cell: str) -> bool:
     return cell not in ("", "NA", "NaN", "nan")  # the format's missing values
-
-
-class _Events:
-    """An event has the media of its deployment from its start to its end. Before version 1.0 they shared an id."""
-
-    def __init__(self, media: Grid, observations: Grid) -> None:
-        self._media = media
-        self._observations = observations
-        self._by_sequence = not observations.has("eventStart")
-        self._key_column = "sequenceid" if self._by_sequence else "deploymentid"
-        self._key = cell_of(observations, self._key_column)
-        self._start = cell_of(observations, "eventstart")
-        self._end = cell_of(observations, "eventend")
-        self._part_of: dict[str, str] = {}
-
-    @cached_property
-    def _timelines(self) -> dict[str, list[tuple[datetime, str]]]:
-        key, timestamp, media_id = (cell_of(self._media, name) for name in (self._key_column, "timestamp", "mediaid"))
-        timelines = defaultdict(list)
-        for row, cells in self._media.rows():
-            timelines[key(cells)].append((_time(timestamp(cells), self._media, row), media_id(cells)))
-        return {key: sorted(timeline) for key, timeline in timelines.items()}
-
-    def media_of(self, row: int, cells: list[str]) -> list[str]:
-        timeline = self._timelines.get(self._key(cells), []) if self._key(cells) else []
-        if not self._by_sequence:
-            start, end = (_time(cell(cells), self._observations, row) for cell in (self._start, self._end))
-            first = bisect_left(timeline, start, key=lambda entry: entry[0])
-            timeline = timeline[first : bisect_right(timeline, end, key=lambda entry: entry[0])]
-        return [media_id for _, media_id in timeline]
-
-    def joined(self, first: str, second: str) -> str:
-        """Join two events that share a file, as an event and its parts do, and return the name of the whole."""
-        whole = self.whole(first or second)
-        if self.whole(second) != whole:
-            self._part_of[self.whole(second)] = whole
-        return whole
-
-    def whole(self, event: str) -> str:
-        while event in self._part_of:
-            event = self._part_of[event]
-        return event
 
 
 def _time(cell: str, grid: Grid, row: int) -> datetime:

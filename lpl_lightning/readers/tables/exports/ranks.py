@@ -1,13 +1,13 @@
 """Tables with a column for each taxonomic rank, such as the downloads of Wildlife Insights."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 
 from lpl_lightning.data.class_names import column_key
 from lpl_lightning.readers.tables import column_names
 from lpl_lightning.readers.tables.cells import mark_of
-from lpl_lightning.readers.tables.exports.base import Cell, Place, cell_of, rewritten
-from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid, Row
+from lpl_lightning.readers.tables.exports.base import Cell, Place, joined, rewritten
+from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid
 
 RANKS = ("kingdom", "phylum", "class", "order", "family", "genus", "species")
 _NO_TAXON = ("", "na", "n/a", "nan", "null", "none", "unknown", "no cv result", "sp", "sp.", "spp", "spp.")
@@ -15,8 +15,26 @@ _NO_TAXON = ("", "na", "n/a", "nan", "null", "none", "unknown", "no cv result", 
 
 def recognises(grid: Grid) -> bool:
     ranks = [key for key in map(column_key, grid.names) if key in RANKS]
-    is_a_taxonomy = len(ranks) >= 3 or {"genus", "species"}.issubset(ranks)
+    is_a_taxonomy = len(ranks) >= 3 or ("genus" in ranks and (grid.has("species") or grid.has("specificEpithet")))
     return is_a_taxonomy and len(set(ranks)) == len(ranks)
+
+
+def darwin_core_archive(media: Grid, place: Place) -> Grid | None:
+    """Return an archive's table of media, such as GBIF's, with the taxon of each row's occurrence."""
+    core = media.path.with_name(f"occurrence{media.path.suffix}")
+    address = media.usual(("identifier", "accessuri"))
+    if address is None or column_key(media.names[0]) not in ("gbifid", "coreid", "id") or not core.is_file():
+        return None
+    occurrences = place.table(core, "gbifID" if media.has("gbifID") else "id")
+    if core == media.path or media.usual(("type", "format")) is None:
+        return None
+    grid = joined(media, itemgetter(0), occurrences, itemgetter(0), (*RANKS, "specificepithet", "scientificname"))
+    kind = grid.cell_of("type", "format")
+    export = Export("Darwin Core archive", image=media.names[address], group=media.names[0])
+    grid = rewritten(
+        grid, export, {}, lambda cells: "" if "image" in (kind(cells).casefold() or "image") else "that are not images"
+    )
+    return interpreted(grid, place)
 
 
 def interpreted(grid: Grid, place: Place) -> Grid:
@@ -30,16 +48,19 @@ def interpreted(grid: Grid, place: Place) -> Grid:
             image = grid.names[grid.named("filename")]
             export = replace(export, image=image)
             columns[image] = _path(grid, place)
-    cell_at = {rank: cell_of(grid, rank) for rank in RANKS}
-    common_name = cell_of(grid, "commonname")
-    is_blank = cell_of(grid, "isblank")
+    cell_at = {rank: grid.cell_of(rank) for rank in RANKS}
+    common_name = grid.cell_of("commonname")
+    cell_at["species"] = grid.cell_of("species", "specificepithet")
+    scientific_name = grid.cell_of(*(() if grid.has("species") else ["scientificname"]))
+    is_blank = grid.cell_of("isblank")
 
     def lineage(name: str, cells: list[str]) -> dict[str, str]:
         taxa = {rank: "" if cell(cells).casefold() in _NO_TAXON else cell(cells) for rank, cell in cell_at.items()}
         return taxa | {"species": _binomial(taxa["genus"], taxa["species"])}
 
     def taxon(cells: list[str]) -> str:
-        finest = next(filter(None, reversed(lineage("", cells).values())), "")
+        *higher, species = lineage("", cells).values()
+        finest = next(filter(None, [species, scientific_name(cells), *reversed(higher)]), "")
         if finest:
             return finest
         if mark_of(is_blank(cells)) == "yes" or common_name(cells).casefold() == "blank":
@@ -49,7 +70,7 @@ def interpreted(grid: Grid, place: Place) -> Grid:
     own_label = grid.usual([key for key in column_names.LABEL if key not in RANKS and not key.endswith("id")])
     if own_label is not None:
         return rewritten(grid, replace(export, never_labels=[*export.never_labels, *RANKS], lineage=lineage), columns)
-    identified_by = cell_of(grid, "identifiedby")
+    identified_by = grid.cell_of("identifiedby")
     by_machine = sum(identified_by(cells).casefold() == "computer vision" for _, cells in grid.rows())
     notes = [f"Took the finest taxonomic rank of each row of {grid} as its label."]
     if by_machine:
@@ -70,13 +91,13 @@ def _binomial(genus: str, species: str) -> str:
 
 def _path(grid: Grid, place: Place) -> Cell:
     """A file has the name that the camera gave it, in its deployment's folder, or else that of its download."""
-    file = cell_of(grid, "filename")
-    deployment = cell_of(grid, "deploymentid")
+    file = grid.cell_of("filename")
+    deployment = grid.cell_of("deploymentid")
     ways = [
         file,
         lambda cells: f"{deployment(cells)}/{file(cells)}",
-        cell_of(grid, "location"),
-        cell_of(grid, "imageid"),
+        grid.cell_of("location"),
+        grid.cell_of("imageid"),
     ]
     return place.best_path(grid, ways)
 
@@ -88,18 +109,4 @@ def _with_labels_of_sequences(grid: Grid, place: Place) -> Grid:
         return grid
     sequences = place.table(path, "sequence_id")
     label_keys = (*RANKS, "commonname", "isblank", "identifiedby")
-    names = [name for name in sequences.names if column_key(name) in label_keys]
-    columns = list(map(sequences.named, names))
-    sequence_of_label = cell_of(sequences, "sequenceid")
-    labels: dict[str, list[list[str]]] = {}
-    for _, cells in sequences.rows():
-        labels.setdefault(sequence_of_label(cells), []).append([cells[column] for column in columns])
-    kept = [column for column, name in enumerate(grid.names) if column_key(name) not in label_keys]
-    sequence = cell_of(grid, "sequenceid")
-
-    def rows() -> Iterator[Row]:
-        for number, cells in grid.rows():
-            for label in labels.get(sequence(cells), [[""] * len(names)]):
-                yield number, [cells[column] for column in kept] + label
-
-    return Grid(grid.path, [grid.names[column] for column in kept] + names, rows)
+    return joined(grid, grid.cell_of("sequenceid"), sequences, sequences.cell_of("sequenceid"), label_keys)

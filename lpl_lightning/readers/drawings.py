@@ -8,21 +8,10 @@ Corners = tuple[float, float, float, float]
 
 
 class Shape(NamedTuple):
-    """One object.
-
-    Attributes:
-        names: Its classes.
-        corners: Its box, or None if it has none.
-        row: Where the file lists it, or 0.
-        group: Its track, individual or the like, where boxes have their own.
-        cells: What else a prediction shows of it.
-    """
+    """One object: its classes, unless they are those of its row, and its box, if it has one."""
 
     names: Sequence[str]
     corners: Corners | None
-    row: int = 0
-    group: str | None = None
-    cells: Sequence[Any] = ()
 
 
 class Drawing(NamedTuple):
@@ -32,11 +21,13 @@ class Drawing(NamedTuple):
         shapes: In the file's order.
         size: The width and height that the file states for the image.
         is_relative: Whether the corners are shares of the image's sides, and not pixels.
+        patch_size: For points, the side of the box around each. 0 suits it to the image.
     """
 
     shapes: list[Shape]
     size: tuple[float, float] | None = None
     is_relative: bool = False
+    patch_size: int | None = None
 
 
 def numbers(values: Iterable[Any]) -> list[float]:

@@ -1,66 +1,24 @@
 """Reading a table of classes and their frequencies."""
 
-import csv
-import io
 import math
-import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
-import torch
-from torch import Tensor
-
-from lpl_lightning.data import limits
 from lpl_lightning.data.class_names import column_key, plain_name, respelled
-from lpl_lightning.data.info import DataInfo
-from lpl_lightning.decisions.priors import training_prior
+from lpl_lightning.readers.class_tables import rows_about, text_of_table
+from lpl_lightning.readers.text import parse_json
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError, listing
 
-Prior = str | os.PathLike[str] | Mapping[str, float]
-
-_DELIMITERS = "\t;,|"
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’ \u00a0\u202f])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _FREQUENCY_NAMES = ("frequency", "freq", "prior", "count", "counts", "share", "proportion", "percent", "abundance", "n")
-_Row = tuple[int, list[str]]
-
-
-def shares_of(prior: Prior, info: DataInfo | None) -> Tensor:
-    """Return each class's share under ``"balanced"``, ``"training"``, a table's path, or frequencies by class name."""
-    if info is None:
-        raise LPLError("A prior needs a trained model. Fit it, or use load_from_checkpoint, first.")
-    if info.task == "multi_label":
-        raise LPLError(
-            "A prior is for single-label models, whose classes exclude each other. "
-            "For more or fewer labels per image, give lpl predict a --threshold."
-        )
-    frequencies = torch.tensor(_frequencies(prior, info), dtype=torch.float64)
-    return frequencies / frequencies.sum()
-
-
-def _frequencies(prior: Prior, info: DataInfo) -> list[float]:
-    if isinstance(prior, Mapping):
-        return in_class_order(prior.items(), info.class_names, "The prior")
-    if not isinstance(prior, str | os.PathLike):
-        raise LPLError(f"The prior must be 'balanced', 'training', a file or a dict, not a {type(prior).__name__}.")
-    if prior == "balanced":
-        return [1.0] * len(info.class_names)
-    if prior == "training":
-        return training_prior(info.class_counts).tolist()
-    return read_prior_table(prior, info.class_names)
 
 
 def read_prior_table(path: files.Location, class_names: Sequence[str]) -> list[float]:
     """Return the frequency of each class, from CSV, TSV, a workbook's first sheet, or a JSON object."""
-    from lpl_lightning.readers.tables.workbook import text_of_table
-    from lpl_lightning.readers.text import parse_json
-
-    location = files.expand(path)
-    if not files.is_file(location):
-        raise LPLError(f"The prior must be balanced, training, or a table of class and frequency. {path} is no file.")
-    text = text_of_table(location)
-    if location.lower().endswith(".json"):
+    text = text_of_table(path, "The prior must be balanced, training, or a table of class and frequency.")
+    if str(path).lower().endswith(".json"):
         entries = parse_json(text, path)
         if not isinstance(entries, dict):
             raise LPLError(f'{path} must hold one object of classes and frequencies, such as {{"cat": 3, "dog": 1}}.')
@@ -96,25 +54,15 @@ def in_class_order(entries: Iterable[tuple[str, object]], class_names: Sequence[
 
 
 def _entries(text: str, class_names: Sequence[str], origin: object) -> list[tuple[str, str]]:
-    """Cut the text by the delimiter that finds most classes, and pass over titles, the header and other columns."""
+    """Pass over titles, the header and other columns."""
     known = set(map(plain_name, class_names))
-
-    def classes_found(rows: list[_Row]) -> int:
-        return sum(len(cells) > 1 and not known.isdisjoint(map(plain_name, cells)) for _, cells in rows)
-
-    cuts = [_rows(text, delimiter) for delimiter in _DELIMITERS]
-    cuts.append([(number, line.strip().rsplit(None, 1)) for number, line in enumerate(io.StringIO(text), 1)])
-    rows = [row for row in max(cuts, key=classes_found) if any(row[1])]
-    width = max([2, *(len(cells) for _, cells in rows)])
-    limits.check_cells(width * len(rows), origin)
-    rows = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    rows, names = rows_about(known, text, origin)
     header: list[str] = []
     while rows and not _is_an_entry(rows[0][1], known):
         header = rows.pop(0)[1]
     if not rows:
         return []
     columns = list(zip(*(cells for _, cells in rows), strict=True))
-    names = max(range(width), key=lambda column: len(known.intersection(map(plain_name, columns[column]))))
     values = _frequency_column(columns, names, header, origin)
     for number, cells in rows:
         if not cells[names] or not cells[values]:
@@ -153,15 +101,6 @@ def _runs_on(columns: list[tuple[str, ...]], header: list[str], column: int) -> 
     if not header[-1] and any(columns[-1]):  # some row is longer than the header
         return True
     return not all(map(_is_a_number, following)) and any(re.fullmatch(r"\d{3}(\.\d+)?", cell) for cell in following)
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    """Return each line's number and cells."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error:
-        return []
 
 
 def _without_thousands(values: Sequence[str], origin: object) -> list[str]:

@@ -1,1 +1,0 @@
-"""Reading boxes, each of which becomes an example of its own."""
