@@ -13,8 +13,8 @@ from lpl_lightning.networks import Backbone, TransformersBackbone
 from lpl_lightning.readers import read_data
 from lpl_lightning.tuning.fitting import FittedHead, fit_head
 from lpl_lightning.tuning.methods import Method
+from lpl_lightning.utilities.compat import cpu_has_bf16
 from lpl_lightning.utilities.files import cache_dir
-from lpl_lightning.utilities.hardware import cpu_has_bf16
 
 BACKBONES = ("facebook/dinov2-small", "facebook/dinov2-base", "google/siglip-base-patch16-224")
 

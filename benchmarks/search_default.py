@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.small import SmallConvNet
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
-from lpl_lightning.utilities.hardware import cpu_has_bf16
+from lpl_lightning.utilities.compat import cpu_has_bf16
 
 EPOCHS, BATCH = 30, 128
 MEAN, STD = torch.tensor([[0.4914, 0.4822, 0.4465], [0.2023, 0.1994, 0.2010]]) * 255

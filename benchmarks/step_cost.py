@@ -15,7 +15,7 @@ from torch import Tensor
 from lpl_lightning.losses import CrossEntropy, Focal
 from lpl_lightning.networks import CifarResNet, CosineHead, LinearHead
 from lpl_lightning.perturbations import ISDA, LDAM, LPL, Compose, LogitAdjustment
-from lpl_lightning.utilities.hardware import cpu_has_bf16
+from lpl_lightning.utilities.compat import cpu_has_bf16
 
 BF16 = cpu_has_bf16()
 COUNTS = (500 * 0.01 ** torch.linspace(0, 1, 100)).long()

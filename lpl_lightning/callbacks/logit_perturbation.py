@@ -104,14 +104,12 @@ class LogitPerturbationCallback(Callback):
         if self._open_ended and logits.ndim == 2:
             self._append_unseen_classes(logits.shape[1])
         target = standard_target(target, self._task_of(logits), unknown=self._has_unknown)
-        soft = self._is_soft(target)
-        if soft and target.shape[1] > 1:  # a method that names no task would take them for multi-label targets
+        if (
+            self._is_soft(target) and target.shape[1] > 1
+        ):  # a method that names no task would take them for multi-label targets
             self.perturbation.check_takes_soft_targets()
         extras = {"features": features, "weight": weight} if self.perturbation.needs_features else {}
-        perturbed = self.perturbation(logits, target, **extras)
-        self._fired = True
-        self.last_step = Step(logits.detach(), perturbed.detach(), target.detach(), soft)
-        return perturbed
+        return self.perturbation(logits, target, **extras)
 
     def use_target(self, target: Tensor) -> None:
         """Perturb for this target, not the batch's, during the rest of the training step.
@@ -183,7 +181,7 @@ class LogitPerturbationCallback(Callback):
         self._handles.append(self.perturbation.register_forward_hook(self._note_call, with_kwargs=True))
 
     def _note_call(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], perturbed: Tensor) -> None:
-        """A module may also call the perturbation itself. :meth:`perturb` then notes the step more exactly."""
+        """It is a hook, since a module may also call the perturbation itself."""
         given = dict(zip(("logits", "target"), args, strict=False)) | kwargs
         target = standard_target(given["target"], self._task_of(perturbed), unknown=self._has_unknown)
         self._fired = True
@@ -304,9 +302,7 @@ class LogitPerturbationCallback(Callback):
         self.perturbation.bind(counts + unseen, int(self.perturbation.num_samples))
 
     def _train_parameters(self, trainer: Trainer, synchronised: set[nn.Parameter]) -> None:
-        groups = []
-        for optimizer in trainer.optimizers:
-            groups += optimizer.param_groups
+        groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
         optimised = {parameter for group in groups for parameter in group["params"]}
         for parameter in self.perturbation.parameters():
             if not parameter.requires_grad:

@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lpl_lightning.callbacks.logit_perturbation import Step, running_perturbations
-from lpl_lightning.functional.soft_targets import without_floor
+from lpl_lightning.functional.soft_targets import one_hot, without_floor
 from lpl_lightning.utilities.distributed import global_sum
 
 
@@ -61,7 +61,7 @@ def _summed_losses(step: Step) -> Tensor:
         return _sums_by_share(both, without_floor(step.target.float()))
     if step.target.ndim == 2:
         return _sums_by_label(both, step.target)
-    return _sums_by_class(both, step.target.long())
+    return _sums_by_share(both, one_hot(step.target, both.shape[2], both.dtype))
 
 
 def _sums_by_label(both: Tensor, target: Tensor) -> Tensor:
@@ -73,10 +73,3 @@ def _sums_by_label(both: Tensor, target: Tensor) -> Tensor:
 def _sums_by_share(both: Tensor, shares: Tensor) -> Tensor:
     losses = -both.log_softmax(2).masked_fill(shares == 0, 0)
     return (losses * shares).sum(1, keepdim=True)
-
-
-def _sums_by_class(both: Tensor, target: Tensor) -> Tensor:
-    losses = torch.stack([F.cross_entropy(logits, target, reduction="none") for logits in both])
-    sums = both.new_zeros(2, both.shape[2])
-    sums.index_add_(1, target.clamp_min(0), losses)  # an ignored row adds its loss of 0 to class 0
-    return sums.unsqueeze(1)

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from PIL import Image
 
 from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.images.crops import Box, Crops
+from lpl_lightning.data.images.opening import open_image
 from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities.errors import LPLError, listing
@@ -107,6 +109,12 @@ class Split:
     def box(self, image: int) -> Box | None:
         """Return the part of the file that is the example, or None if all of it is."""
         return None if self.crops is None else self.crops.boxes[self.index[image]]
+
+    def open(self, image: int, at_least: int | None = None) -> Image.Image:
+        """Decode an example that is in a file. A JPEG may be decoded at a smaller scale, with sides ``at_least``."""
+        if self.crops is not None:
+            return self.crops.open(self.index[image], self.intensity)
+        return open_image(self.name(image), at_least=at_least, intensity=self.intensity)
 
     def place(self, image: int) -> str:
         """Say where the image is listed, for a message."""

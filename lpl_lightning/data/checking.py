@@ -7,7 +7,6 @@ from array import array
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 import PIL
 
 from lpl_lightning.data.catalog import Split
-from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
+from lpl_lightning.data.images import Intensity, UnreadableImageError
 from lpl_lightning.utilities.distributed import gather_objects, rank, world_size
 from lpl_lightning.utilities.errors import LPLError, listing
 from lpl_lightning.utilities.files import atomic_write, cache_dir
@@ -34,13 +33,6 @@ _SETTLED_SECONDS = 2
 class Checked(NamedTuple):
     readable: Split
     problems: list[str]
-
-
-class _Findings(NamedTuple):
-    """Why each bad image is bad, and the fingerprints of the files that were decoded."""
-
-    reasons: dict[int, str]
-    decoded: list[int]
 
 
 def fingerprint(path: str, intensity: Intensity | None = None) -> int | None:
@@ -94,41 +86,27 @@ def check_files(split: Split) -> Checked:
     if len(split) > _MANY_FILES:
         inform(f"Checking {len(split):,} image files; --data.bad_files unchecked skips this.")
     readable_files = ReadableFiles(split.store)
-    starts = range(0, len(split), _FILES_PER_TASK)
-    with ThreadPoolExecutor() as pool:
-        own_findings = list(pool.map(partial(_check_some, split, readable_files), starts[rank() :: world_size()]))
-
     reasons: dict[int, str] = {}
-    decoded: list[int] = []
-    for findings in chain.from_iterable(gather_objects(own_findings)):
-        reasons |= findings.reasons
-        decoded += findings.decoded
-    readable_files.remember(decoded)
-    if not reasons:
-        return Checked(split, [])
+    decoded: list[int | None] = []
+
+    def check_from(start: int) -> None:
+        for image in range(start, min(len(split), start + _FILES_PER_TASK)):
+            mark = fingerprint(
+                split.name(image), split.intensity
+            )  # taken first, so a change while decoding shows later
+            try:
+                if mark not in readable_files:
+                    split.open(image, at_least=1)
+                    decoded.append(mark)
+            except UnreadableImageError as error:
+                reasons[image] = error.reason
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(check_from, range(0, len(split), _FILES_PER_TASK)[rank() :: world_size()]))
+    reasons = dict(chain.from_iterable(gather_objects(list(reasons.items()))))
+    readable_files.remember(list(filter(None, chain.from_iterable(gather_objects(decoded)))))
     problems = [f"{split.place(image)} ({reasons[image]})" for image in sorted(reasons)]
-    good = np.delete(np.arange(len(split)), list(reasons))
-    return Checked(split.take(good), problems)
-
-
-def _check_some(split: Split, readable_files: ReadableFiles, start: int) -> _Findings:
-    findings = _Findings({}, [])
-    for image in range(start, min(len(split), start + _FILES_PER_TASK)):
-        path = split.name(image)
-        mark = fingerprint(path, split.intensity)  # taken first, so that a change during decoding shows next time
-        if mark in readable_files:
-            continue
-        try:
-            if split.crops is None:
-                open_image(path, at_least=1, intensity=split.intensity)
-            else:
-                split.crops.open(split.index[image], split.intensity)
-        except UnreadableImageError as error:
-            findings.reasons[image] = error.reason
-            continue
-        if mark is not None:
-            findings.decoded.append(mark)
-    return findings
+    return Checked(split.take(np.delete(np.arange(len(split)), list(reasons))) if reasons else split, problems)
 
 
 class FileCheck:

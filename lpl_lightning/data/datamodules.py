@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -22,14 +23,7 @@ from lpl_lightning.data.datasets import catalog_of, is_frame
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, blank_messages
 from lpl_lightning.data.labels import Indices, Labels
-from lpl_lightning.data.loaders import (
-    Batches,
-    FeatureBatches,
-    LoadedSplits,
-    augmentation_draws,
-    make_loader,
-    make_sampler,
-)
+from lpl_lightning.data.loaders import Batches, FeatureBatches, augmentation_draws, make_loader
 from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches
 from lpl_lightning.data.sources import Source
@@ -172,7 +166,7 @@ class ImageDataModule(Part, LightningDataModule):
         self._whole_test_split: Split | None = None
         self._file_check = FileCheck()
         self._intensity_choice = IntensityChoice(channels, intensity_range)
-        self._loaded = LoadedSplits(multilabel=self.task == "multi_label")
+        self._loaded: dict[str, tuple[Split, Batches]] = {}  # they may hold all pixels of the split
         self._train_sampler: ShardedBatches | None = None
 
     @property
@@ -255,7 +249,7 @@ class ImageDataModule(Part, LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         labels = self._split("train").labels
         sampling = self.in_place_of_shuffling or self.sampling
-        sampler = make_sampler(labels, self.batch_size, sampling, drop_last=self.drop_last, seed=self.seed)
+        sampler = ShardedBatches(labels, self.batch_size, sampling=sampling, drop_last=self.drop_last, seed=self.seed)
         if self.trainer:  # on resuming, workers start fetching before Lightning has set the epoch
             sampler.set_epoch(compat.epochs_processed(self.trainer))
         self._train_sampler = sampler
@@ -300,11 +294,24 @@ class ImageDataModule(Part, LightningDataModule):
         self._choose_intensity()  # a checkpoint may have been loaded since set-up
         split = self._split(name)
         self.transform_choice.update(split, self._network(), self._trained_on())
-        return self._loaded.images(name, split, self.transform)
+        loaded_split, images = self._loaded.get(name, (None, None))
+        if images is None or loaded_split is not split or images.transform is not self.transform:
+            # Images to predict on are read once, and may have any labels or none.
+            labels = Labels.single(np.zeros(len(split)), 1) if name == "predict" else split.labels
+            multilabel = self.task == "multi_label"
+            images = Batches(
+                replace(split, labels=labels), self.transform, multilabel=multilabel, preload=name != "predict"
+            )
+            self._loaded[name] = (split, images)
+        return images
 
     def _loader(self, name: str, sampler: ShardedBatches | None = None) -> DataLoader:
         if sampler is None:
-            sampler = make_sampler(self._split(name).labels, self.batch_size)
+            sampler = ShardedBatches(self._split(name).labels, self.batch_size)
+        if self.batch_size < sampler.num_replicas:
+            raise LPLError(
+                f"batch_size {self.batch_size} is for all {sampler.num_replicas} devices together. Raise it."
+            )
         images = self.batches(name)
         dataset = (
             images if name == "train" or self.in_place_of_images is None else self.in_place_of_images(images, name)

@@ -19,11 +19,10 @@ from torch.utils.data import (
     default_collate,
 )
 
+from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.images.opening import open_image
 from lpl_lightning.data.images.pictures import to_rgb
 from lpl_lightning.data.labels import Labels
-from lpl_lightning.data.limits import check_classes
 from lpl_lightning.functional.soft_targets import are_shares
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task
 from lpl_lightning.utilities.errors import LPLError, listing
@@ -286,7 +285,7 @@ def _index_labels(targets: np.ndarray, num_classes: int | None, origin: str) -> 
     if not counted.any():
         raise LPLError(f"{origin} has only the target {IGNORE_INDEX}, which is ignored. Give it labelled samples.")
     num_classes = num_classes or max(1, int(indices.max()) + 1)
-    check_classes(num_classes, origin)
+    limits.check(origin, classes=num_classes)
     outside = np.flatnonzero(counted & ((indices < 0) | (indices >= num_classes)))
     if len(outside):
         first = outside[0]
@@ -309,11 +308,9 @@ def is_frame(value: object) -> TypeGuard[Any]:
 
 def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:
     """Return an RGB image or, from a Dataset that yields anything but images, what it yields."""
-    if split.crops is not None:
-        return split.crops.open(split.index[image], split.intensity)
-    entry = split.store[int(split.index[image])]
     if split.has_files:
-        return open_image(entry, at_least=at_least, intensity=split.intensity)
+        return split.open(image, at_least)
+    entry = split.store[int(split.index[image])]
     if isinstance(split.store, np.ndarray):
         return Image.fromarray(entry)
     inputs = inputs_of(entry)

@@ -12,24 +12,16 @@ MAX_CHANNELS = 1000
 MAX_VALUES = 4 * MAX_PIXELS  # in all channels and pages of an image
 
 
-def check_classes(count: int, origin: object) -> None:
-    if count > MAX_CLASSES:
-        raise LPLError(f"{origin} has more than {MAX_CLASSES:,} classes, the limit. Do the labels hold ids by mistake?")
-
-
-def check_rows(count: int, origin: object) -> None:
-    if count > MAX_ROWS:
-        raise LPLError(f"{origin} has more than {MAX_ROWS:,} rows, the limit.")
-
-
-def check_unpacked(size: int, origin: object) -> None:
-    if size > MAX_FILE_BYTES:
-        raise LPLError(f"{origin} unpacks to more than {MAX_FILE_BYTES:,} bytes, the limit. Split it up.")
-
-
-def check_cells(count: int, origin: object) -> None:
-    if count > MAX_CELLS:
-        raise LPLError(f"{origin} has more than {MAX_CELLS:,} cells, the limit. Keep only the images and labels.")
+def check(origin: object, *, classes: int = 0, rows: int = 0, cells: int = 0, unpacked_bytes: int = 0) -> None:
+    """Refuse a label file that is over a limit."""
+    for count, limit, unit, advice in (
+        (classes, MAX_CLASSES, "classes", " Do the labels hold ids by mistake?"),
+        (rows, MAX_ROWS, "rows", ""),
+        (cells, MAX_CELLS, "cells", " Keep only the images and labels."),
+        (unpacked_bytes, MAX_FILE_BYTES, "bytes when it unpacks", " Split it up."),
+    ):
+        if count > limit:
+            raise LPLError(f"{origin} has more than {limit:,} {unit}, the limit.{advice}")
 
 
 def check_image_size(width: int, height: int, values: int = 0, channels: int = 1) -> None:

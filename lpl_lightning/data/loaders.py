@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import random
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,8 @@ from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.labels import Labels
-from lpl_lightning.data.sampling import Draw, Sampling, ShardedBatches, scramble
+from lpl_lightning.data.sampling import Draw, ShardedBatches, scramble
 from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, Transform
-from lpl_lightning.utilities import distributed
-from lpl_lightning.utilities.errors import LPLError
 
 _MOST_BYTES_IN_MEMORY = 4 * 2**30
 _BITS_PER_DRAW = 20
@@ -118,45 +115,6 @@ class FeatureBatches(Dataset):
 
     def __getitem__(self, draw: Draw) -> tuple[Features, Tensor]:
         return Features(self.features[draw.images]), self.labels.take(draw.images).target(self.multilabel)
-
-
-class LoadedSplits:
-    """Each split's :class:`Batches`, which may hold all its pixels."""
-
-    def __init__(self, *, multilabel: bool) -> None:
-        self.multilabel = multilabel
-        self._images: dict[str, tuple[Split, Batches]] = {}
-
-    def images(self, name: str, split: Split, transform: Transform | None) -> Batches:
-        """Return the split's images. They are loaded again only if the split or the transform is another."""
-        if name in self._images:
-            loaded_split, batches = self._images[name]
-            if loaded_split is split and batches.transform is transform:
-                return batches
-        labelled = replace(split, labels=_labels(name, split))
-        batches = Batches(labelled, transform, multilabel=self.multilabel, preload=name != "predict")  # it is read once
-        self._images[name] = (split, batches)
-        return batches
-
-
-def _labels(name: str, split: Split) -> Labels:
-    """Images to predict on may have any labels or none, so they get a placeholder."""
-    if name == "predict":
-        return Labels.single(np.zeros(len(split)), 1)
-    return split.labels
-
-
-def make_sampler(
-    labels: Labels, batch_size: int, sampling: Sampling | None = None, *, drop_last: bool = False, seed: int = 0
-) -> ShardedBatches:
-    """Return this process's part of each batch. Without ``sampling``, the images come in order, for evaluation."""
-    rank = distributed.rank()
-    world_size = distributed.world_size()
-    if batch_size < world_size:
-        raise LPLError(f"batch_size {batch_size} is for all {world_size} devices together. Raise it.")
-    return ShardedBatches(
-        labels, batch_size, sampling=sampling, drop_last=drop_last, seed=seed, rank=rank, world_size=world_size
-    )
 
 
 def make_loader(

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.utilities import distributed
 from lpl_lightning.utilities.errors import check_range
 from lpl_lightning.utilities.parts import Part
 
@@ -160,9 +161,11 @@ class ShardedBatches(DistributedSampler):
         sampling: Sampling | None = None,
         drop_last: bool = False,
         seed: int = 0,
-        rank: int = 0,
-        world_size: int = 1,
+        rank: int | None = None,
+        world_size: int | None = None,
     ) -> None:
+        rank = distributed.rank() if rank is None else rank
+        world_size = world_size or distributed.world_size()
         super().__init__(labels, world_size, rank, shuffle=False, seed=seed)  # type: ignore[arg-type]
         self.labels = labels
         self.batch_size = batch_size

@@ -18,9 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from lpl_lightning.functional.folds import counts_of
-from lpl_lightning.functional.targets import Task
-from lpl_lightning.networks import Head
-from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening, feature_map_for
+from lpl_lightning.networks.feature_maps import FeatureMap, KernelFeatures, Whitening, feature_map_for
 from lpl_lightning.tuning import HeadTuning, head_training
 from lpl_lightning.tuning.fitting import fit_head
 from lpl_lightning.tuning.head_training import in_parts
@@ -57,6 +55,8 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
         ['eel']
     """
 
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+
     def __init__(
         self,
         *,
@@ -83,25 +83,25 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
         settings = HeadTuning(folds=self.folds, max_images=self.max_samples, steps=self.steps)
         features, labels = validate_data(self, X, y, dtype=_FLOATS, multi_output=True)
         target = self._learn_classes(labels.toarray() if issparse(labels) else labels)
-        task: Task = "multi_label" if target.ndim == 2 else "single_label"
         num_classes = len(self.classes_)
         seed = self._seed()
         self._scaler = None if are_embeddings(features) else StandardScaler().fit(features)
         rows = self._rows(features)
+        feature_map = None if self._scaler is None else map_for_columns(rows, multilabel=target.ndim == 2)
         fitted = fit_head(
             rows,
             target,
             num_classes,
             groups=_group_ids(groups, labels),
             settings=settings,
-            head=None if self._scaler is None else head_for_columns(rows, num_classes, task, seed),
+            head=head_training.usual_head(rows, target, num_classes, seed, feature_map),
             seed=seed,
             show_progress=self.verbose,
         )
         self._head = fitted.head
         self._calibration = fitted.decisions.calibration(counts_of(target, num_classes).tolist())
         self.thresholds_ = None
-        if task == "multi_label":
+        if target.ndim == 2:
             self.thresholds_ = np.array(fitted.decisions.fitted("thresholds") or [0.5] * num_classes)
         table = pd.DataFrame(fitted.record["candidates"], columns=_TABLE)
         self.cv_results_ = table.sort_values(["chosen", "score"], ascending=False, ignore_index=True)
@@ -187,13 +187,8 @@ def with_constant(standardised: Tensor) -> Tensor:
     return F.pad(standardised, (0, 1), value=standardised.shape[1] ** 0.5)
 
 
-def head_for_columns(rows: Tensor, num_classes: int, task: Task, seed: int) -> Head:
-    """Return the usual head, behind a map that takes the rows of :func:`with_constant` as they are."""
+def map_for_columns(rows: Tensor, *, multilabel: bool) -> FeatureMap:
+    """Return a map that takes the rows of :func:`with_constant` as they are."""
     width = rows.shape[1]
-    out_features = feature_map_for(width, len(rows), multilabel=task == "multi_label").out_features
-    feature_map = _ColumnKernel(width, out_features) if task == "multi_label" else _ColumnWhitening(width)
-    head = head_training.default_head(task)
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        torch.default_generator.manual_seed(seed)
-        head.build(out_features, num_classes)
-    return head_training.join(feature_map, head)
+    anchors = feature_map_for(width, len(rows), multilabel=multilabel).out_features
+    return _ColumnKernel(width, anchors) if multilabel else _ColumnWhitening(width)

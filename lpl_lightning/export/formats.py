@@ -5,7 +5,7 @@ import io
 import json
 import os
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,12 +18,6 @@ from lpl_lightning.utilities.errors import LPLError, listing
 _ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")
 _MOST_ONNX_BYTES = 2**31 - 2**24
 aten = torch.ops.aten
-
-
-class Format(Protocol):
-    def dump(self, program: ExportedProgram, metadata: dict[str, Any]) -> bytes: ...
-
-    def load(self, content: bytes) -> Callable[[Tensor], Tensor]: ...
 
 
 class Onnx:
@@ -78,7 +72,7 @@ class TorchProgram:
         return torch.export.load(io.BytesIO(content)).module()
 
 
-def format_for(output: files.Location) -> Format:
+def format_for(output: files.Location) -> Onnx | TorchProgram:
     name = files.name_of(output).lower()
     if name.endswith(".onnx"):
         return Onnx()

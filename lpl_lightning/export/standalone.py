@@ -84,7 +84,8 @@ def main(read: Callable[[str, dict[str, Any]], Image.Image]) -> None:
     import onnxruntime
 
     session = onnxruntime.InferenceSession(options.model, providers=["CPUExecutionProvider"])
-    about = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
+    metadata = session.get_modelmeta().custom_metadata_map  # other tools add entries that are no JSON
+    about = {key: json.loads(metadata[key]) for key in ("class_names", "thresholds", "resize", "intensity")}
     rows = []
     skipped = 0
     for path in map(str, image_files(options.images)):

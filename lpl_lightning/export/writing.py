@@ -60,6 +60,7 @@ def metadata_of(model: Classifier, info: DataInfo, transform: Transform) -> dict
         "thresholds": None if thresholds is None else thresholds.tolist(),
         "resize": {"size": transform.size} | _RESIZING.get(type(transform).resize, own_rule),
         "intensity": info.intensity and asdict(info.intensity),
+        "crops": info.crops,
         "temperature": rule.fitted("temperature"),
         "prior": None if rule.prior is None else rule.prior.tolist(),
         "library_version": __version__,

@@ -5,9 +5,9 @@ import json
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -25,9 +25,9 @@ from lpl_lightning.data.transforms import Transform
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.files import atomic_write, cache_dir
+from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of
 from lpl_lightning.utilities.messages import warn
-from lpl_lightning.utilities.parts import NotDescribableError, class_path, describe
+from lpl_lightning.utilities.parts import class_path, describe_or_none
 
 _LOCKS = 64
 _PIPELINE_VERSION = 1  # raise it when decoding or pooling changes what an image's features are
@@ -38,6 +38,22 @@ _NO_EFFECT_ON_FEATURES = ("name", "weights", "frozen_stages", "frozen_bn", "tran
 def feature_folder(given: str | Path | None = None) -> Path:
     """Return the folder that holds the caches of all networks."""
     return cache_dir() / "features" if given is None else Path(given).expanduser()
+
+
+@contextmanager
+def claiming(path: Path, *, wait: bool = True, on_error: Callable[[OSError], object] = id) -> Iterator[bool]:
+    """Hold a lock, and yield whether it is ours. A kill frees it. Without locks, work may be repeated, but no worse."""
+    with ExitStack() as held:
+        is_ours = True
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(NotImplementedError):
+                held.enter_context(FileLock(path, blocking=wait))
+        except Timeout:
+            is_ours = False
+        except OSError as error:
+            on_error(error)
+        yield is_ours
 
 
 class FeatureCache:
@@ -104,25 +120,9 @@ class FeatureCache:
         except OSError as error:
             self._complain(error)
 
-    @contextmanager
-    def claim(self, chunk: int, *, wait: bool) -> Iterator[bool]:
-        """Keep other runs from repeating this chunk's work, and yield whether it is ours. A kill frees the claim."""
-        lock = FileLock(self.folder / f"{chunk % _LOCKS}.lock")
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=wait)
-            claimed = True
-        except Timeout:
-            claimed = False
-        except NotImplementedError:  # a file system without locks: work may be repeated, but nothing goes wrong
-            claimed = True
-        except OSError as error:
-            self._complain(error)
-            claimed = True
-        try:
-            yield claimed
-        finally:
-            lock.release()
+    def claim(self, chunk: int, *, wait: bool) -> AbstractContextManager[bool]:
+        """Keep other runs from repeating this chunk's work."""
+        return claiming(self.folder / f"{chunk % _LOCKS}.lock", wait=wait, on_error=self._complain)
 
     def _load(self, name: str, *arrays: str) -> list[np.ndarray] | None:
         path = self.folder / name
@@ -165,18 +165,13 @@ def image_keys(split: Split) -> list[str]:
 def image_key(split: Split, image: int) -> str:
     if split.has_files:
         try:
-            digest = _file_digest(split.name(image)) if split.crops is None else _box_digest(split, image)
+            digest = digest_of(split.name(image)) if split.crops is None else _box_digest(split, image)
         except OSError as error:
             raise UnreadableImageError(split.name(image), error.strerror or "unreadable") from error
         if split.intensity is not None:
             digest.update(repr(split.intensity).encode())
         return digest.hexdigest()[:32]
     return input_key(raw_image(split, image))
-
-
-def _file_digest(path: str) -> "hashlib._Hash":
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256")
 
 
 def _box_digest(split: Split, image: int) -> "hashlib._Hash":
@@ -188,7 +183,7 @@ def _box_digest(split: Split, image: int) -> "hashlib._Hash":
 @lru_cache(maxsize=256)
 def _content_of(path: str, state: object) -> bytes:
     """Read a file once for all its boxes, as long as its ``state`` stays the same."""
-    return _file_digest(path).digest()
+    return digest_of(path).digest()
 
 
 def input_key(inputs: object) -> str:
@@ -245,10 +240,7 @@ def _evaluation_behaviour(transform: Transform) -> bytes:
 
 
 def _settings(part: object) -> object:
-    try:
-        return _without_idle_settings(describe(part))
-    except NotDescribableError:
-        return class_path(type(part))
+    return _without_idle_settings(describe_or_none(part)) or class_path(type(part))
 
 
 def _without_idle_settings(value: object) -> object:

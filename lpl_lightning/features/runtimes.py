@@ -5,8 +5,8 @@ import json
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -14,10 +14,10 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from filelock import FileLock
 from torch import Tensor, nn
 
 from lpl_lightning.features import openvino_network
+from lpl_lightning.features.cache import claiming
 from lpl_lightning.features.openvino_network import OpenVINONetwork
 from lpl_lightning.networks.frozen import FrozenNetwork, frozen_copy
 from lpl_lightning.networks.pretrained import PretrainedBackbone
@@ -104,7 +104,7 @@ class Conversion:
         except Exception as error:  # a library that does not load can raise nearly anything
             warn(f"OpenVINO does not start ({_cause(error)}). Embedding with torch, which is slower.")
             return Verdict(TORCH, 0.0)
-        with _locked(path.with_suffix(".lock")):
+        with claiming(path.with_suffix(".lock")):
             verdict = _read_verdict(path)
             if verdict is None:
                 verdict = self._hold_trial()
@@ -212,12 +212,3 @@ def _read_verdict(path: Path) -> Verdict | None:
     except (OSError, ValueError, TypeError):
         return None
     return verdict if verdict.runtime in (TORCH, FLOAT, INT8) else None
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    with ExitStack() as held:
-        with suppress(OSError, NotImplementedError):  # without a lock, work may be repeated, but nothing goes wrong
-            path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(FileLock(path))
-        yield

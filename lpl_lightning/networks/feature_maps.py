@@ -41,8 +41,7 @@ class FeatureMap(nn.Module):
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         self.mean.copy_(features.mean(0))
-        spread = features.std(0, correction=0)
-        self.spread.copy_(spread.clamp_min(0.25 * spread.mean() + _TINY))  # a nearly dead feature must not be blown up
+        self.spread.copy_(spread_of(features))
 
     def rotated(self, features: Tensor) -> Tensor:
         """Return the rows along the axes of the covariance: all of the map that does not depend on the shrinkage."""
@@ -72,15 +71,7 @@ class Whitening(FeatureMap):
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         super().fit(features, target)
-        rows = self.standardised(features)
-        counts = target.bincount()
-        means = class_means(rows, target, len(counts))
-        covariance = torch.zeros_like(self.basis)
-        for own_rows, classes in zip(rows.split(_ROWS_AT_ONCE), target.split(_ROWS_AT_ONCE), strict=True):
-            # A class counts by the root of its size, so that the few large ones do not decide alone.
-            deviations = (own_rows - means[classes]) * counts[classes, None] ** -0.25
-            covariance.addmm_(deviations.T, deviations)
-        variance, basis = _spectrum(covariance)
+        variance, basis = _spectrum(within_class_scatter(self.standardised(features), target))
         self.basis.copy_(basis)
         self.variance.copy_(variance / (variance.mean() + _TINY))
 
@@ -155,6 +146,23 @@ def feature_map_for(in_features: int, num_images: int, *, multilabel: bool) -> F
     if multilabel:
         return KernelFeatures(in_features, min(num_images, _MOST_ANCHORS))
     return Whitening(in_features)
+
+
+def spread_of(features: Tensor) -> Tensor:
+    """Return what to divide each feature by. A nearly dead one must not be blown up."""
+    spread = features.std(0, correction=0)
+    return spread.clamp_min(0.25 * spread.mean() + _TINY)
+
+
+def within_class_scatter(rows: Tensor, target: Tensor) -> Tensor:
+    """Return it as (D, D). A class counts by the root of its size, so that the few large ones do not decide alone."""
+    counts = target.bincount()
+    means = class_means(rows, target, len(counts))
+    scatter = rows.new_zeros(rows.shape[1], rows.shape[1])
+    for own_rows, classes in zip(rows.split(_ROWS_AT_ONCE), target.split(_ROWS_AT_ONCE), strict=True):
+        deviations = (own_rows - means[classes]) * counts[classes, None] ** -0.25
+        scatter.addmm_(deviations.T, deviations)
+    return scatter
 
 
 def class_means(rows: Tensor, target: Tensor, num_classes: int) -> Tensor:

@@ -40,7 +40,7 @@ def rows_about(known: Set[str], text: str, origin: object) -> tuple[list[Row], i
         cuts, key=lambda rows: sum(len(cells) > 1 and not known.isdisjoint(map(plain_name, cells)) for _, cells in rows)
     )
     width = max([2, *(len(cells) for _, cells in rows)])
-    limits.check_cells(width * len(rows), origin)
+    limits.check(origin, cells=width * len(rows))
     rows = [(number, [*map(plain_name, cells), *[""] * (width - len(cells))]) for number, cells in rows]
     return rows, max(range(width), key=lambda column: len(known & {cells[column] for _, cells in rows}))
 

@@ -198,7 +198,7 @@ def _cells_of(rows: Iterable[Example]) -> dict[tuple[object, int], list[str]]:
 def _settle_classes(found: Examples, first_split: list[Example]) -> None:
     """The classes are the declared ones, or else those of the first split, which is normally train."""
     names = found.class_names or sorted(_names_in(first_split), key=natural_order)
-    limits.check_classes(len(names), found.survey.root)
+    limits.check(found.survey.root, classes=len(names))
     if not names:
         raise LPLError(f"{found.survey.root} has images, but none of them has a label.")
     found.untrained = sorted(_names_in(found.rows).difference(names))

@@ -77,7 +77,7 @@ def _drawn(found: Examples) -> list[tuple[Example, Drawing, Frame]]:
             drawings[row] = row.drawing() if row.drawing else Drawing([])
         except ValueError as error:
             found.reject(f"{row}: {first_line(error)}")
-    limits.check_rows(sum(len(drawing.shapes) for drawing in drawings.values()), found.survey.root)
+    limits.check(found.survey.root, rows=sum(len(drawing.shapes) for drawing in drawings.values()))
     with ThreadPoolExecutor(4) as pool:
         images = {row.image for row, drawing in drawings.items() if drawing.shapes}
         frames = {image: pool.submit(frame_of, image) for image in images}

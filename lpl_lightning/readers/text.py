@@ -115,7 +115,7 @@ def _text_of(path: Path, data: bytes, encoding: str | None, cure: str) -> str:
     if "\0" in text:
         raise LPLError(f"{path} is not a text file. {cure}")
     text = _with_plain_line_ends(text)
-    limits.check_rows(text.count("\n"), path)
+    limits.check(path, rows=text.count("\n"))
     return text
 
 

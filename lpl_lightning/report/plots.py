@@ -1,11 +1,9 @@
 """The figures of a report. Each takes the runs' details by method; a method's seeds are averaged."""
 
 import io
-import itertools
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
@@ -32,10 +30,6 @@ _SETTINGS = {"svg.fonttype": "none", "font.size": 9.5, "axes.linewidth": 0.6, "l
 _VARIABLES = {"#000000": "muted", GREY: "grey", GRID: "line"}
 _VARIABLES |= {str(colour): f"c{number}" for number, colour in enumerate(TABLEAU_COLORS.values())}
 _COLOUR = re.compile("|".join(_VARIABLES))
-
-
-def every_run(runs: Runs) -> list[Details]:
-    return list(itertools.chain.from_iterable(runs.values()))
 
 
 def training_data(runs: Runs) -> Details:
@@ -94,13 +88,10 @@ def bounds(runs: Runs) -> Figure | None:
 def loss_variation(runs: Runs) -> Figure | None:
     series: dict[tuple[str, str], np.ndarray] = {}
     for kind, label in (("all", ""), ("positive", "positive"), ("negative", "negative")):
-        for method, values in seed_means(runs, partial(_variation, kind)).items():
+        means = seed_means(runs, lambda run, kind=kind: (run.get("loss_variation") or {}).get(kind))  # type: ignore[misc]
+        for method, values in means.items():
             series[method, label] = 100 * values
     return _class_lines(runs, series, "relative loss variation (%)", zero=True)
-
-
-def _variation(kind: str, run: Details) -> Any:
-    return (run.get("loss_variation") or {}).get(kind)
 
 
 def training_loss(runs: Runs) -> Figure | None:
@@ -114,10 +105,7 @@ def validation_score(runs: Runs) -> Figure | None:
 
 
 def _learning_curves(runs: Runs, key: str, title: str, scale: float) -> Figure | None:
-    if not _curve(every_run(runs), key):
-        return None
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _new_plot()
     for colour, (method, seeds) in enumerate(runs.items()):
         curve = _curve(seeds, key)
         stride = 1 + len(curve) // _MOST_EPOCHS
@@ -126,9 +114,8 @@ def _learning_curves(runs: Runs, key: str, title: str, scale: float) -> Figure |
         axes.plot(epochs, [scale * curve[epoch] for epoch in epochs], style, c=f"C{colour}", label=method)
     axes.set(xlabel="epoch", ylabel=title)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _tidy(axes)
     _legend(axes)
-    return figure
+    return figure if any(len(line.get_xydata()) for line in axes.lines) else None
 
 
 def _curve(seeds: Sequence[Details], key: str) -> dict[int, float]:
@@ -142,12 +129,9 @@ def _curve(seeds: Sequence[Details], key: str) -> dict[int, float]:
 
 
 def calibration(runs: Runs) -> Figure | None:
-    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _new_plot()
     for colour, (method, seeds) in enumerate(runs.items()):
-        rows: list[list[float]] = []
-        for run in seeds:
-            rows += evaluation(run, "reliability") or []
+        rows = [row for run in seeds for row in evaluation(run, "reliability") or ()]
         if rows:
             axes.plot(*_pooled_bins(rows), ".-", c=f"C{colour}", label=method)
     if not axes.lines:
@@ -155,7 +139,6 @@ def calibration(runs: Runs) -> Figure | None:
     _legend(axes)
     axes.plot([0, 1], [0, 1], c=GREY, lw=1, zorder=0)
     axes.set(xlabel="predicted probability", ylabel="share that is right")
-    _tidy(axes)
     return figure
 
 
@@ -175,8 +158,7 @@ def answer_curve(outcomes: Outcomes, *, balanced: bool) -> tuple[np.ndarray, np.
 def answers(outcomes: Outcomes | None) -> Figure | None:
     if outcomes is None:
         return None
-    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _new_plot()
     for label, balanced in (("all images", False), ("each class the same", True)):
         answered, right = answer_curve(outcomes, balanced=balanced)
         if len(answered) < 2:
@@ -186,7 +168,6 @@ def answers(outcomes: Outcomes | None) -> Figure | None:
     axes.set(xlabel="images answered, the surest first (%)", ylabel="answers that are right (%)", xlim=(0, 100))
     axes.set_ylim(top=min(100, axes.get_ylim()[1]))
     _legend(axes)
-    _tidy(axes)
     return figure
 
 
@@ -201,14 +182,12 @@ def _pooled_bins(rows: list[list[float]]) -> tuple[np.ndarray, np.ndarray]:
 
 def _class_axes(runs: Runs, title: str) -> tuple[Figure, Axes]:
     order = by_frequency(runs)
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _new_plot()
     axes.set(xlabel="classes, most frequent first", ylabel=title, xlim=(-0.6, len(order) - 0.4))
     if len(order) <= _MOST_NAMED:
         names = [_label(training_data(runs)["class_names"][at], 14) for at in order]
         slant = 35 if len(order) <= 12 else 65
         axes.set_xticks(range(len(order)), names, rotation=slant, ha="right", rotation_mode="anchor", parse_math=False)
-    _tidy(axes)
     return figure, axes
 
 
@@ -250,10 +229,13 @@ def _label(text: str, most: int) -> str:
     return printable if len(printable) <= most else printable[: most - 1] + "…"
 
 
-def _tidy(axes: Axes) -> None:
+def _new_plot() -> tuple[Figure, Axes]:
+    figure = Figure(layout="constrained")
+    axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color=GRID)
     axes.set_axisbelow(True)
+    return figure, axes
 
 
 def nanmean(values: np.ndarray, axis: int) -> Any:
@@ -280,21 +262,16 @@ def inline_svg(plot: Callable[[Runs], Figure | None], runs: Runs, title: str) ->
 
 def _adapt(element: ElementTree.Element) -> None:
     """Drop namespaces, which HTML does not need, and what would reach the rest of the page."""
-    element.tag = _local(element.tag)
-    element.attrib = {_local(name): value for name, value in element.attrib.items()}
+    element.tag = element.tag.rpartition("}")[2]
+    element.attrib = {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
     if element.tag == "g":
         element.attrib.pop("id", None)
     if "style" in element.attrib:
         element.set("style", _COLOUR.sub(_as_variable, element.attrib["style"]))
     for child in list(element):
-        if _local(child.tag) in ("metadata", "style"):
+        _adapt(child)
+        if child.tag in ("metadata", "style"):
             element.remove(child)
-        else:
-            _adapt(child)
-
-
-def _local(name: str) -> str:
-    return name.rpartition("}")[2]
 
 
 def _as_variable(colour: re.Match[str]) -> str:

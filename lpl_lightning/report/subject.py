@@ -22,10 +22,10 @@ from lpl_lightning.runs.scores import (
     with_differences,
 )
 from lpl_lightning.runs.tables import LONG_TITLES, comparison_rows
-from lpl_lightning.tuning.table import verdict_cells, with_setting
+from lpl_lightning.tuning.table import candidate_rows, race_rows
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import TextTable, percent
+from lpl_lightning.utilities.messages import TextTable
 
 _FEW_IMAGES = 50  # to train on
 
@@ -144,32 +144,16 @@ class Subject:
         }
 
     def comparison_table(self) -> TextTable:
-        """The columns that decide come first."""
-        table = comparison_rows(self.methods, LONG_TITLES)
         score = LONG_TITLES.get(compared_score(self.best or {"runs": []}) or "")
-        leading = ["method", score, "verdict", "classes", "against the best", "95% interval"]
-        order = [table[0].index(title) for title in dict.fromkeys([*leading, *table[0]]) if title in table[0]]
-        return [[row[column] for column in order] for row in table]
+        return _deciding_first(comparison_rows(self.methods, LONG_TITLES), "method", score)
 
     def race_table(self) -> TextTable:
-        table = [["backbone", LONG_TITLES[self.tuning["score"]], "verdict", "ms per image", "note"]]
-        for row in sorted(
-            self.tuning["race"], key=lambda row: (not row["chosen"], row["score"] is None, -(row["score"] or 0))
-        ):
-            verdict = "chosen" if row["chosen"] else "left out" if row["score"] is None else ""
-            time = "" if row.get("seconds_per_image") is None else f"{1000 * row['seconds_per_image']:,.0f}"
-            table.append([row["backbone"], percent(row["score"]), verdict, time, row.get("note") or ""])
-        return table
+        rows = race_rows(self.tuning["race"], self.tuning["score"])
+        return _deciding_first(rows, *rows[0][:2])
 
     def candidate_table(self, candidates: list[dict[str, Any]]) -> TextTable:
-        rare = LONG_TITLES["map_tail" if self.multilabel else "top1_few"]
-        table = [["method", LONG_TITLES[self.tuning["score"]], "verdict", "against the best", "95% interval", rare]]
-        for row in candidates:
-            against, interval, verdict = verdict_cells(row)
-            table.append(
-                [with_setting(row), percent(row["score"]), verdict, against, interval, percent(row["rare_score"])]
-            )
-        return table
+        rows = candidate_rows(self.tuning | {"candidates": candidates})
+        return _deciding_first(rows, *rows[0][:3])
 
 
 def read_subject(folder: files.Location, *others: files.Location) -> Subject:
@@ -244,3 +228,10 @@ def _best_of(methods: list[dict[str, Any]]) -> dict[str, Any] | None:
         if method["difference"] is not None and method["difference"]["verdict"] == "best":
             return method
     return next(iter(finished), None)
+
+
+def _deciding_first(table: TextTable, *titles: str | None) -> TextTable:
+    """Put these columns and the verdict first, where a phone shows them."""
+    leading = [*titles, "verdict", "classes", "against the best", "95% interval"]
+    order = [table[0].index(title) for title in dict.fromkeys([*leading, *table[0]]) if title in table[0]]
+    return [[row[column] for column in order] for row in table]

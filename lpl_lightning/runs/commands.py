@@ -1,7 +1,6 @@
 """``lpl fit``, ``validate``, ``test`` and ``predict``."""
 
 import importlib
-import json
 import os
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,7 +31,7 @@ from lpl_lightning.prediction.options import CheckOptions, PredictOptions
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.runs.console import briefly, explain, without_chatter
-from lpl_lightning.runs.flags import CommandLine, Flag
+from lpl_lightning.runs.flags import CommandLine, Flag, as_flag_value
 from lpl_lightning.runs.folder import KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
 from lpl_lightning.runs.mistakes import Options, find_mistake
 from lpl_lightning.runs.recorder import ReportProgress, RunRecorder
@@ -300,7 +299,7 @@ def fit(
     settings = {name: value for name, value in given.items() if value is not None} | dict(flags or {})
     configs = list(map(os.fspath, [config] if isinstance(config, str | os.PathLike) else config))
     line = CommandLine.of(
-        [Flag(f"--{name.removeprefix('--')}", _as_text(value)) for name, value in settings.items()], configs
+        [Flag(f"--{name.removeprefix('--')}", as_flag_value(value)) for name, value in settings.items()], configs
     )
     with without_chatter(), _keeping_the_random_state():
         done = run("fit", line, frame=frame)
@@ -310,10 +309,6 @@ def fit(
         device = done.trainer.strategy.root_device
         dtype = hardware.embedding_dtype(done.trainer.precision, device)
         return TrainedModel(done.model, describe_or_none(done.datamodule), device, dtype)
-
-
-def _as_text(value: Any) -> str:
-    return os.fspath(value) if isinstance(value, str | os.PathLike) else json.dumps(value, default=os.fspath)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from typing import Any
 import yaml
 
 from lpl_lightning.runs.configs import find_config, read_yaml
+from lpl_lightning.runs.flags import as_flag_value
 from lpl_lightning.runs.results import COMPARISON, FORMAT_VERSION
 from lpl_lightning.runs.scores import what_was_scored, with_differences
 from lpl_lightning.runs.shipped import shipped_names
@@ -226,9 +227,5 @@ def _inline_grid(grid: str, methods: Sequence[str]) -> dict[str, Any]:
 def _combinations(ranges: Ranges) -> list[Setting]:
     settings = []
     for values in itertools.product(*ranges.values()):
-        settings.append({flag: _as_text(value) for flag, value in zip(ranges, values, strict=True)})
+        settings.append({flag: as_flag_value(value) for flag, value in zip(ranges, values, strict=True)})
     return settings
-
-
-def _as_text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, default=str)

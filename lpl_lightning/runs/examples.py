@@ -14,7 +14,7 @@ from PIL import Image
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
-from lpl_lightning.data.images.crops import open_crop
+from lpl_lightning.data.images.crops import Crops
 from lpl_lightning.runs.outcomes import Finding
 
 MOST_EXAMPLES = 24
@@ -79,7 +79,7 @@ def picture_of(example: Mapping[str, Any], size: Size) -> Image.Image | None:
     intensity = Intensity(**example["intensity"]) if "intensity" in example else None
     try:
         if "box" in example:
-            return open_crop(example["path"], example["box"], intensity)
+            return Crops([example["path"]], [example["box"]]).open(0, intensity)
         return open_image(example["path"], at_least=size.side, intensity=intensity)
     except UnreadableImageError:
         return None

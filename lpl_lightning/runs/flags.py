@@ -3,6 +3,7 @@
 No option is defined here, and no value is given a type: jsonargparse does both.
 """
 
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -185,3 +186,7 @@ def _is_same_class(part: Any, value: Any) -> bool:
     if not is_spec(part) or not isinstance(value, str):
         return False
     return str(part["class_path"]).rpartition(".")[2] == value.rpartition(".")[2]
+
+
+def as_flag_value(value: Any) -> str:
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else json.dumps(value, default=str)

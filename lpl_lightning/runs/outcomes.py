@@ -30,6 +30,7 @@ class Outcomes:
         target: Class indices (N,), or labels (N, C) with -1 where unknown.
         said: The predicted classes (N,), or for labels the logits (N, C).
         confidence: The predicted class's probability. For labels it is zero.
+        logits: Of single-label data with groups (N, C), to judge each group by. Otherwise they have no columns.
         given: Which labels are predicted (N, C). :meth:`decided` adds it, once all rows are together.
     """
 
@@ -37,15 +38,22 @@ class Outcomes:
     target: Tensor
     said: Tensor
     confidence: Tensor
+    logits: Tensor
     given: Tensor | None = None
 
     @classmethod
-    def of(cls, images: Tensor, logits: Tensor, target: Tensor) -> "Outcomes":
+    def of(cls, images: Tensor, logits: Tensor, target: Tensor, *, grouped: bool = False) -> "Outcomes":
         logits = logits.detach().float()
         if target.ndim == 2:
-            return cls(images, target.to(torch.int8), logits, logits.new_zeros(len(logits)))
+            return cls(images, target.to(torch.int8), logits, logits.new_zeros(len(logits)), logits[:, :0])
         highest, predicted = logits.max(1)
-        return cls(images, target, predicted, (highest - logits.logsumexp(1)).exp())
+        return cls(
+            images,
+            target,
+            predicted,
+            (highest - logits.logsumexp(1)).exp(),
+            logits if grouped else logits[:, :0].clone(),
+        )
 
     @classmethod
     def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
@@ -63,7 +71,7 @@ class Outcomes:
         return replace(self, given=self.said >= threshold_logits(thresholds, self.said.shape[1]))
 
     def columns(self) -> tuple[Tensor, ...]:
-        return self.images, self.target, self.said, self.confidence
+        return self.images, self.target, self.said, self.confidence, self.logits
 
     def take(self, rows: Tensor) -> "Outcomes":
         return Outcomes(*(column[rows] for column in self.columns()))
@@ -72,7 +80,8 @@ class Outcomes:
 class PassCollector:
     """Collects one process's part of one pass over a loader."""
 
-    def __init__(self, loader: Any) -> None:
+    def __init__(self, loader: Any, *, grouped: bool = False) -> None:
+        self._grouped = grouped
         sampler = getattr(loader, "sampler", None)
         self._parts: list[Outcomes] = []
         self._seen = 0
@@ -94,7 +103,7 @@ class PassCollector:
         else:  # a DistributedSampler deals the images out like cards
             self.labels = None
             images = torch.arange(start, self._seen) * distributed.world_size() + distributed.rank()
-        self._parts.append(Outcomes.of(images, logits, target))
+        self._parts.append(Outcomes.of(images, logits, target, grouped=self._grouped))
 
     def leave_device(self) -> None:
         if self._parts:
@@ -103,9 +112,7 @@ class PassCollector:
     def gather(self) -> Outcomes | None:
         """Return all processes' outcomes in the loader's order, each image once. Every process must call it."""
         self.leave_device()
-        parts = []
-        for own_parts in distributed.gather_objects(self._parts):
-            parts += own_parts
+        parts = list(chain.from_iterable(distributed.gather_objects(self._parts)))
         if not parts:
             return None
         outcomes = Outcomes.joined(parts)
@@ -175,7 +182,7 @@ def surest_mistakes(outcomes: Outcomes, most: int) -> list[Finding]:
         return _surest_wrong_labels(outcomes, most)
     wrong = outcomes.take(_is_wrong(outcomes))
     surest = wrong.take(wrong.confidence.argsort(descending=True, stable=True)[:most])
-    return [Finding(*row) for row in zip(*(column.tolist() for column in surest.columns()), strict=True)]
+    return [Finding(*row) for row in zip(*(column.tolist() for column in surest.columns()[:4]), strict=True)]
 
 
 def varied(findings: list[Finding], related: Mapping[int, int], most: int) -> list[Finding]:

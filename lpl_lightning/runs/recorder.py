@@ -17,7 +17,6 @@ from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.callbacks.logit_perturbation import running_perturbations
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
-from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.modules import Classifier
 from lpl_lightning.runs.outcomes import NO_CLASS, Finding, Outcomes, PassCollector
 from lpl_lightning.runs.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
@@ -55,10 +54,9 @@ class RunRecorder(Callback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
-            self._passes["val"] = PassCollector(loader_at(trainer.val_dataloaders, 0))
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._passes["test"] = PassCollector(loader_at(trainer.test_dataloaders, 0))
+            stage = "test" if trainer.testing else "val"
+            grouped = getattr(_splits(trainer).get(stage), "groups", None) is not None
+            self._passes[stage] = PassCollector(loader_at(getattr(trainer, f"{stage}_dataloaders"), 0), grouped=grouped)
 
     def on_validation_batch_end(
         self,
@@ -69,20 +67,20 @@ class RunRecorder(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if dataloader_idx == 0 and not trainer.sanity_checking:
-            self._collect("val", pl_module, outputs)
+        if (
+            dataloader_idx
+            or trainer.sanity_checking
+            or not (isinstance(pl_module, Classifier) and isinstance(outputs, Mapping))
+        ):
+            return
+        logits, target = outputs.get("logits"), outputs.get("target")
+        if isinstance(logits, Tensor) and isinstance(target, Tensor):
+            has_classes = target.ndim == 1 and not target.is_floating_point()
+            if has_classes or pl_module.task == "multi_label":
+                self._passes["test" if trainer.testing else "val"].add(logits, target)
 
-    def on_test_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        if dataloader_idx == 0:
-            self._collect("test", pl_module, outputs)
+    on_test_start = on_validation_start
+    on_test_batch_end = on_validation_batch_end
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":
@@ -118,17 +116,6 @@ class RunRecorder(Callback):
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._write(trainer, pl_module, "test", _logged(trainer, "test"), {})
 
-    def _collect(self, stage: str, module: LightningModule, outputs: Any) -> None:
-        if not (isinstance(module, Classifier) and isinstance(outputs, Mapping)):
-            return
-        logits = outputs.get("logits")
-        target = outputs.get("target")
-        if not (isinstance(logits, Tensor) and isinstance(target, Tensor)):
-            return
-        has_classes = target.ndim == 1 and not target.is_floating_point()
-        if has_classes or module.task == "multi_label":
-            self._passes[stage].add(logits, target)
-
     def _latest_validation(self) -> dict[str, float]:
         for epoch in reversed(self.history):
             scores = {key: value for key, value in epoch.items() if key.startswith("val")}
@@ -145,7 +132,7 @@ class RunRecorder(Callback):
         folder = trainer.default_root_dir
         split = _splits(trainer).get("train")
         logits = module.decided_logits(out_of_fold.logits.to(module.device)).cpu()
-        outcomes = Outcomes.of(out_of_fold.images, logits, out_of_fold.target)
+        outcomes = Outcomes.of(out_of_fold.images, logits, out_of_fold.target, grouped=True)
         if outcomes.multilabel and module.decisions is not None:  # the final thresholds have seen these images
             decided = module.decision_rule.cross_fitted(module.decisions, out_of_fold, module.data_info.class_counts)
             outcomes = replace(outcomes, given=decided >= 0)
@@ -155,7 +142,7 @@ class RunRecorder(Callback):
             outcomes,
             split=split,
             class_counts=module.data_info.class_counts,
-            thresholds=_thresholds(module),
+            thresholds=module.decision_thresholds(),
             logged=module.tuning_record["scores"],
             groups=out_of_fold.groups.numpy(),
             related=None if out_of_fold.look_alikes is None else out_of_fold.look_alikes.numpy(),
@@ -183,7 +170,7 @@ class RunRecorder(Callback):
             outcomes,
             split=split if is_from_split else None,
             class_counts=module.data_info.class_counts,
-            thresholds=_thresholds(module),
+            thresholds=module.decision_thresholds(),
             logged={key.removeprefix(f"{stage}/"): value for key, value in scores.items()},
             training=_splits(trainer).get("train"),
         )
@@ -197,8 +184,8 @@ class RunRecorder(Callback):
             return
         metrics_file = files.join(trainer.default_root_dir, METRICS)
         details_file = files.join(trainer.default_root_dir, DETAILS)
-        metrics = {} if training else _read_if_present(metrics_file)
-        details = {} if training else _read_if_present(details_file)
+        metrics = read_json(metrics_file) if files.is_file(metrics_file) and not training else {}
+        details = read_json(details_file) if files.is_file(details_file) and not training else {}
 
         metrics = {key: value for key, value in metrics.items() if not key.startswith(stage)}
         metrics |= {key: value for key, value in scores.items() if not key.endswith("loss") and math.isfinite(value)}
@@ -253,15 +240,6 @@ def _look_alikes(record: Mapping[str, Any], split: Split | None) -> list[Finding
         labels = [] if split is None else split.labels.of(image).tolist()
         findings.append(Finding(image, labels[0] if labels else NO_CLASS, NO_CLASS, 1.0))
     return findings
-
-
-def _thresholds(module: Classifier) -> Thresholds:
-    thresholds = module.decision_thresholds()
-    return 0.5 if thresholds is None else thresholds
-
-
-def _read_if_present(path: str) -> dict[str, Any]:
-    return read_json(path) if files.is_file(path) else {}
 
 
 def _logged(trainer: Trainer, prefix: str) -> dict[str, float]:

@@ -104,7 +104,7 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
         outcomes = None
         if "predicted" in arrays:
             columns = (arrays[name] for name in ("image", "target", "predicted", "probability"))
-            outcomes = Outcomes(*map(torch.from_numpy, columns))
+            outcomes = Outcomes(*map(torch.from_numpy, columns), logits=torch.zeros(len(arrays["image"]), 0))
         return ImageResults(pairing, notes["examples"], outcomes, notes.get("identity"))
     except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise LPLError(f"{path} is damaged ({first_line(error)}). Delete it to go on without it.") from error

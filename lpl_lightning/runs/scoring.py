@@ -1,7 +1,5 @@
 """From one split's outcomes to its entry in ``details.json``, its file of per-image results, and ``review.csv``."""
 
-import csv
-import io
 import os
 import zlib
 from collections.abc import Mapping, Sequence
@@ -9,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
@@ -19,6 +16,7 @@ from lpl_lightning.functional.folds import join_copies
 from lpl_lightning.metrics import Scores
 from lpl_lightning.metrics.f1 import Thresholds
 from lpl_lightning.metrics.scores import pairing_of
+from lpl_lightning.networks.feature_maps import class_means
 from lpl_lightning.runs.examples import MOST_EXAMPLES, example_of
 from lpl_lightning.runs.outcomes import (
     MOST_CANDIDATES,
@@ -52,7 +50,7 @@ def record_split(
     *,
     split: Split | None,
     class_counts: list[int],
-    thresholds: Thresholds,
+    thresholds: Thresholds | None,
     logged: Mapping[str, float],
     groups: np.ndarray | None = None,
     related: np.ndarray | None = None,
@@ -68,7 +66,7 @@ def record_split(
         outcomes: Of the scored images.
         split: Where they are from, if that is known.
         class_counts: Training images per class.
-        thresholds: Of multi-label predictions, unless the outcomes say which labels are given.
+        thresholds: Of multi-label predictions, unless the outcomes say which labels are given. None is 0.5.
         logged: The model's own scores. One that it computes in another way gets no interval.
         groups: One id per outcome. None takes the split's, and joins identical files.
         related: One id per outcome, which look-alikes share. None takes the groups.
@@ -76,6 +74,7 @@ def record_split(
         doubtful: Images whose labels are in doubt.
         look_alikes: Pairs of images, one after the other.
     """
+    thresholds = 0.5 if thresholds is None else thresholds
     images = outcomes.images.numpy()
     given_groups = None if split is None or split.groups is None else split.groups[images]
     if groups is None:
@@ -136,7 +135,7 @@ def _group_details(outcomes: Outcomes, given: np.ndarray | None, units: np.ndarr
 
 
 def _by_group(outcomes: Outcomes, groups: np.ndarray) -> dict[str, Any] | None:
-    """Score the groups that have one class, if nearly all do. Each image votes with its class's probability."""
+    """Score the groups that have one class, if nearly all do. A group is judged by its mean logits, as by ``--by``."""
     if outcomes.multilabel or not _surplus(groups) or (outcomes.target < 0).any():
         return None
     _, first, group_of_image = np.unique(groups, return_index=True, return_inverse=True)
@@ -145,8 +144,7 @@ def _by_group(outcomes: Outcomes, groups: np.ndarray) -> dict[str, Any] | None:
     is_pure = np.bincount(group_of_image, target != truth[group_of_image]) == 0
     if is_pure.mean() < _MOSTLY:
         return None
-    votes = coo_array((outcomes.confidence.numpy(), (group_of_image, outcomes.said.numpy()))).tocsr()
-    winners = np.asarray(votes.argmax(axis=1)).reshape(-1)
+    winners = class_means(outcomes.logits, torch.from_numpy(group_of_image), len(first)).argmax(1).numpy()
     headline = Scores(winners[is_pure], truth[is_pure]).headline
     return {"groups": int(is_pure.sum())} | {name: list(headline[name]) for name in ("top1", "balanced_top1")}
 
@@ -216,20 +214,18 @@ def write_review(
     suggested = _with_probabilities(logits, review.rows, review.suggested, multilabel)
     names = [files.as_text_cell(name) for name in class_names]
 
-    text = io.StringIO()
-    writer = csv.writer(text)
     has_boxes = split is not None and split.crops is not None
-    writer.writerow(_HEADER + BOX_COLUMNS * has_boxes)
+    rows: list[Sequence[object]] = [_HEADER + BOX_COLUMNS * has_boxes]
     findings: list[Finding] = []
     for place, (image, doubt) in enumerate(zip(images, review.doubt.tolist(), strict=True)):
         row = [str(place + 1), files.as_text_cell(str(image) if split is None else split.name(image))]
         for index, probability in (given[place], suggested[place]):
             row += ["", ""] if index == NO_CLASS else [names[index], f"{probability:.4f}"]
         box = None if split is None else split.box(image)
-        writer.writerow([*row, f"{doubt:.3f}", *(box or ())])
+        rows.append([*row, f"{doubt:.3f}", *(box or ())])
         if doubt > 0 and len(findings) < MOST_CANDIDATES:
             findings += _disagreement(image, given[place], suggested[place])
-    files.write_text(files.join(folder, REVIEW), text.getvalue())
+    files.write_text(files.join(folder, REVIEW), files.csv_text(rows))
     return findings
 
 

@@ -1,15 +1,13 @@
 """Results as text, Markdown and CSV."""
 
-import csv
-import io
 import re
 import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning.runs.scores import SplitScores
-from lpl_lightning.utilities.files import as_text_cell
-from lpl_lightning.utilities.messages import TextTable, column_widths
+from lpl_lightning.utilities.files import as_text_cell, csv_text
+from lpl_lightning.utilities.messages import TextTable, column_widths, percent
 
 _STAND_INS = {
     "validation": "The data has no test split, so the validation split stands in for it.",
@@ -66,14 +64,9 @@ def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Text
     if any(split.classes_if_not_all() for split in splits):
         columns.append(["classes", *(split.classes_if_not_all() or "all" for split in splits)])
     for name in score_names(metrics):
-        cells = []
-        for split in splits:
-            value = split.value(name)
-            cells.append(
-                ""
-                if value is None
-                else _with_classes_scored(f"{100 * value:.1f}", name, split.classes_if_not_all(name))
-            )
+        cells = [
+            _with_classes_scored(percent(split.value(name)), name, split.classes_if_not_all(name)) for split in splits
+        ]
         columns.append([_TITLES.get(name, name), *cells])
         ranges = [_range(split.interval(name)) for split in splits]
         if name in _WITH_INTERVAL and any(ranges):
@@ -83,7 +76,7 @@ def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Text
 
 def _with_classes_scored(cell: str, name: str, scored: str) -> str:
     """The other scores stand on the classes that their row names."""
-    return f"{cell} ({scored})" if scored and name.partition("_")[2] in _BANDS else cell
+    return f"{cell} ({scored})" if cell and scored and name.partition("_")[2] in _BANDS else cell
 
 
 def _split_title(split: SplitScores) -> str:
@@ -169,9 +162,7 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
     for name in names:
         header += [f"{name}_mean", f"{name}_std"]
     header += ["difference", "difference_low", "difference_high", "verdict", "scored_on", "scored_classes"]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
+    rows = [header]
     for method in methods:
         row = [as_text_cell(method["method"]), as_text_cell(method["setting"]), str(len(method["runs"]))]
         for name in names:
@@ -180,8 +171,8 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
         difference = method.get("difference") or {}
         for key in ("value", "low", "high"):
             row.append("" if difference.get(key) is None else f"{difference[key]:.6f}")
-        writer.writerow([*row, difference.get("verdict", ""), scored_on, _scored_classes(method)])
-    return text.getvalue()
+        rows.append([*row, difference.get("verdict", ""), scored_on, _scored_classes(method)])
+    return csv_text(rows, lineterminator="\n")
 
 
 def _as_markdown_text(cell: str) -> str:
@@ -194,10 +185,7 @@ def _in_order(names: list[str]) -> list[str]:
 
 
 def _compared(methods: Sequence[Mapping[str, Any]]) -> list[str]:
-    keys: list[str] = []
-    for method in methods:
-        for run in method["runs"]:
-            keys += run["scores"]
+    keys = [key for method in methods for run in method["runs"] for key in run["scores"]]
     names = [key.removeprefix("test/") for key in keys if key.startswith("test/") and key != "test/top5"]
     return _in_order(names)
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.functional.folds import counts_of
-from lpl_lightning.networks.feature_maps import class_means
+from lpl_lightning.networks.feature_maps import class_means, spread_of, within_class_scatter
 
 _WIDTH = 192
 _MOST_ROWS_TO_FIT = 4096
@@ -22,8 +22,7 @@ def compress(features: Tensor) -> Tensor:
     """Standardise features (N, D) and project them on their principal axes. The rows have length 1."""
     sample = features[:: 1 + len(features) // _MOST_ROWS_TO_FIT].float()
     mean = sample.mean(0)
-    spread = sample.std(0, correction=0)
-    spread = spread.clamp_min(0.25 * spread.mean() + _TINY)  # a nearly dead feature must not be blown up
+    spread = spread_of(sample)
     standardised = F.normalize((sample - mean) / spread)
     _, axes = torch.linalg.eigh((standardised.T @ standardised).double())
     projection = axes[:, -_WIDTH:].float() / spread[:, None]
@@ -55,7 +54,7 @@ class QuickHead:
         if self.multilabel:
             self._weight, bias = _ridge(rows, target)
         else:
-            self._whitening = _within_class_whitening(rows, target, self.counts)
+            self._whitening = _within_class_whitening(rows, target)
             self._weight = _COSINE_SCALE * F.normalize(class_means(self.whiten(rows), target, num_classes))
             bias = torch.zeros(num_classes)
         self._bias = bias.masked_fill(self.counts == 0, -2 * _COSINE_SCALE)
@@ -76,9 +75,8 @@ class QuickHead:
         return tuple(likely or [int(logits.argmax())])
 
 
-def _within_class_whitening(rows: Tensor, target: Tensor, counts: Tensor) -> Tensor:
-    deviations = (rows - class_means(rows, target, len(counts))[target]) * counts[target, None] ** -0.25
-    covariance = deviations.T @ deviations
+def _within_class_whitening(rows: Tensor, target: Tensor) -> Tensor:
+    covariance = within_class_scatter(rows, target)
     covariance /= covariance.diagonal().mean() + _TINY
     identity = torch.eye(len(covariance))
     root = torch.linalg.cholesky(covariance.lerp(identity, _SHRINKAGE))

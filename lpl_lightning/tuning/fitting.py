@@ -10,12 +10,11 @@ from torch import Tensor
 from lpl_lightning.decisions.held_out import pack
 from lpl_lightning.decisions.rule import DecisionRule, Decisions, describe_method
 from lpl_lightning.functional.folds import copies_as_groups, counts_of
-from lpl_lightning.functional.targets import Task
 from lpl_lightning.networks import Head
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import Draws, FeatureRows, HeadTrainer, attenuation, shuffled
-from lpl_lightning.tuning.head_training import train_head
+from lpl_lightning.tuning.head_training import task_of, train_head
 from lpl_lightning.tuning.methods import Method
 from lpl_lightning.tuning.search import RATES, OutOfFold, Search, check_look_alikes
 from lpl_lightning.utilities.progress import progress
@@ -76,17 +75,13 @@ def fit_head(
         seed: Of the folds and the batches.
         show_progress: Show a bar.
     """
-    task = _task_of(target)
     settings = settings or HeadTuning()
     own_groups = copies_as_groups(features, groups)
     examples = FeatureRows(features, target, own_groups, torch.arange(len(target)))
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        if head is None:
-            torch.default_generator.manual_seed(seed)
-            head = head_training.default_head(task)
-            head_training.build_with_map(head, features.shape[1], len(features), num_classes, task)
+        head = head or head_training.usual_head(features, target, num_classes, seed)
         trainer = HeadTrainer(*head_training.taken_apart(head), settings.steps, draws, seed)
-        search = Search(task, examples, trainer, settings, method)
+        search = Search(task_of(target), examples, trainer, settings, method)
         with progress("Trying methods", search.num_heads(), "fits", show=show_progress) as bar:
             search.run(bar)
             out_of_fold = search.out_of_fold(bar)
@@ -116,11 +111,7 @@ def rehearse(head: Head, method: Method, target: Tensor) -> None:
         bound = method.bound_to(target, rest.last.out_features)
         some = target[torch.randperm(len(target))[:64]]
         rows = torch.randn(len(some), width) / width**0.5
-        train_head(rest, rows, some, bound, rate=RATES[_task_of(target)][0], steps=1, order=partial(shuffled, some))
-
-
-def _task_of(target: Tensor) -> Task:
-    return "multi_label" if target.ndim == 2 else "single_label"
+        train_head(rest, rows, some, bound, rate=RATES[task_of(target)][0], steps=1, order=partial(shuffled, some))
 
 
 def _train_on_all(examples: FeatureRows, trainer: HeadTrainer, search: Search) -> tuple[Head, Method]:

@@ -24,6 +24,7 @@ from lpl_lightning.modules import binding
 from lpl_lightning.modules.fitting import Fitting
 from lpl_lightning.modules.subclassing import note_calls, overrides
 from lpl_lightning.networks import Backbone, BackboneChoice, Head
+from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.training.held_out import held_out_results, on_device, plain_scores, validating
@@ -81,7 +82,8 @@ class FrozenFitting(Fitting):
             binding.freeze(model.network, model.adapters)
 
     def build_head(self, model: Any, width: int, info: DataInfo) -> None:
-        head_training.build_with_map(model.head, width, info.num_samples, len(info.class_names), info.task)
+        feature_map = feature_map_for(width, info.num_samples, multilabel=info.task == "multi_label")
+        head_training.build_with_map(model.head, feature_map, len(info.class_names))
         # Beside adapters, Adam's small steps on a few images would undo what the class means give the rare classes.
         model.head.requires_grad_(model.adapters is None)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.networks import CosineHead, Head, LinearHead
-from lpl_lightning.networks.feature_maps import FeatureMap, class_means, feature_map_for
+from lpl_lightning.networks.feature_maps import FeatureMap, Whitening, class_means, feature_map_for
 from lpl_lightning.perturbations.class_aware import ClassAware
 from lpl_lightning.tuning.methods import Method
 from lpl_lightning.utilities.errors import LPLError
@@ -156,13 +156,12 @@ def default_head(task: Task) -> Head:
     return CosineHead(scale=COSINE_SCALE) if task == "single_label" else LinearHead()
 
 
-def build_with_map(head: Head, width: int, num_images: int, num_classes: int, task: Task) -> None:
-    """Give the head its parameters, and an unfitted map for features of this width."""
-    feature_map = feature_map_for(width, num_images, multilabel=task == "multi_label")
+def build_with_map(head: Head, feature_map: FeatureMap, num_classes: int) -> Head:
+    """Give the head its parameters, and put the unfitted map before it."""
     head.build(feature_map.out_features, num_classes)
-    if task == "single_label":
+    if isinstance(feature_map, Whitening):
         head.class_scales = torch.ones(num_classes)
-    join(feature_map, head)
+    return join(feature_map, head)
 
 
 def join(feature_map: FeatureMap, head: Head) -> Head:
@@ -178,3 +177,17 @@ def taken_apart(head: Head) -> tuple[FeatureMap, Head]:
     feature_map, rest.neck = rest.neck
     assert isinstance(feature_map, FeatureMap)
     return feature_map, rest
+
+
+def usual_head(
+    features: Tensor, target: Tensor, num_classes: int, seed: int, feature_map: FeatureMap | None = None
+) -> Head:
+    """Return the default head for these rows, behind the usual map unless another is given."""
+    feature_map = feature_map or feature_map_for(features.shape[1], len(features), multilabel=target.ndim == 2)
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+        torch.default_generator.manual_seed(seed)
+        return build_with_map(default_head(task_of(target)), feature_map, num_classes)
+
+
+def task_of(target: Tensor) -> Task:
+    return "multi_label" if target.ndim == 2 else "single_label"

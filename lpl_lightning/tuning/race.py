@@ -14,13 +14,12 @@ from torch import Tensor
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.functional.folds import copies_as_groups, places_in_class, positives_of
-from lpl_lightning.functional.targets import Task
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Backbone, BackboneChoice, JoinedBackbones, TransformersBackbone
 from lpl_lightning.networks.pretrained import Repository
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import CrossValidation, FeatureRows, HeadTrainer, shuffled
-from lpl_lightning.tuning.head_training import COSINE_SCALE
+from lpl_lightning.tuning.head_training import COSINE_SCALE, task_of
 from lpl_lightning.tuning.search import CORRECTIONS
 from lpl_lightning.tuning.table import race_as_text
 from lpl_lightning.utilities import distributed
@@ -214,16 +213,14 @@ def untrained_scores(
     features: Tensor, target: Tensor, groups: Tensor, num_classes: int, *, folds: int, seed: int
 ) -> Scores | None:
     """Cross-validate the head as it starts, at the class means. None means that there are too few images or groups."""
-    task: Task = "multi_label" if target.ndim == 2 else "single_label"
+    head = head_training.usual_head(features, target, num_classes, seed)
     with torch.random.fork_rng(devices=[]):
-        head = head_training.default_head(task)
-        head_training.build_with_map(head, features.shape[1], len(features), num_classes, task)
         trainer = HeadTrainer(*head_training.taken_apart(head), None, shuffled, seed)
         examples = FeatureRows(features, target, groups, torch.arange(len(target)))
         validation = CrossValidation(examples, trainer, folds, keep_rotated=True)
     if not validation.can_score:
         return None
-    logits = validation.corrected(COSINE_SCALE * validation.nearest_mean_cosines(), CORRECTIONS[task][0])
+    logits = validation.corrected(COSINE_SCALE * validation.nearest_mean_cosines(), CORRECTIONS[task_of(target)][0])
     return Scores(logits, validation.target, groups=groups, unknown=target.ndim == 2)
 
 

@@ -19,21 +19,24 @@ def with_setting(row: dict[str, Any]) -> str:
     return f"{row['method']} ({row['setting']})" if row["setting"] else row["method"]
 
 
-def verdict_cells(row: dict[str, Any]) -> list[str]:
-    """Return a candidate's difference from the chosen one, its interval, and what to make of them."""
-    if row["chosen"]:
-        return ["", "", "chosen"]
-    interval = f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}"
-    return [f"{100 * row['difference']:+.1f}", interval, "tie" if row["tie"] else "worse"]
-
-
 def candidate_rows(record: dict[str, Any]) -> TextTable:
     """Return a header and one row per method and setting, the best first, in percent."""
-    rows = [["method", "setting", *_TITLES[record["score"]], "against the best", "95% interval", ""]]
+    rows = [["method", "setting", *_TITLES[record["score"]], "against the best", "95% interval", "verdict"]]
     for row in sorted(record["candidates"], key=lambda row: (not row["chosen"], -row["score"])):
-        rows.append(
-            [row["method"], row["setting"], percent(row["score"]), percent(row["rare_score"]), *verdict_cells(row)]
-        )
+        interval = f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}"
+        against = [f"{100 * row['difference']:+.1f}", interval, "tie" if row["tie"] else "worse"]
+        scores = [percent(row["score"]), percent(row["rare_score"])]
+        rows.append([row["method"], row["setting"], *scores, *(["", "", "chosen"] if row["chosen"] else against)])
+    return rows
+
+
+def race_rows(race: list[dict[str, Any]], score_name: str) -> TextTable:
+    """Return a header and one row per backbone, the best first."""
+    rows = [["backbone", _TITLES[score_name][0], "ms per image", "verdict", "note"]]
+    for row in sorted(race, key=lambda row: (not row["chosen"], row["score"] is None, -(row["score"] or 0))):
+        verdict = "chosen" if row["chosen"] else "left out" if row["score"] is None else ""
+        time = "" if row.get("seconds_per_image") is None else f"{1000 * row['seconds_per_image']:,.0f}"
+        rows.append([row["backbone"], percent(row["score"]), time, verdict, row.get("note") or ""])
     return rows
 
 
@@ -65,12 +68,8 @@ def record_as_text(record: dict[str, Any]) -> str:
 
 def race_as_text(race: list[dict[str, Any]], score_name: str) -> str:
     """Return the table of the backbones that were compared."""
-    rows = [["backbone", _TITLES[score_name][0], "ms per image", ""]]
-    for row in race:
-        time = "" if row["seconds_per_image"] is None else f"{1000 * row['seconds_per_image']:,.0f}"
-        rows.append([row["backbone"], percent(row["score"]), time, "chosen" if row["chosen"] else row["note"] or ""])
     title = "Pretrained networks (backbones) on a sample, in percent. To win, one twice as large must lead by 0.5."
-    return "\n".join([title, "", _aligned(rows)])
+    return "\n".join([title, "", _aligned(race_rows(race, score_name))])
 
 
 def _legend(candidates: list[dict[str, Any]]) -> list[str]:

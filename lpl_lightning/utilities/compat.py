@@ -104,7 +104,7 @@ def is_batch_norm(layer: nn.Module) -> bool:
 
 
 def cpu_has_bf16() -> bool:
-    """Whether the processor has bfloat16 instructions."""
+    """Whether the CPU has bf16 instructions. One that emulates them is about ten times slower than in float32."""
     import torch
 
     if not hasattr(torch.cpu, "get_capabilities"):

@@ -98,12 +98,10 @@ def names_in(folder: Location) -> list[str]:
     return sorted(posixpath.basename(entry.rstrip("/")) for entry in system.ls(inner, detail=False))
 
 
-@contextmanager
-def open_binary(path: Location) -> Iterator[BinaryIO]:
+def open_binary(path: Location) -> BinaryIO:
     """Open a file for reading."""
     system, inner = _locate(path)
-    with open(inner, "rb") if system is None else system.open(inner, "rb") as file:
-        yield file
+    return open(inner, "rb") if system is None else system.open(inner, "rb")
 
 
 @contextmanager
@@ -128,9 +126,7 @@ def atomic_write(path: Location, *, tidy: bool = False) -> Iterator[BinaryIO]:
     if is_dir(path) or (not is_url(path) and exists(path) and not is_file(path)):
         raise LPLError(f"Cannot write {path}: it exists and is not a file. Choose another name.")
     system, inner = _locate(path)
-    writer = _write_and_rename(Path(inner), tidy) if system is None else _write_and_upload(system, inner)
-    with writer as file:
-        yield file
+    yield from _write_and_rename(Path(inner), tidy) if system is None else _write_and_upload(system, inner)
 
 
 def check_writable(folder: Location) -> None:
@@ -210,7 +206,6 @@ def _refuse_collapsed_url(text: str) -> None:
         raise LPLError(f"{text} looks like a URL that lost a slash. Give it as a string that starts {start[1]}://.")
 
 
-@contextmanager
 def _write_and_rename(target: Path, tidy: bool) -> Iterator[BinaryIO]:
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -227,7 +222,6 @@ def _write_and_rename(target: Path, tidy: bool) -> Iterator[BinaryIO]:
             stale.unlink(missing_ok=True)
 
 
-@contextmanager
 def _write_and_upload(system: Any, target: str) -> Iterator[BinaryIO]:
     """An object store shows a file only once its upload has finished, and has no cheap rename."""
     with tempfile.TemporaryDirectory() as folder:

@@ -3,14 +3,9 @@
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
-from lpl_lightning.utilities import compat
+from lpl_lightning.utilities.compat import cpu_has_bf16
 
 _DTYPES = {"bf16": torch.bfloat16, "16": torch.float16, "64": torch.float64}
-
-
-def cpu_has_bf16() -> bool:
-    """Whether the CPU has bf16 instructions. One that emulates them is about ten times slower than in float32."""
-    return compat.cpu_has_bf16()
 
 
 def default_device() -> torch.device:

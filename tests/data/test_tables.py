@@ -104,7 +104,7 @@ def test_splits_by_column_or_by_file():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("image,label,split\n0.png,a,train\n1.png,a,holdout\n", "row 3 has the split 'holdout'"),
+        ("image,label,split\n0.png,a,train\n1.png,a,later\n", "row 3 has the split 'later'"),
         ("image,label,split\n0.png,a,train\n0.png,a,test\n", "also in train"),
         ("image,label\n0.png,a,b\n", "row 2 has 3 cells"),
         ('image,label\n0.png,"a\n1.png,b\n', "row 2 is not valid CSV"),

@@ -56,11 +56,6 @@ def _orientation(image: Image.Image) -> int:
     return int(orientation) if orientation in range(1, 9) else 1
 
 
-def open_crop(path: str, box: Box, intensity: Intensity | None = None) -> Image.Image:
-    """Return one box of a file as RGB."""
-    return Crops([path], [box]).open(0, intensity)
-
-
 class Crops:
     """A box for each entry of a list of files. When a file is decoded, all its crops are kept, as memory allows."""
 

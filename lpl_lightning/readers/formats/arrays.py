@@ -197,7 +197,7 @@ class MedMNIST(Reader):
             raise LPLError(f"{path} is not a whole .npz file ({first_line(error)}). Download it again.") from error
         width = arrays["train"][1].shape[1]
         num_classes = width if width > 1 else max(int(labels.max()) for _, labels in arrays.values()) + 1
-        limits.check_classes(num_classes, path)
+        limits.check(path, classes=num_classes)
         splits = {}
         for split, (images, labels) in arrays.items():
             origin = f"{path} ({split}_labels)"
@@ -219,7 +219,7 @@ def _arrays(archive: zipfile.ZipFile, path: Path) -> dict[str, tuple[np.ndarray,
         )
     splits = [split for split in SPLITS if f"{split}_images" in members and f"{split}_labels" in members]
     names = [f"{split}_{part}.npy" for split in splits for part in ("images", "labels")]
-    limits.check_unpacked(sum(_declared_bytes(archive, name, path) for name in names), path)
+    limits.check(path, unpacked_bytes=sum(_declared_bytes(archive, name, path) for name in names))
     arrays = {}
     for split in splits:
         images, labels = (_array(archive, f"{split}_{part}.npy") for part in ("images", "labels"))
@@ -245,7 +245,7 @@ def _declared_bytes(archive: zipfile.ZipFile, name: str, path: Path) -> int:
         is_first_version = np.lib.format.read_magic(file) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
         shape, _, dtype = read_header(file)
-    limits.check_rows(math.prod(shape[:1]), path)
+    limits.check(path, rows=math.prod(shape[:1]))
     if math.prod(shape[1:3]) > limits.MAX_PIXELS:
         raise LPLError(f"The images of {path} are over the limit of {limits.MAX_PIXELS:,} pixels.")
     return abs(math.prod(shape)) * dtype.itemsize

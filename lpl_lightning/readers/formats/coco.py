@@ -73,7 +73,7 @@ def read_annotations(path: Path) -> Annotated:
 def _annotated(path: Path, document: dict[str, Any]) -> Annotated:
     annotations = document.get("annotations") or []
     categories = document["categories"] if annotations else document.get("categories") or []
-    limits.check_rows(max(len(document["images"]), len(annotations)), path)
+    limits.check(path, rows=max(len(document["images"]), len(annotations)))
     used = {annotation["category_id"] for annotation in annotations}
     categories = [
         category for category in categories if category["id"] in used or not _is_heading(category, categories)

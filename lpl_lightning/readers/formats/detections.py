@@ -31,7 +31,7 @@ def read_detections(survey: Survey, path: Path, min_confidence: float | None, re
     rows = []
     try:
         entries = document["predictions"] if "predictions" in document else document["images"]
-        limits.check_rows(len(entries), path)
+        limits.check(path, rows=len(entries))
         if min_confidence is None:
             metadata = (document.get("info") or {}).get("detector_metadata") or {}
             (min_confidence,) = numbers([metadata.get("typical_detection_threshold", _USUAL_CONFIDENCE)])

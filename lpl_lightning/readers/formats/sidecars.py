@@ -100,7 +100,7 @@ def add_sidecars(
     survey = found.survey
     if not paths:
         raise LPLError(f"{survey.root} has no {found.layout} label files. Give the folder with the images and labels.")
-    limits.check_rows(len(paths), survey.root)
+    limits.check(survey.root, rows=len(paths))
     found.accounts[-1].unit = "Label files"
     split_of = partial(split_of_image, survey, listed or splits_from_lists(survey))
     taken = set()

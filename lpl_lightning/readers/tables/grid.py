@@ -141,9 +141,9 @@ class Grid:
 
 def grid_of_records(path: Path, records: Sequence[tuple[int, dict[str, Any]]]) -> Grid:
     """Lay numbered JSON objects out as rows, with a column for each key."""
-    limits.check_rows(len(records), path)
+    limits.check(path, rows=len(records))
     keys = list(dict.fromkeys(key for _, record in records for key in record))
-    limits.check_cells(len(keys) * len(records), path)
+    limits.check(path, cells=len(keys) * len(records))
 
     def rows() -> Iterator[Row]:
         for number, record in records:
@@ -175,8 +175,7 @@ class FrameSurvey(Survey):
 
 def frame_grid(path: Path, frame: "DataFrame") -> Grid:
     """Spell the cells as a CSV file would. An index that is more than row numbers gives the last columns."""
-    limits.check_rows(len(frame), path)
-    limits.check_cells(frame.size, path)
+    limits.check(path, rows=len(frame), cells=frame.size)
     columns = list(frame.items())
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level).to_series()

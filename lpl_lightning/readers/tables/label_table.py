@@ -338,14 +338,6 @@ def _suspects(survey: Survey, broken: list[Path]) -> list[Path]:
     return survey.top_files(*DELIMITED_SUFFIXES, *WORKBOOK_SUFFIXES)
 
 
-def _as_answer(option: str, value: Answer | bool | None) -> Answer | None:
-    """YAML reads a bare ``yes`` or ``no`` as a bool."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    check_choice(option, value, None, "no", "yes", "unknown")
-    return value
-
-
 def _check_splits_apart(parts: list[_Listed]) -> None:
     owners: dict[str, Table] = {}
     for part in parts:
@@ -364,3 +356,11 @@ def _lineages(grids: list[Grid], label: str, meanings: _Meanings) -> Iterator[tu
             for _, cells in grid.rows():
                 for name in meanings.get(cells[column], ((), ()))[0]:
                     yield name, grid.known.lineage(name, cells)
+
+
+def _as_answer(option: str, value: Answer | bool | None) -> Answer | None:
+    """YAML reads a bare ``yes`` or ``no`` as a bool."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    check_choice(option, value, None, "no", "yes", "unknown")
+    return value

@@ -52,8 +52,7 @@ def _as_csv(path: Path, sheet: Any) -> str:
     num_characters = 0
     for values in sheet.iter_rows(values_only=True):
         num_cells += len(values)
-        limits.check_cells(num_cells, path)
-        limits.check_rows(len(rows) + 1, path)
+        limits.check(path, cells=num_cells, rows=len(rows) + 1)
         cells = [" ".join(as_cell(value).splitlines()) for value in values]
         num_characters += sum(map(len, cells))
         if num_characters > limits.MAX_WORKBOOK_BYTES:  # many cells can share one stored text
@@ -62,5 +61,5 @@ def _as_csv(path: Path, sheet: Any) -> str:
             cells.pop()
         rows.append(cells)
     width = max(map(len, rows), default=0)
-    limits.check_cells(width * len(rows), path)
+    limits.check(path, cells=width * len(rows))
     return files.csv_text((cells + [""] * (width - len(cells)) for cells in rows), lineterminator="\n")

@@ -41,10 +41,9 @@ def parquet_grid(path: Path) -> Grid:
 
 
 def _check_limits(path: Path, metadata: Any) -> None:
-    limits.check_rows(metadata.num_rows, path)
-    limits.check_cells(metadata.num_rows * metadata.num_columns, path)
+    limits.check(path, rows=metadata.num_rows, cells=metadata.num_rows * metadata.num_columns)
     unpacked = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
-    limits.check_unpacked(max(unpacked, path.stat().st_size), path)
+    limits.check(path, unpacked_bytes=max(unpacked, path.stat().st_size))
 
 
 def _grid(path: Path, file: Any) -> Grid:
@@ -58,7 +57,7 @@ def _grid(path: Path, file: Any) -> Grid:
     unpacked = 0
     for batch in file.iter_batches(_ROWS_AT_A_TIME, columns=names):
         unpacked += batch.nbytes  # many rows can share one stored value
-        limits.check_unpacked(unpacked, path)
+        limits.check(path, unpacked_bytes=unpacked)
         for record in batch.to_pylist():
             row = len(rows) + 1
             if image is not None:
