@@ -18,14 +18,13 @@ from torch import Tensor
 
 from benchmarks.features import embedder
 from lpl_lightning.decisions.answers import Answers
-from lpl_lightning.decisions.held_out import HeldOut
-from lpl_lightning.decisions.pooling import pooled
+from lpl_lightning.decisions.held_out import HeldOut, pooled
 from lpl_lightning.functional.folds import assign_folds
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.prediction import checking
 from lpl_lightning.readers import read_data
-from lpl_lightning.tuning.fitting import FittedHead, fit_head
-from lpl_lightning.tuning.methods import first_candidates
+from lpl_lightning.tuning.head_training import first_candidates
+from lpl_lightning.tuning.search import FittedHead, fit_head
 from lpl_lightning.utilities.files import cache_dir
 
 LEVEL = 0.9

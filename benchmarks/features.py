@@ -11,8 +11,8 @@ from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.networks import Backbone, TransformersBackbone
 from lpl_lightning.readers import read_data
-from lpl_lightning.tuning.fitting import FittedHead, fit_head
-from lpl_lightning.tuning.methods import Method
+from lpl_lightning.tuning.head_training import Method
+from lpl_lightning.tuning.search import FittedHead, fit_head
 from lpl_lightning.utilities.compat import cpu_has_bf16
 from lpl_lightning.utilities.files import cache_dir
 

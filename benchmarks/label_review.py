@@ -15,7 +15,7 @@ from torch import Tensor
 from benchmarks.features import features_and_targets, tune_as_photos_does
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.selection.review import review_labels
-from lpl_lightning.tuning.methods import first_candidates
+from lpl_lightning.tuning.head_training import first_candidates
 from lpl_lightning.tuning.search import OutOfFold
 from lpl_lightning.utilities.messages import aligned
 

@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from lpl_lightning._moved import MovedFiles
-from lpl_lightning.utilities.errors import LPLError, naming_missing_packages
+from lpl_lightning.utilities.messages import LPLError, naming_missing_packages
 from lpl_lightning.version import __version__
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 
 __all__ = ["Optimum", "optimum", "theorem1", "theorem2", "theorem3"]
 

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lpl_lightning import LogitPerturbationCallback, LPLError, SingleLabelClassifier, losses
 from lpl_lightning.callbacks import LossVariation
-from lpl_lightning.functional import class_perturbation, soft_targets, targets
+from lpl_lightning.functional import class_perturbation, targets
 from lpl_lightning.perturbations import ISDA, LDAM, LPL, Compose, LogitAdjustment, Perturbation
 from tests.support.training import Features, ForeignSoft, assert_same_state, hand_written_loop, mixed, trainer, vectors
 from tests.test_targets import COUNTS, LOSSES, SINGLE, bound, call, gradient, random_logits
@@ -140,7 +140,7 @@ def test_a_checkpoint_with_whole_rows_only_keeps_isdas_statistics():
 
 def test_mixup_of_many_classes_stays_small_and_dense_targets_are_refused_before_they_fill_the_memory():
     target = mixed(torch.arange(8), 20_000, smoothing=0.1)
-    assert soft_targets.most_labels(target) == 2
+    assert targets.most_labels(target) == 2
     assert class_perturbation(torch.zeros_like(target), target, torch.ones(20_000)).norm(dim=1).max() <= 1
     with pytest.raises(LPLError, match="largest few"):
         class_perturbation(target, torch.rand_like(target).softmax(1), torch.ones(20_000))

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from lpl_lightning import losses, metrics
 from lpl_lightning.functional import targets
 from lpl_lightning.perturbations import ISDA, LPL, NTR, Compose, LogitCompensation, MultiLabelLPL, Perturbation
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 from tests.support.methods import METHODS
 
 COUNTS = [50, 3, 200, 9]

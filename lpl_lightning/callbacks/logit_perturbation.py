@@ -23,8 +23,8 @@ from lpl_lightning.perturbations import Perturbation
 from lpl_lightning.perturbations.class_aware import warn_of_degenerate_classes
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.distributed import global_sum, world_size
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.parts import describe_or_name, flattened
+from lpl_lightning.utilities.messages import LPLError, listing
+from lpl_lightning.utilities.parts import describe_or_none, flattened
 
 
 class Step(NamedTuple):
@@ -194,7 +194,8 @@ class LogitPerturbationCallback(Callback):
         earlier = len(running_perturbations(trainer)) - 1
         name = f"perturbation_{earlier}" if earlier else "perturbation"
         own = {"layer": self.layer, "target_key": self.target_key, "unknown_targets": self.unknown_targets}
-        log_hyperparameters(trainer, flattened(name, describe_or_name(self.perturbation)) | flattened(name, own))
+        described = describe_or_none(self.perturbation) or type(self.perturbation).__name__
+        log_hyperparameters(trainer, flattened(name, described) | flattened(name, own))
 
     def _stop(self) -> None:
         for handle in self._handles:
@@ -216,9 +217,7 @@ class LogitPerturbationCallback(Callback):
     def _find_layer(self, module: LightningModule) -> nn.Module | None:
         if self.layer is None and is_our_classifier(module):
             return None
-        layers = {}
-        for name, layer in module.named_modules(remove_duplicate=False):
-            layers[compat.uncompiled_name(name)] = layer
+        layers = {compat.uncompiled_name(name): layer for name, layer in module.named_modules(remove_duplicate=False)}
         if self.layer is not None and compat.uncompiled_name(self.layer) in layers:
             return layers[compat.uncompiled_name(self.layer)]
         linear = [name for name, layer in layers.items() if isinstance(layer, nn.Linear)]

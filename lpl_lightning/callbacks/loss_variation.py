@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lpl_lightning.callbacks.logit_perturbation import Step, running_perturbations
-from lpl_lightning.functional.soft_targets import one_hot, without_floor
+from lpl_lightning.functional.targets import one_hot, without_floor
 from lpl_lightning.utilities.distributed import global_sum
 
 

@@ -6,7 +6,7 @@ A change of format adds one migration here, raises ``FORMAT_VERSION``, and adds 
 from collections.abc import Callable
 from typing import Any
 
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 Header = dict[str, Any]
 CHECKPOINTS = "checkpoints"  # in a run's folder

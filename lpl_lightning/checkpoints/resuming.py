@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lpl_lightning.checkpoints.saving import RandomStates, describe_arguments
+from lpl_lightning.checkpoints.contents import RandomStates, describe_arguments
 from lpl_lightning.utilities import compat, files
 from lpl_lightning.utilities.distributed import gather_objects, rank, world_size
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, listing, warn
 
 
 def is_resuming(trainer: Trainer | None) -> bool:

@@ -13,9 +13,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lpl_lightning.checkpoints.header import HEADER, header_of
 from lpl_lightning.utilities import compat, files
-from lpl_lightning.utilities.errors import LPLError, first_line
 from lpl_lightning.utilities.files import atomic_write
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, first_line, warn
 
 
 def read_checkpoint(path: str | os.PathLike[str] | IO, *, weights_only: bool | None = None) -> dict[str, Any]:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.runs.comparison import Comparison, settings_by_method
-from lpl_lightning.runs.configs import value_at
-from lpl_lightning.runs.flags import CommandLine
+from lpl_lightning.runs.configs import CommandLine, value_at
 from lpl_lightning.runs.trials import is_in_memory
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 
 _FLAGS_OF_FIT = ("--model", "--data", "--trainer", "--weights_only", "--seed_everything", "--ckpt_path")
 

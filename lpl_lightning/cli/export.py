@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.export import export_model
-from lpl_lightning.export.agreement import compare_with_predict
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_path
+from lpl_lightning.export.writing import compare_with_predict
 from lpl_lightning.modules import Classifier
 from lpl_lightning.runs.summary import PRIOR_HELP
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, check_range, first_line
-from lpl_lightning.utilities.messages import quietly, show
+from lpl_lightning.utilities.messages import LPLError, check_range, first_line, quietly, show
 
 
 def run(args: Sequence[str]) -> None:
@@ -60,7 +59,7 @@ def run(args: Sequence[str]) -> None:
 
 def _comparison(options: Namespace) -> str:
     try:
-        agreement = compare_with_predict(
+        return compare_with_predict(
             options.ckpt_path, options.output, images=options.images, count=options.check_images, prior=options.prior
         )
     except LPLError as error:
@@ -70,4 +69,3 @@ def _comparison(options: Namespace) -> str:
             "It matches the checkpoint in float32 on made-up images, but was not compared with `lpl predict` on real "
             f"ones: {first_line(error)}\nTo name some images: --data.root FOLDER"
         )
-    return str(agreement)

@@ -13,14 +13,12 @@ from lpl_lightning.cli.parser import Parser, checked
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.server import serving
-from lpl_lightning.labelling.session import Session
+from lpl_lightning.labelling.session import Session, add_labels, labels_to_add, suggest
 from lpl_lightning.labelling.store import LabelStore
-from lpl_lightning.labelling.suggesting import add_labels, labels_to_add, suggest
-from lpl_lightning.readers.tables.cells import as_path_cell
+from lpl_lightning.readers.tables.grid import as_path_cell
 from lpl_lightning.readers.text import peek_text
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, check_range
-from lpl_lightning.utilities.messages import inform, show
+from lpl_lightning.utilities.messages import LPLError, check_range, inform, show
 
 
 def label_command(args: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from itertools import takewhile
 from typing import NoReturn
 
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError, no_such_option
+from lpl_lightning.utilities.messages import LPLError, no_such_option
 
 
 class Parser(argparse.ArgumentParser):

@@ -9,8 +9,7 @@ from types import ModuleType
 
 from lpl_lightning.runs.console import short_messages, without_chatter
 from lpl_lightning.runs.shipped import shipped_names
-from lpl_lightning.utilities.errors import LPLError, did_you_mean, listing
-from lpl_lightning.utilities.messages import never_fail_on_encoding, show
+from lpl_lightning.utilities.messages import LPLError, did_you_mean, listing, never_fail_on_encoding, show
 from lpl_lightning.version import __version__
 
 _COMMANDS = {

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 
 from lpl_lightning.cli.parser import Parser, checked
-from lpl_lightning.report.page import report_page
-from lpl_lightning.report.subject import read_subject
+from lpl_lightning.report.page import read_subject, report_page
 from lpl_lightning.runs.results import PAGE
 from lpl_lightning.runs.tables import comparison_note, comparison_rows
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import aligned, show
+from lpl_lightning.utilities.messages import LPLError, aligned, show
 
 _PAGE_OF_SEVERAL = "comparison.html"
 

@@ -1,24 +1,58 @@
-"""What a reader is, and what it returns: where each image is, and its labels."""
+"""The examples as they were read: their images, classes, labels and groups, and what became of all else."""
 
+import hashlib
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
-from lpl_lightning.data.class_names import plain_name, respelled
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.images.crops import Box, Crops
 from lpl_lightning.data.images.opening import open_image
-from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 from lpl_lightning.utilities.parts import Part, Spec
 
+_NO_BREAK_SPACES = "\u00a0\u2007\u202f"
+_ZERO_WIDTH = "\u200b\u2060\ufeff"
+_PLAIN = str.maketrans(_NO_BREAK_SPACES, " " * len(_NO_BREAK_SPACES), _ZERO_WIDTH)
+_SEEMS_NO_CLASS = re.compile(r"(?i)-(1|9+|100)(\.0)?|na|n/a|nan|null|_?(un|not[ _]?)label+ed|todo|tbd")
+Indices = NDArray[np.int64]
+
+# The wider unit comes first: keeping a patient together also keeps each of their lesions together.
+_UNITS = (
+    "patient",
+    "subject",
+    "participant",
+    "person",
+    "individual",
+    "group",
+    "case",
+    "study",
+    "lesion",
+    "specimen",
+    "slide",
+    "video",
+    "sequence",
+    "seq",
+    "track",
+    "tracklet",
+)
+# Alone, these words are as likely to name a label, or a kind of scan.
+_NEED_A_SUFFIX = ("subject", "person", "case", "study", "lesion", "specimen", "slide", "sequence", "seq")
+_SUFFIXES = ("id", "uid", "no", "nr", "num", "number")
+_NO_GROUP = ("", "na", "n/a", "nan", "null", "none", "unknown")
+_NEARLY_AS_FULL = 0.9
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -36,6 +70,213 @@ _SPLIT_NAMES = {
     "testing": "test",
     "holdout": "test",
 }
+
+
+def plain_name(name: str) -> str:
+    r"""Remove differences that cannot be seen: no-break and zero-width spaces, and how accents are stored.
+
+    >>> plain_name("Red\u00a0fox ")
+    'Red fox'
+    """
+    if name.isascii():
+        return name.strip()
+    return unicodedata.normalize("NFC", name.translate(_PLAIN)).strip()
+
+
+def same_names(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Tell whether two lists name the same classes in the same order."""
+    return list(map(plain_name, first)) == list(map(plain_name, second))
+
+
+def respelled(names: Iterable[str], known: Sequence[str]) -> list[str]:
+    r"""Spell each name as ``known`` does, such as a checkpoint's class names. Other names stay as they are.
+
+    >>> respelled(["Red fox", "Hare"], ["Red\u00a0fox"])
+    ['Red\xa0fox', 'Hare']
+    """
+    spellings = {plain_name(name): name for name in known}
+    spellings.update({name: name for name in known})
+    return [spellings.get(name) or spellings.get(plain_name(name), name) for name in names]
+
+
+def placeholder_among(names: Sequence[str]) -> str | None:
+    """Return a name that often stands for "not labelled yet". -1 beside 1 alone does not: those two are signs."""
+    if {name.removesuffix(".0").removeprefix("+") for name in names} == {"-1", "1"}:
+        return None
+    return next(filter(_SEEMS_NO_CLASS.fullmatch, names), None)
+
+
+def case_twins(names: Iterable[str]) -> list[list[str]]:
+    """Return the sets of names that differ only in case, in spacing, in full-width letters, or as 1 and 1.0 do."""
+    alike: dict[str, list[str]] = {}
+    for name in names:
+        words = unicodedata.normalize("NFKC", name).casefold().split()
+        key = " ".join(words).removesuffix(".0")
+        alike.setdefault(key, []).append(name)
+    return [twins for twins in alike.values() if len(twins) > 1]
+
+
+def column_key(name: str) -> str:
+    """Drop case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Image i has the classes ``classes[offsets[i]:offsets[i + 1]]``.
+
+    Attributes:
+        unknown: For the same images, the labels that are neither present nor absent. They are in no count.
+    """
+
+    classes: Indices
+    offsets: Indices
+    num_classes: int
+    unknown: "Labels | None" = None
+
+    @classmethod
+    def single(cls, classes: ArrayLike, num_classes: int) -> "Labels":
+        values = np.asarray(classes, dtype=np.int64)
+        return cls(values, np.arange(len(values) + 1), num_classes)
+
+    @classmethod
+    def checked(cls, classes: ArrayLike, num_classes: int, origin: object, cure: str = "") -> "Labels":
+        """Like :meth:`single`, but refuse class indices outside ``range(num_classes)``."""
+        labels = cls.single(classes, num_classes)
+        outside = np.flatnonzero((labels.classes < 0) | (labels.classes >= num_classes))
+        if len(outside):
+            raise LPLError(
+                f"{origin} has the label {labels.classes[outside[0]]} at position {outside[0]}, "
+                f"but the classes are 0 to {num_classes - 1}.{cure}"
+            )
+        return labels
+
+    @classmethod
+    def named(cls, names_by_image: Sequence[Sequence[str]], places: Mapping[str, int]) -> "Labels":
+        classes = np.fromiter(map(places.__getitem__, chain.from_iterable(names_by_image)), np.int64)
+        return cls(classes, _offsets(np.fromiter(map(len, names_by_image), np.int64)), len(places))
+
+    @classmethod
+    def multi_hot(cls, matrix: NDArray) -> "Labels":
+        """Read a matrix (N, C) in which 1 is present, 0 absent and -1 unknown."""
+        present = matrix > 0
+        is_unknown = matrix < 0
+        unknown = cls.multi_hot(is_unknown) if is_unknown.any() else None
+        return cls(np.nonzero(present)[1], _offsets(present.sum(1)), matrix.shape[1], unknown)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """Labels per image."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def counts(self) -> Indices:
+        """Images per class."""
+        return np.bincount(self.classes, minlength=self.num_classes)
+
+    @property
+    def unknown_counts(self) -> Indices:
+        """Per label, the images for which it is unknown."""
+        if self.unknown is None:
+            return np.zeros(self.num_classes, dtype=np.int64)
+        return self.unknown.counts
+
+    @cached_property
+    def members(self) -> list[Indices]:
+        """Each class's images, ascending."""
+        by_class = np.argsort(self.classes, kind="stable")
+        return np.split(self.owners[by_class], self.counts.cumsum()[:-1])
+
+    @property
+    def owners(self) -> Indices:
+        """For each entry of ``classes``, its image."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def of(self, image: int) -> Indices:
+        return self.classes[self.offsets[image] : self.offsets[image + 1]]
+
+    def take(self, images: Indices) -> "Labels":
+        sizes = self.sizes[images]
+        offsets = _offsets(sizes)
+        shifts = self.offsets[images] - offsets[:-1]
+        positions = np.repeat(shifts, sizes) + np.arange(offsets[-1])
+        unknown = None if self.unknown is None else self.unknown.take(images)
+        return Labels(self.classes[positions], offsets, self.num_classes, unknown)
+
+    def renumbered(self, mapping: Indices, num_classes: int) -> "Labels":
+        """Turn class c into ``mapping[c]``, or drop it if that is negative. Classes that become one count once."""
+        classes = mapping[self.classes]
+        kept = np.sort(np.unique(self.owners * (num_classes + 1) + classes, return_index=True)[1])
+        kept = kept[classes[kept] >= 0]
+        offsets = _offsets(np.bincount(self.owners[kept], minlength=len(self)))
+        unknown = None if self.unknown is None else self.unknown.renumbered(mapping, num_classes)
+        return Labels(classes[kept], offsets, num_classes, unknown)
+
+    def target(self, multilabel: bool) -> torch.Tensor:
+        """Return class indices (N,), or float rows (N, C) in which 1 is present, 0 absent and -1 unknown."""
+        if not multilabel:
+            return torch.tensor(self.classes)
+        matrix = np.zeros((len(self), self.num_classes), dtype=np.float32)
+        if self.unknown is not None:
+            matrix[self.unknown.owners, self.unknown.classes] = -1
+        matrix[self.owners, self.classes] = 1
+        return torch.from_numpy(matrix)
+
+
+def _offsets(sizes: Indices) -> Indices:
+    return np.concatenate([[0], sizes.cumsum()])
+
+
+def usual_group_column(header: Sequence[str], cells_of: Callable[[str], Iterable[object]] | None = None) -> str | None:
+    """Return the column whose name says that it holds groups. Among several, that of the widest unit wins.
+
+    With ``cells_of``, which gives a column's cells, only those count that are nearly as well filled as the best.
+    Sites are not taken: there are often too few to hold one out, and in medical tables they are parts of the body.
+
+    Example:
+        >>> usual_group_column(["image", "lesion_id", "Patient ID", "Patient Age"])
+        'Patient ID'
+    """
+    columns: dict[str, str] = {}
+    for name in header:
+        columns.setdefault(column_key(name), name)
+    spellings = [unit + suffix for unit in _UNITS for suffix in (*_SUFFIXES, "")]
+    names = [columns[spelling] for spelling in spellings if spelling in columns and spelling not in _NEED_A_SUFFIX]
+    if cells_of is not None:
+        filled = {name: sum(str(cell).casefold() not in _NO_GROUP for cell in cells_of(name)) for name in names}
+        names = [name for name in names if filled[name] and filled[name] >= _NEARLY_AS_FULL * max(filled.values())]
+    return names[0] if names else None
+
+
+def group_ids(
+    names: Sequence[str | None], images_before: int = 0, known: dict[int, str | None] | None = None
+) -> Indices | None:
+    """Return an id for each image's group, or None if no image has one. ``known`` is told each id's name.
+
+    A name's id is its hash, so it is the same in tables that are read apart. Each blank gets a negative id of its own,
+    after those of ``images_before`` other images.
+    """
+    distinct = set(names)
+    if distinct <= {None}:
+        return None
+    id_of = {name: _id_of(name) for name in distinct}
+    if known is not None:
+        known.update(zip(id_of.values(), id_of, strict=True))
+    ids = np.array([id_of[name] for name in names], dtype=np.int64)
+    blank = np.flatnonzero(ids < 0)
+    ids[blank] = -1 - images_before - blank
+    return ids
+
+
+def _id_of(name: str | None) -> int:
+    text = (name or "").strip()
+    if not text:
+        return -1
+    digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "big") >> 1
 
 
 def split_named(name: str) -> str | None:
@@ -266,3 +507,19 @@ class Reader(Part):
     def read(self, root: Path, task: Task | None = None) -> Catalog:
         """Read ``root``. ``task`` is what the caller expects, and only settles what the files leave open."""
         raise NotImplementedError
+
+
+def joined_splits(parts: Mapping[str, Catalog], class_names: list[str] | None) -> Catalog:
+    """Make each catalog of one split a split of the whole. The first gives the classes unless they are known."""
+    first = next(iter(parts.values()))
+    known = class_names or first.class_names
+    others = sorted({name for part in parts.values() for name in respelled(part.class_names, known)}.difference(known))
+    whole = Catalog(first.layout, first.task, [*known, *others], untrained=others, reader=first.reader)
+    if class_names is None and first.taxonomy:
+        whole.taxonomy = {rank: taxa + [None] * len(others) for rank, taxa in first.taxonomy.items()}
+    for name, part in parts.items():
+        whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
+        whole.problems += part.problems
+        whole.accounts += part.accounts
+        whole.notes += [note for note in part.notes if note not in whole.notes]
+    return whole

@@ -17,14 +17,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lpl_lightning.data import splitting
-from lpl_lightning.data.catalog import SPLITS, Catalog, Split, with_final_classes
-from lpl_lightning.data.checking import BadFiles, FileCheck
+from lpl_lightning.data.catalog import SPLITS, Catalog, Indices, Labels, Split, with_final_classes
+from lpl_lightning.data.checking import BadFiles, FileCheck, overlap_messages
 from lpl_lightning.data.datasets import catalog_of, is_frame
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, blank_messages
-from lpl_lightning.data.labels import Indices, Labels
 from lpl_lightning.data.loaders import Batches, FeatureBatches, augmentation_draws, make_loader
-from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.data.sampling import ClassAwareSampling, Sampling, ShardedBatches
 from lpl_lightning.data.sources import Source
 from lpl_lightning.data.subsets import Profile, cut_multilabel_tail, cut_tail
@@ -32,8 +30,7 @@ from lpl_lightning.data.transform_choice import TransformChoice
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
-from lpl_lightning.utilities.messages import inform, is_first_process, warn
+from lpl_lightning.utilities.messages import LPLError, check_choice, check_range, inform, is_first_process, warn
 from lpl_lightning.utilities.parts import Part, describe_or_none, replace_arguments
 
 if TYPE_CHECKING:  # LightningCLI runs these imports, and so finds the readers by their names

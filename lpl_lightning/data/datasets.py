@@ -20,12 +20,10 @@ from torch.utils.data import (
 )
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import Catalog, Split
+from lpl_lightning.data.catalog import Catalog, Labels, Split, joined_splits
 from lpl_lightning.data.images.pictures import to_rgb
-from lpl_lightning.data.labels import Labels
-from lpl_lightning.functional.soft_targets import are_shares
-from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task, are_shares
+from lpl_lightning.utilities.messages import LPLError, listing
 
 _INPUT_KEYS = ("image", "images", "img", "input", "inputs", "pixel_values", "x")
 _TARGET_KEYS = ("target", "targets", "label", "labels", "y")
@@ -151,27 +149,24 @@ def catalog_of(
     unknown: bool = False,
 ) -> Catalog:
     """Read Datasets by split. The first gives the classes unless they are known; the others are matched by name."""
-    tasks = set()
-    splits = {}
-    notes = []
+    parts = {}
+    known = class_names
     for name, dataset in datasets.items():
         origin = f"{name}_dataset"
-        own_names = class_names_of(dataset) or class_names
-        num_classes = len(own_names) if own_names else None
+        names = class_names_of(dataset) or known
         targets = _without_index_column(read_targets(dataset), task)
-        found, labels = labels_from(targets, num_classes, origin, task=task, unknown=unknown)
-        tasks.add(found)
-        own_names = own_names or [str(index) for index in range(labels.num_classes)]
-        class_names = class_names or own_names
-        kept = np.arange(len(targets))
-        if len(labels) < len(targets):
-            kept = np.flatnonzero(targets != IGNORE_INDEX)
-            left_out = len(targets) - len(kept)
-            notes.append(f"{origin}: the {left_out} sample(s) with the target {IGNORE_INDEX} are left out.")
-        splits[name] = Split(dataset, labels, kept, origin).renamed(own_names, class_names)
-    if len(tasks) > 1:
+        found, labels = labels_from(targets, len(names) if names else None, origin, task=task, unknown=unknown)
+        names = names or [str(index) for index in range(labels.num_classes)]
+        known = known or names
+        kept = np.flatnonzero(targets != IGNORE_INDEX) if targets.ndim == 1 else np.arange(len(targets))
+        left_out = f"{origin}: the {len(targets) - len(kept)} sample(s) with the target {IGNORE_INDEX} are left out."
+        notes = [left_out] if len(kept) < len(targets) else []
+        parts[name] = Catalog(
+            "torch Dataset", found, names, {"train": Split(dataset, labels, kept, origin)}, notes=notes
+        )
+    if len({part.task for part in parts.values()}) > 1:
         raise LPLError("The Datasets mix class indices and 0/1 vectors as targets. Use one kind.")
-    return Catalog("torch Dataset", tasks.pop(), class_names or [], splits, notes=notes)
+    return joined_splits(parts, class_names)
 
 
 def _pick(item: Any, keys: Sequence[str], position: int, cure: str) -> Any:
@@ -286,19 +281,10 @@ def _index_labels(targets: np.ndarray, num_classes: int | None, origin: str) -> 
         raise LPLError(f"{origin} has only the target {IGNORE_INDEX}, which is ignored. Give it labelled samples.")
     num_classes = num_classes or max(1, int(indices.max()) + 1)
     limits.check(origin, classes=num_classes)
-    outside = np.flatnonzero(counted & ((indices < 0) | (indices >= num_classes)))
-    if len(outside):
-        first = outside[0]
-        cure = ""
-        if indices[first] < 0:
-            cure = f" To leave a sample out, give it the target {IGNORE_INDEX}."
-        elif num_classes == 1:
-            cure = " Two classes need two logits, one each. With one logit, use MultiLabelLPL."
-        raise LPLError(
-            f"{origin} has the label {indices[first]} at position {first}, "
-            f"but the classes are 0 to {num_classes - 1}.{cure}"
-        )
-    return Labels.single(indices[counted], num_classes)
+    cure = " Two classes need two logits, one each. With one logit, use MultiLabelLPL." if num_classes == 1 else ""
+    if indices[counted].min() < 0:
+        cure = f" To leave a sample out, give it the target {IGNORE_INDEX}."
+    return Labels.checked(np.where(counted, indices, 0), num_classes, origin, cure).take(np.flatnonzero(counted))
 
 
 def is_frame(value: object) -> TypeGuard[Any]:

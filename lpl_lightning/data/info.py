@@ -1,13 +1,21 @@
-"""What a model keeps of its training data."""
+"""What a model keeps of its training data, and the classes' shares under another prior."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
 
 from lpl_lightning.data.catalog import Taxonomy
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import Transform
+from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 from lpl_lightning.utilities.parts import Spec, rebuild
+
+Prior = str | os.PathLike[str] | Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -64,3 +72,28 @@ class DataInfo:
         taxonomy = self.taxonomy and {rank: taxa + [None] * len(added) for rank, taxa in self.taxonomy.items()}
         counts = self.class_counts + zeros
         return replace(self, class_names=names, class_counts=counts, unknown_counts=unknown_counts, taxonomy=taxonomy)
+
+
+def shares_of(prior: Prior, info: DataInfo) -> Tensor:
+    """Return each class's share under ``"balanced"``, ``"training"``, a table's path, or frequencies by class name."""
+    if info.task == "multi_label":
+        raise LPLError(
+            "A prior is for single-label models, whose classes exclude each other. "
+            "For more or fewer labels per image, give lpl predict a --threshold."
+        )
+    frequencies = torch.tensor(_frequencies(prior, info), dtype=torch.float64)
+    return frequencies / frequencies.sum()
+
+
+def _frequencies(prior: Prior, info: DataInfo) -> list[float]:
+    if not isinstance(prior, str | os.PathLike | Mapping):
+        raise LPLError(f"The prior must be 'balanced', 'training', a file or a dict, not a {type(prior).__name__}.")
+    if prior == "balanced":
+        return [1.0] * len(info.class_names)
+    if prior == "training":
+        return training_prior(info.class_counts).tolist()
+    from lpl_lightning.readers import class_tables
+
+    if isinstance(prior, Mapping):
+        return class_tables.in_class_order(prior.items(), info.class_names, "The prior")
+    return class_tables.read_prior_table(prior, info.class_names)

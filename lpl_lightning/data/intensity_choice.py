@@ -11,8 +11,7 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, UnreadableImageError, open_image
 from lpl_lightning.data.images.fitting import SAMPLE_SIZE, FittedIntensity, fit_intensity, in_words, spread
 from lpl_lightning.data.images.intensity import range_of_plane
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import inform
+from lpl_lightning.utilities.messages import LPLError, inform
 
 Channels = list[int] | int | str | None
 _RARE_CLASSES = 50

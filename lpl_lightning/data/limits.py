@@ -1,6 +1,6 @@
 """How much input is accepted. Each limit lies well above what public data sets need."""
 
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 MAX_CLASSES = 100_000
 MAX_ROWS = 20_000_000

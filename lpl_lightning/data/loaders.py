@@ -15,9 +15,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 from torchvision.transforms.v2.functional import pil_to_tensor, to_pil_image
 
-from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.catalog import Labels, Split
 from lpl_lightning.data.datasets import raw_image
-from lpl_lightning.data.labels import Labels
 from lpl_lightning.data.sampling import Draw, ShardedBatches, scramble
 from lpl_lightning.data.transforms import DRAWS_PER_IMAGE, Transform
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.data.catalog import Indices, Labels
 from lpl_lightning.utilities import distributed
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 from lpl_lightning.utilities.parts import Part
 
 

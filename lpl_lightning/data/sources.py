@@ -8,10 +8,9 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from torchvision import datasets
 
-from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.labels import Labels
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.data.catalog import Catalog, Labels, Split
 from lpl_lightning.utilities.files import cache_dir, download
+from lpl_lightning.utilities.messages import check_range
 from lpl_lightning.utilities.parts import Part
 
 _COMPANION_CHANCE = 0.6

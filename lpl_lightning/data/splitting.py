@@ -4,14 +4,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.class_names import respelled
-from lpl_lightning.data.labels import Indices, Labels
-from lpl_lightning.data.overlap import identical_files
+from lpl_lightning.data.catalog import Catalog, Indices, Labels, Split, respelled
+from lpl_lightning.data.checking import identical_files
 from lpl_lightning.data.subsets import hold_out, hold_out_groups
 from lpl_lightning.functional.folds import join_copies
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import inform, warn
+from lpl_lightning.utilities.messages import LPLError, inform, warn
 
 _IGNORE_GROUPS = "--data.reader LabelTable --data.reader.group_column none"
 

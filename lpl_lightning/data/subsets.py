@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from lpl_lightning.data.labels import Indices, Labels
+from lpl_lightning.data.catalog import Indices, Labels
 
 Profile = Literal["exponential", "step"]
 _MOST_OVERFILL = 1.5

@@ -8,7 +8,7 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.transforms import ScaledPhotos, Transform, default_transform
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 from lpl_lightning.utilities.parts import describe_or_none
 
 _SAMPLE_SIZE = 8

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from lpl_lightning.networks.base import IMAGENET_MEAN, IMAGENET_STD
-from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
+from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
 from lpl_lightning.utilities.parts import Part, arguments_of
 
 DRAWS_PER_IMAGE = 8

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from lpl_lightning.decisions.abstention import Abstention, Cutoff, Familiarity, label_cutoff
 from lpl_lightning.decisions.counts import CountEstimate, estimate_counts
-from lpl_lightning.decisions.held_out import HeldOut, lower_quantile, unpack
-from lpl_lightning.decisions.pooling import pooled
+from lpl_lightning.decisions.held_out import HeldOut, lower_quantile, pooled, unpack
 from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.decisions.rule import Calibration, DecisionRule, Decisions
 from lpl_lightning.decisions.thresholds import frequency_bands
-from lpl_lightning.metrics.f1 import threshold_logits
+from lpl_lightning.metrics.counters import threshold_logits
 
 _MISSES_PER_BAND = 30
 

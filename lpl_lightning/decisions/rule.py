@@ -12,9 +12,9 @@ from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.decisions.priors import StatedPrior, estimate_prior, fit_temperature, stated_prior, training_prior
 from lpl_lightning.decisions.thresholds import fit_thresholds
 from lpl_lightning.functional.folds import assign_folds, sample_rows
-from lpl_lightning.metrics.f1 import threshold_logits
-from lpl_lightning.utilities.errors import check_range, naming_missing_packages
-from lpl_lightning.utilities.parts import Part, describe_or_name
+from lpl_lightning.metrics.counters import threshold_logits
+from lpl_lightning.utilities.messages import check_range, naming_missing_packages
+from lpl_lightning.utilities.parts import Part, describe_or_none
 
 _FOLDS = 5
 _MOST_CELLS = 2**22  # a temperature is one number, which a sample settles
@@ -164,10 +164,10 @@ class DecisionRule:
 
 def describe_method(perturbation: object, loss: object, sampling: object, *, tuned: bool) -> dict[str, Any]:
     """Return the parts that train a model as plain data."""
+    parts = {"perturbation": perturbation, "loss": loss, "sampling": sampling}
     method = {
-        "perturbation": describe_or_name(perturbation),
-        "loss": describe_or_name(loss),
-        "sampling": describe_or_name(sampling),
+        name: None if part is None else describe_or_none(part) or {"class_path": type(part).__name__}
+        for name, part in parts.items()
     }
     if tuned:  # the head stays near the class means, so it learns less of the prior than its loss implies
         method["head"] = {"class_path": "the tuned head"}

@@ -9,12 +9,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.images import Intensity, fit_intensity
+from lpl_lightning.data.images.intensity import Samples
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.readers.reading import read_prediction_data
+from lpl_lightning.readers.unlabelled import deep_samples
 from lpl_lightning.utilities import hardware
-from lpl_lightning.utilities.errors import LPLError, check_choice, listing
+from lpl_lightning.utilities.messages import LPLError, check_choice, listing
 
 _TRAINER_PRECISION = {
     "auto": "auto",
@@ -50,9 +52,9 @@ class ImageEmbedder(TransformerMixin, BaseEstimator):
         self.cache = cache
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Load the network and, for files of more than 8 bits or 3 channels, learn the range of their values."""
-        split = _read(X)
-        self.intensity_ = fit_intensity(split.store).intensity if split.has_files else None
+        """Load the network and, for images of more than 8 bits or 3 channels, learn the range of their values."""
+        images = deep_samples(X) or _read(X).store
+        self.intensity_ = fit_intensity(images).intensity if isinstance(images[0], str | Samples) else None
         self._embedder()
         return self
 

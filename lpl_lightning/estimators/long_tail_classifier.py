@@ -20,9 +20,9 @@ from torch import Tensor
 from lpl_lightning.functional.folds import counts_of
 from lpl_lightning.networks.feature_maps import FeatureMap, KernelFeatures, Whitening, feature_map_for
 from lpl_lightning.tuning import HeadTuning, head_training
-from lpl_lightning.tuning.fitting import fit_head
 from lpl_lightning.tuning.head_training import in_parts
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.tuning.search import fit_head
+from lpl_lightning.utilities.messages import LPLError
 
 _FLOATS = (np.float64, np.float32)
 _TABLE = ["method", "setting", "score", "rare_score", "difference", "low", "high", "tie", "chosen"]

@@ -13,7 +13,7 @@ from torch.export import ExportedProgram
 from torch.fx import Node
 
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 _ONNX_PACKAGES = ("onnx", "onnxruntime", "onnxscript")
 _MOST_ONNX_BYTES = 2**31 - 2**24

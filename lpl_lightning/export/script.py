@@ -9,7 +9,7 @@ from typing import Any
 
 from lpl_lightning.export import standalone
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 _NEEDED = ["numpy>=1.26", "onnxruntime>=1.20", "pillow>=11.3"]
 _NEEDED_FOR_SCIENTIFIC = ["pydicom>=3.0.1,<4", "tifffile>=2024.8.30"]

@@ -1,23 +1,33 @@
-"""What an exported file computes, and what it says about itself."""
+"""What an exported file computes and says about itself, and how far it agrees with the model."""
 
 import copy
 from collections.abc import Callable
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torchvision.transforms.v2.functional import pil_to_tensor
 
-from lpl_lightning.data import DataInfo
+from lpl_lightning.data import DataInfo, ImageDataModule
+from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.datasets import raw_image
+from lpl_lightning.data.images import UnreadableImageError
+from lpl_lightning.data.images.fitting import spread
+from lpl_lightning.data.info import Prior
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos, Transform
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_for, script_path
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.logits import logits_of
+from lpl_lightning.prediction.trained_model import TrainedModel, load
+from lpl_lightning.readers.reading import read_prediction_data
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, first_line
-from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.utilities.messages import LPLError, first_line, quietly
+from lpl_lightning.utilities.parts import rebuild
+from lpl_lightning.utilities.progress import progress
 from lpl_lightning.version import __version__
 
 _RESIZING: dict[Any, dict[str, Any]] = {
@@ -85,9 +95,7 @@ def export_model(model: Classifier, output: files.Location, *, script: bool = Fa
     file_format = format_for(output)
     if files.is_dir(output):
         raise LPLError(f"{output} is a folder. Name a file.")
-    info = model.data_info
-    if info is None:
-        raise LPLError("Only a trained model can be exported. Fit it, or use load_from_checkpoint.")
+    info = model.known_data
     if info.transform is None:
         raise LPLError(
             "The model was trained on ready-made inputs, so it is not known how to prepare an image for it.\n"
@@ -143,3 +151,83 @@ def _check(run: Callable[[Tensor], Tensor], images: Tensor, expected: Tensor) ->
             "was written.\nTry the other format, .onnx or .pt2."
         )
     return float(differences.max())
+
+
+def compare_with_predict(
+    checkpoint: str, exported: str, *, images: str | None = None, count: int = 200, prior: Prior | None = None
+) -> str:
+    """Say how far the two agree on up to ``count`` images. An LPLError says why there are none to be had.
+
+    Args:
+        checkpoint: What was exported.
+        exported: The ``.onnx`` or ``.pt2`` file.
+        images: A folder or list of images. None takes the run's test images, or else its training images.
+        count: How many, from all over them.
+        prior: The one that the file was exported with.
+    """
+    trained = load(checkpoint)
+    info = trained.module.known_data
+    with quietly():
+        if images is None:
+            split, origin = _images_of_the_run(trained)
+        else:
+            split, origin = read_prediction_data(images, None, info.intensity).splits["predict"], f"images of {images}"
+        with files.open_binary(exported) as file:
+            run = format_for(exported).load(file.read())
+
+    if info.intensity is not None and info.intensity.channels:  # a crop that has been made RGB has lost its channels
+        split = replace(split, crops=None)
+    are_files = split.has_files and split.crops is None
+    transform = info.build_transform()
+    inputs: list[Any] = []
+    found = []
+    chosen = spread(len(split), count)
+    with torch.no_grad(), progress("Comparing with lpl predict", len(chosen), "images", show=True) as bar:
+        for image in chosen:
+            with suppress(UnreadableImageError):
+                picture = raw_image(split, image, 2 * transform.size)
+                found.append(run(pil_to_tensor(transform.resize(picture))[None].contiguous())[0])
+                inputs.append(split.name(image) if are_files else picture)
+            bar.advance(1)
+    if not found:
+        raise LPLError(f"None of the {origin} can be read, such as {split.name(0)}.")
+    with quietly():
+        table = trained.predict(inputs, prior=prior, threshold=0)
+    return _agreement(torch.stack(found), _probabilities(table, info.class_names), trained.module, origin)
+
+
+def _images_of_the_run(trained: TrainedModel) -> tuple[Split, str]:
+    data = rebuild(trained.stored_data)
+    if not isinstance(data, ImageDataModule):
+        raise LPLError("The checkpoint does not say where its images are.")
+    data.bad_files = "unchecked"
+    data.served_model = trained.module
+    data.setup("test")
+    if "test" in data.splits:
+        return data.splits["test"], "held-out images of the run"
+    return data.splits["train"], "training images"
+
+
+def _probabilities(table: Any, class_names: list[str]) -> torch.Tensor:
+    """Return (N, C) from a table of predictions that lists every class."""
+    place_of = {name: place for place, name in enumerate(class_names)}
+    places = table.filter(regex=r"^class_\d+$").map(place_of.get).to_numpy(int)
+    listed = torch.tensor(table.filter(regex=r"^probability_\d+$").to_numpy("float32"))
+    return torch.zeros_like(listed).scatter(1, torch.tensor(places), listed)
+
+
+def _agreement(found: Tensor, expected: Tensor, model: Classifier, origin: str) -> str:
+    answer = "top class"
+    is_same = found.argmax(1) == expected.argmax(1)
+    if model.task == "multi_label":
+        answer = "labels"
+        fitted = model.decision_thresholds()
+        thresholds = 0.5 if fitted is None else fitted.float().cpu()
+        is_same = ((found >= thresholds) == (expected >= thresholds)).all(1)
+    text = (
+        f"On {len(found)} {origin}, it gives the same {answer} as `lpl predict` for {int(is_same.sum())} "
+        f"({is_same.float().mean():.1%}), and probabilities differ by up to {(found - expected).abs().max():.2g}."
+    )
+    if not is_same.all():
+        text += " The file computes in float32. Where the run used bf16 or int8, close calls can go either way."
+    return text

@@ -24,9 +24,8 @@ from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.networks.frozen import FrozenNetwork
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, warn
 from lpl_lightning.utilities.parts import class_path, describe_or_none
 
 _LOCKS = 64
@@ -48,7 +47,7 @@ def claiming(path: Path, *, wait: bool = True, on_error: Callable[[OSError], obj
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with suppress(NotImplementedError):
-                held.enter_context(FileLock(path, blocking=wait))
+                held.enter_context(FileLock(path).acquire(blocking=wait))
         except Timeout:
             is_ours = False
         except OSError as error:

@@ -16,9 +16,8 @@ from PIL import Image
 from torch import Tensor, nn
 from torchvision.transforms.v2.functional import pil_to_tensor
 
-from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.catalog import Indices, Split
 from lpl_lightning.data.datasets import raw_image
-from lpl_lightning.data.labels import Indices
 from lpl_lightning.data.loaders import Batches, FeatureBatches
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.features.cache import FeatureCache, image_key, image_keys, pipeline_key
@@ -26,8 +25,7 @@ from lpl_lightning.features.runtimes import FLOAT, TORCH, Conversion, Encoder, d
 from lpl_lightning.networks import Backbone, JoinedBackbones
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.utilities import distributed
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import inform, warn
+from lpl_lightning.utilities.messages import LPLError, inform, warn
 from lpl_lightning.utilities.progress import Progress, progress
 
 _IMAGES_PER_FILE = 128  # what a kill can lose

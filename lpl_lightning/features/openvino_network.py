@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import math
+import os
 import sys
 import tempfile
 import zipfile
@@ -23,6 +24,7 @@ from lpl_lightning.networks.frozen import frozen_copy
 from lpl_lightning.utilities.files import atomic_write
 from lpl_lightning.utilities.messages import quietly
 
+_owner = cache(os.getpid)
 _TELEMETRY = "openvino_telemetry"
 _ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
 # A transformer's first block: rounding its inputs causes most of the error on images with a plain background.
@@ -57,7 +59,13 @@ def _core() -> Any:
     Each Core installs a stack for signal handlers, and puts the previous one back when it is freed. Several that are
     freed out of order leave a dead stack behind, and the next signal, such as a loader's worker ending, is fatal.
     """
+    _owner()
     return import_openvino().Core()
+
+
+def was_forked() -> bool:
+    """Whether the Core is a parent's. A child would wait for ever for its threads."""
+    return _core.cache_info().currsize > 0 and _owner() != os.getpid()
 
 
 def describe_machine() -> str:

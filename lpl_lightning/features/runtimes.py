@@ -57,6 +57,8 @@ def wanted_runtime(network: nn.Module, device: torch.device, dtype: torch.dtype)
     """Return the runtime that the network asks for, or that is worth a trial."""
     if device.type != "cpu" or dtype not in (torch.float32, torch.bfloat16) or not _repays_conversion(network):
         return TORCH
+    if openvino_network.was_forked():
+        return TORCH
     if "gdcm" in sys.modules:  # pydicom imports it wherever it is installed
         warn(
             "OpenVINO can crash beside the DICOM library GDCM, so torch embeds the images, which is slower. "

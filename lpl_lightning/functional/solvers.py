@@ -5,9 +5,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import most_labels, nonzero_divisor, pairs_of
-from lpl_lightning.functional.targets import ignored_rows
-from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
+from lpl_lightning.functional.targets import ignored_rows, most_labels, nonzero_divisor, pairs_of
+from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
 
 Solver = Literal["sphere", "unit_steps", "paper"]
 

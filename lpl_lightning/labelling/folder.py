@@ -1,9 +1,11 @@
-"""The images of a folder, each named by its path from there, and their features as they are computed."""
+"""The images of a folder, each named by its path from there, and the features of those and of words to search by."""
 
 import os
 import time
 from collections.abc import Collection
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +13,11 @@ from torch import Tensor
 
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.estimators import ImageEmbedder
+from lpl_lightning.networks.transformers_backbone import loading_quietly
 from lpl_lightning.readers.locate import AmbiguousNameError, Locator
 from lpl_lightning.readers.survey import Survey
-from lpl_lightning.readers.tables.cells import as_path_cell
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.readers.tables.grid import as_path_cell
+from lpl_lightning.utilities.messages import LPLError, first_line, quietly
 from lpl_lightning.utilities.progress import progress
 
 _FIRST_CHUNK = 128
@@ -130,3 +132,34 @@ class FolderFeatures:
             self._values = torch.zeros(len(self.names), values.shape[1])
         self._values[len(self.images) : len(self.images) + len(chunk)] = torch.from_numpy(values)
         self.images += chunk
+
+
+class TextTower:
+    """Loads the model's text half when it is first used."""
+
+    def __init__(self, name: str | os.PathLike[str]) -> None:
+        self.name = os.path.expanduser(name)
+
+    def exists(self) -> bool:
+        """Only SigLIP compares words with the very features that the image half gives us."""
+        from transformers import AutoConfig
+
+        return AutoConfig.from_pretrained(self.name, trust_remote_code=False).model_type == "siglip"
+
+    @torch.no_grad()
+    def __call__(self, words: str) -> Tensor:
+        tokenizer, model = self._parts
+        length = model.config.max_position_embeddings  # it was trained on padded text
+        tokens = tokenizer([words.lower()], padding="max_length", max_length=length, truncation=True)
+        return model(input_ids=torch.tensor(tokens["input_ids"])).pooler_output[0]
+
+    @cached_property
+    def _parts(self) -> tuple[Any, Any]:
+        from transformers import AutoTokenizer, SiglipTextModel
+
+        try:
+            with loading_quietly():
+                tokenizer = AutoTokenizer.from_pretrained(self.name, trust_remote_code=False)
+                return tokenizer, SiglipTextModel.from_pretrained(self.name, dtype=torch.float32).eval()
+        except (OSError, ValueError, ImportError) as error:
+            raise LPLError(f"Cannot load the text tower of {self.name}: {first_line(error)}") from error

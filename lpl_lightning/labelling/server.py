@@ -17,8 +17,8 @@ from werkzeug.serving import make_server
 
 from lpl_lightning.labelling.session import Card, Session
 from lpl_lightning.labelling.store import Change
-from lpl_lightning.readers.tables.cells import Names
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.readers.tables.grid import Names
+from lpl_lightning.utilities.messages import LPLError
 
 _HOST = "127.0.0.1"
 _LARGEST_PAGE = 60

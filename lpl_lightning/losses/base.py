@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import one_hot
+from lpl_lightning.functional.targets import one_hot
 from lpl_lightning.perturbations.class_aware import ClassAware
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 CleanBatch = tuple[Tensor, Tensor, Tensor]
 """The logits, the last layer's input and the class indices of held-out images."""

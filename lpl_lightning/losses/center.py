@@ -6,7 +6,7 @@ from torch import Tensor
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.losses.cross_entropy import CrossEntropy
 from lpl_lightning.utilities.distributed import global_sum
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class CenterLoss(CrossEntropy):

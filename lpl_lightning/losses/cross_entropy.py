@@ -7,7 +7,7 @@ from torch import Tensor
 from lpl_lightning.functional.targets import IGNORE_INDEX, Counts
 from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, losses_by_class
 from lpl_lightning.utilities.distributed import global_sum
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class CrossEntropy(Loss):

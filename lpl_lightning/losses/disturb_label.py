@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import one_hot
+from lpl_lightning.functional.targets import one_hot
 from lpl_lightning.losses.base import Loss, losses_by_class
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class DisturbLabel(Loss):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.targets import Counts
 from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, focal_factor, losses_by_class
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class Focal(Loss):

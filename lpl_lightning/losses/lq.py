@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.losses.base import Loss, losses_by_class
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class Lq(Loss):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.losses.base import CleanBatch, Loss, losses_by_class
 from lpl_lightning.utilities.distributed import global_batch
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class MetaWeight(Loss):

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.targets import Counts
 from lpl_lightning.losses.base import Loss, binary_cross_entropy, focal_factor
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class RebalancedBCE(Loss):

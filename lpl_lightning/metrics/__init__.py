@@ -1,9 +1,7 @@
 """torchmetrics classes, and scores with intervals. All take raw logits, and none depends on the batching."""
 
-from lpl_lightning.metrics.accuracy import ClassAccuracy
 from lpl_lightning.metrics.average_precision import LabelAveragePrecision, MeanAveragePrecision
-from lpl_lightning.metrics.calibration import CalibrationError
-from lpl_lightning.metrics.f1 import ClassF1, LabelF1
+from lpl_lightning.metrics.counters import CalibrationError, ClassAccuracy, ClassF1, LabelF1
 from lpl_lightning.metrics.scores import Scores, paired_difference
 
 __all__ = [

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lpl_lightning.functional import targets
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 NAN_LOGITS = "The logits hold NaN, which cannot be ranked. Check the inputs, or lower the learning rate."
 BAD_CELLS = (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpl_lightning.metrics.influence import Estimate
-from lpl_lightning.utilities.errors import naming_missing_packages
+from lpl_lightning.utilities.messages import naming_missing_packages
 
 _QUANTILE = 0.975
 _Z = 1.959963984540054  # the normal distribution's

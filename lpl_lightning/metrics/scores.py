@@ -14,7 +14,7 @@ from lpl_lightning.functional import frequency_groups, targets
 from lpl_lightning.functional.targets import Counts, as_counts
 from lpl_lightning.metrics import intervals
 from lpl_lightning.metrics.base import BAD_CELLS, NAN_LOGITS
-from lpl_lightning.metrics.f1 import Thresholds, threshold_logits
+from lpl_lightning.metrics.counters import Thresholds, threshold_logits
 from lpl_lightning.metrics.influence import (
     ClassScore,
     Estimate,
@@ -24,7 +24,7 @@ from lpl_lightning.metrics.influence import (
     sum_by_group,
 )
 from lpl_lightning.metrics.intervals import Difference, Interval
-from lpl_lightning.utilities.errors import LPLError, check_choice
+from lpl_lightning.utilities.messages import LPLError, check_choice
 
 Values = Tensor | np.ndarray | Sequence[Any]
 

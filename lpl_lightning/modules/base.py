@@ -14,14 +14,13 @@ from torch.optim.lr_scheduler import LRScheduler
 from lpl_lightning.callbacks.logit_perturbation import (
     OwnedPerturbationCallback,
 )
-from lpl_lightning.checkpoints import header_of, loading, read_checkpoint, resuming, saving
-from lpl_lightning.checkpoints.saving import RandomStates
-from lpl_lightning.data.info import DataInfo
+from lpl_lightning.checkpoints import contents, header_of, read_checkpoint, resuming
+from lpl_lightning.checkpoints.contents import RandomStates
+from lpl_lightning.data.info import DataInfo, Prior, shares_of
 from lpl_lightning.data.loaders import Features
-from lpl_lightning.data.priors import Prior, shares_of
 from lpl_lightning.decisions.rule import DecisionRule, Decisions
 from lpl_lightning.functional.targets import Task, task_name
-from lpl_lightning.modules import binding, checks
+from lpl_lightning.modules import binding
 from lpl_lightning.modules.fitting import Fitting
 from lpl_lightning.modules.subclassing import WatchedArgument, always_runs, complete_overrides
 from lpl_lightning.networks import Adapters, Head
@@ -42,8 +41,7 @@ from lpl_lightning.training.mixing import Mixing
 from lpl_lightning.training.schedules import Schedule, TorchScheduler
 from lpl_lightning.training.second_stage import SecondStage
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, listing, warn
 from lpl_lightning.utilities.parts import Part
 
 
@@ -138,7 +136,7 @@ class ClassifierBase(Part, LightningModule):
         """
         arguments = dict(locals())
         super().__init__()
-        checks.check_arguments(self.task, arguments)
+        binding.check_arguments(self.task, arguments)
         defaults = ClassifierBase.__init__.__kwdefaults__ or {}
         self._given = {name for name, default in defaults.items() if arguments[name] is not default}
         self._used: set[str] = set()  # the arguments and hooks that have been seen to act
@@ -163,7 +161,7 @@ class ClassifierBase(Part, LightningModule):
         self.averaging = averaging
         self.second_stage = second_stage
         self._fitting.check_parts(self)
-        checks.check_parts(self)
+        binding.check_parts(self)
         self._fitting.prepare_network(self)
 
         self.data_info: DataInfo | None = None
@@ -178,6 +176,13 @@ class ClassifierBase(Part, LightningModule):
         self._resumed_randomness: RandomStates | None = None
         self._step = StepState()
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
+
+    @property
+    def known_data(self) -> DataInfo:
+        """``data_info``, for what only a trained model can do."""
+        if self.data_info is None:
+            raise LPLError("This needs a trained model, which knows its classes. Fit it, or load a checkpoint.")
+        return self.data_info
 
     def default_loss(self) -> nn.Module:
         raise NotImplementedError
@@ -241,7 +246,7 @@ class ClassifierBase(Part, LightningModule):
         Args:
             prior: ``"balanced"``, ``"training"``, a table's path, or frequencies by class name. None undoes it.
         """
-        self.decision_rule.prior = None if prior is None else shares_of(prior, self.data_info)
+        self.decision_rule.prior = None if prior is None else shares_of(prior, self.known_data)
         unmeasured = [] if prior is None else self.decision_rule.unmeasured(self._class_counts)
         if unmeasured:
             warn(
@@ -337,7 +342,7 @@ class ClassifierBase(Part, LightningModule):
                 state[name] = counts  # in place of a rounded average
         if "_extra_state" in state:  # a checkpoint keeps its decisions in the header alone
             state["_extra_state"] = binding.info_as_tensor(self.data_info)
-        saving.complete_checkpoint(self, checkpoint)
+        contents.complete_checkpoint(self, checkpoint)
 
     def _follow_header(self, header: dict[str, Any]) -> None:
         """Take a checkpoint's backbone if ours is yet to be chosen, and its classes and decisions."""
@@ -354,7 +359,7 @@ class ClassifierBase(Part, LightningModule):
         self._follow_header(header)
         self.tuning_record = header["tuning"]
         self._fitting.restore_record(self)
-        replaced_parts = loading.adapt_state_dict(self, checkpoint)
+        replaced_parts = contents.adapt_state_dict(self, checkpoint)
         if resuming.is_resuming(compat.attached_trainer(self)):
             resuming.compare_settings(self, header, replaced_parts)
             self._resumed_randomness = header["random"]
@@ -374,7 +379,7 @@ class ClassifierBase(Part, LightningModule):
         ``kwargs`` replace stored constructor arguments. A network of your own has to be passed again, as ``network=``.
         """
         checkpoint = read_checkpoint(checkpoint_path, weights_only=weights_only)
-        model = loading.rebuild_model(
+        model = contents.rebuild_model(
             cls, checkpoint, origin=checkpoint_path, overrides=kwargs, strict=strict is not False, for_training=True
         )
         if isinstance(map_location, str | torch.device):

@@ -20,7 +20,7 @@ from lpl_lightning.callbacks.trainer_state import (
     training_progress,
 )
 from lpl_lightning.checkpoints import resuming
-from lpl_lightning.checkpoints.saving import run_settings_of
+from lpl_lightning.checkpoints.contents import run_settings_of
 from lpl_lightning.checkpoints.storage import use_atomic_checkpoints
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.datasets import inputs_of, target_of
@@ -34,18 +34,20 @@ from lpl_lightning.perturbations.class_aware import ClassAware
 from lpl_lightning.training import optimizers
 from lpl_lightning.training.evaluation import (
     Evaluation,
+    clean_batch,
+    decide_on_validation,
+    has_validation_data,
+    inputs_and_target,
     loader_at,
     scores_by_frequency,
     share_of_global_loss,
     whole_batch,
 )
-from lpl_lightning.training.held_out import clean_batch, decide_on_validation, has_validation_data, inputs_and_target
 from lpl_lightning.training.mixing import Mixing
 from lpl_lightning.training.second_stage import SecondStage
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.distributed import global_sum
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, warn
 
 
 class Classifier(ClassifierBase):
@@ -284,8 +286,6 @@ class Classifier(ClassifierBase):
 
     @torch.compiler.disable
     def _mixed(self, mixing: Mixing, inputs: Any, target: Tensor, batch_idx: int | None = None) -> tuple[Any, Tensor]:
-        if self.data_info is None:
-            raise LPLError("The classifier does not know its classes yet. Fit it, or load a checkpoint.")
         trainer = compat.attached_trainer(self)
         if trainer is not None and not mixing.is_on(trainer.current_epoch, trainer.max_epochs):
             return inputs, target
@@ -295,7 +295,7 @@ class Classifier(ClassifierBase):
             batch_idx = compat.batches_started(trainer) - 1
         # The seed is part of the generator's state, so a resumed run has it back.
         random = np.random.default_rng([torch.initial_seed(), self.current_epoch, batch_idx])
-        return mixing.mix(inputs, target, self.data_info.class_counts, random)
+        return mixing.mix(inputs, target, self.known_data.class_counts, random)
 
     # Evaluating and predicting
 

@@ -12,14 +12,14 @@ from lpl_lightning.callbacks.trainer_state import datamodule_has_unknown, datamo
 from lpl_lightning.checkpoints.resuming import SameCheckpoint, check_same_checkpoint
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.functional.targets import Task, as_counts
-from lpl_lightning.modules import binding, checks
+from lpl_lightning.modules import binding
 from lpl_lightning.modules.subclassing import ArgumentCheck, overrides
 from lpl_lightning.networks import Backbone, BackboneChoice, Head, LinearHead
 from lpl_lightning.perturbations.class_aware import warn_of_degenerate_classes
 from lpl_lightning.training.averaging import OwnedAveraging
-from lpl_lightning.training.held_out import check_has_clean_batches, decide_on_validation
+from lpl_lightning.training.evaluation import check_has_clean_batches, decide_on_validation
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 
 class Fitting(Callback):
@@ -100,7 +100,7 @@ class Fitting(Callback):
     def check_training_data(self, trainer: Trainer, model: Any) -> None:
         """Refuse data that this classifier cannot be trained on, before any time goes into it."""
         if model.has_unknown_targets:
-            checks.check_loss_takes_unknown(model.loss)
+            binding.check_loss_takes_unknown(model.loss)
         if getattr(model.loss, "needs_clean_batch", False):
             check_has_clean_batches(trainer, model.loss)
 

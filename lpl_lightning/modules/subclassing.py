@@ -9,8 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, warn
 
 _Hook = TypeVar("_Hook", bound=Callable[..., Any])
 _STEP_METHODS = ("training_step", "compute_loss", "loss_from_logits", "forward", "forward_with_features")

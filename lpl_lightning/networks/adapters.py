@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part
 
 

@@ -5,9 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lpl_lightning.functional.precision import without_autocast
-from lpl_lightning.functional.soft_targets import one_hot
-from lpl_lightning.functional.targets import Task
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.functional.targets import Task, one_hot
+from lpl_lightning.utilities.messages import check_range
 from lpl_lightning.utilities.parts import Part
 
 

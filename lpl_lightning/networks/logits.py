@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lpl_lightning.networks import Head
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 
 class InferenceNetwork(nn.Module):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.heads import Head
 from lpl_lightning.utilities.distributed import global_sum
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class MLGCNHead(Head):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.heads import Head
 from lpl_lightning.utilities.distributed import global_sum
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 _NEAREST = 1e-3  # a class of one image has its centroid on that image
 

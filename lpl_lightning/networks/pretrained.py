@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.base import Backbone
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError, first_line, listing, naming_missing_packages
+from lpl_lightning.utilities.messages import LPLError, first_line, listing, naming_missing_packages
 
 _WHEN: ContextVar[str] = ContextVar("when_to_load", default="now")
 _WEIGHTS = "model.safetensors"

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lpl_lightning.networks.base import Backbone
-from lpl_lightning.utilities.errors import LPLError, check_choice, listing
+from lpl_lightning.utilities.messages import LPLError, check_choice, listing
 
 _CANDIDATES = ("facebook/dinov2-small", "facebook/dinov2-base", "google/siglip-base-patch16-224")
 

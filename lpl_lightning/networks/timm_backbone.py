@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from lpl_lightning.networks.pretrained import PretrainedBackbone, Repository, could_not_get, names_a_file
-from lpl_lightning.utilities.errors import LPLError, listing, naming_missing_packages
+from lpl_lightning.utilities.messages import LPLError, listing, naming_missing_packages
 from lpl_lightning.utilities.parts import replace_arguments
 
 # Through these, a stored blueprint could make timm open a file or an address.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchvision import models
 
 from lpl_lightning.networks.pretrained import PretrainedBackbone, names_a_file
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 
 class TorchvisionBackbone(PretrainedBackbone):

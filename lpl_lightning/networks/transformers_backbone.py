@@ -16,8 +16,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.base import IMAGENET_MEAN, IMAGENET_STD, in_device_layout
 from lpl_lightning.networks.pretrained import PretrainedBackbone, Repository, could_not_get
-from lpl_lightning.utilities.errors import LPLError, check_choice, first_line, naming_missing_packages
-from lpl_lightning.utilities.messages import quietly, warn
+from lpl_lightning.utilities.messages import LPLError, check_choice, first_line, naming_missing_packages, quietly, warn
 from lpl_lightning.utilities.parts import replace_arguments
 
 # Labels of the original task, and settings through which a stored config could name code to fetch.

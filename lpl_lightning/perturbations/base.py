@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.perturbations.class_aware import ClassAware
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 
 class Perturbation(ClassAware):

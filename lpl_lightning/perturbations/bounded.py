@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional import head_classes, performance_bounds, relative_extremity
-from lpl_lightning.functional.soft_targets import nonzero_divisor
-from lpl_lightning.functional.targets import Counts
+from lpl_lightning.functional.targets import Counts, nonzero_divisor
 from lpl_lightning.perturbations.base import Perturbation
-from lpl_lightning.utilities.errors import check_choice, check_range
+from lpl_lightning.utilities.messages import check_choice, check_range
 
 ClassSplit = Literal["frequency", "performance"]
 VaryBy = Literal["counts", "confidence"]

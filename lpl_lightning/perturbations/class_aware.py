@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.functional import soft_targets, targets
+from lpl_lightning.functional import targets
 from lpl_lightning.functional.targets import Counts, Task, _whole_numbers, as_counts, task_name
-from lpl_lightning.utilities.errors import LPLError, check_range, listing
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, check_range, listing, warn
 from lpl_lightning.utilities.parts import Part
 
 _CHECKED_STEPS = 10  # on an accelerator, where each check of the targets' values waits for the device
@@ -70,7 +69,7 @@ class ClassAware(Part, nn.Module):
         self._knows_num_samples = bool(num_samples)
         self._steps_to_check = _CHECKED_STEPS
         self._soft_steps_to_count = _CHECKED_STEPS
-        self._most_labels = soft_targets.MIXED_LABELS
+        self._most_labels = targets.MIXED_LABELS
         self._constants: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
         self.register_buffer("class_counts", torch.zeros(0, dtype=torch.long))
         self.register_buffer("num_samples", torch.tensor(num_samples or 0))
@@ -175,10 +174,10 @@ class ClassAware(Part, nn.Module):
         The CPU counts them in every step. Other devices keep the most that their first steps had, and at least two.
         """
         if targets.is_free_to_read(target):
-            return soft_targets.most_labels(target)
+            return targets.most_labels(target)
         if not torch.compiler.is_compiling() and not target.is_meta and self._soft_steps_to_count:
             self._soft_steps_to_count -= 1
-            self._most_labels = max(self._most_labels, soft_targets.most_labels(target))
+            self._most_labels = max(self._most_labels, targets.most_labels(target))
         return self._most_labels
 
     def check_num_classes(self, num_classes: int) -> None:
@@ -210,7 +209,7 @@ class ClassAware(Part, nn.Module):
             self.check_takes_soft_targets()
             target = target.to(logits.dtype)
             if self._may_read(target):
-                soft_targets.check_shares(target, type(self).__name__)
+                targets.check_shares(target, type(self).__name__)
             return logits, target
         if not multilabel:
             target = target.long()

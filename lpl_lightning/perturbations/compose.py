@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.targets import Counts, Task, task_name
 from lpl_lightning.perturbations.base import Perturbation
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 
 class Compose(Perturbation):

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional import targets
-from lpl_lightning.functional.soft_targets import nonzero_divisor, pairs_of
 from lpl_lightning.functional.solvers import class_slots
-from lpl_lightning.functional.targets import Counts
+from lpl_lightning.functional.targets import Counts, nonzero_divisor, pairs_of
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.utilities.distributed import global_batch
-from lpl_lightning.utilities.errors import LPLError, check_choice, check_range
+from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
 
 _ROWS_AT_ONCE = 128  # caps the rows x D x D outer products, however large the global batch
 

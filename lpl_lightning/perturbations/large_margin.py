@@ -6,10 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import one_hot, without_floor
-from lpl_lightning.functional.targets import Counts
+from lpl_lightning.functional.targets import Counts, one_hot, without_floor
 from lpl_lightning.perturbations.base import Perturbation
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class LargeMargin(Perturbation):

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import without_floor
-from lpl_lightning.functional.targets import Counts
+from lpl_lightning.functional.targets import Counts, without_floor
 from lpl_lightning.perturbations.base import Perturbation
-from lpl_lightning.utilities.errors import check_range
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import check_range, warn
 
 
 class LDAM(Perturbation):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.functional.targets import Counts
 from lpl_lightning.perturbations.base import Perturbation
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 
 
 class LogitCompensation(Perturbation):

@@ -2,12 +2,11 @@
 
 from torch import Tensor
 
-from lpl_lightning.functional.soft_targets import without_floor
 from lpl_lightning.functional.solvers import Solver, class_perturbation
-from lpl_lightning.functional.targets import IGNORE_INDEX, Counts
+from lpl_lightning.functional.targets import IGNORE_INDEX, Counts, without_floor
 from lpl_lightning.perturbations.bounded import BoundedPerturbation, ClassSplit, VaryBy
 from lpl_lightning.utilities.distributed import global_batch
-from lpl_lightning.utilities.errors import check_choice, check_range
+from lpl_lightning.utilities.messages import check_choice, check_range
 
 
 class LPL(BoundedPerturbation):

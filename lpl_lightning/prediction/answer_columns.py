@@ -18,8 +18,7 @@ from lpl_lightning.prediction.csv_file import as_csv_cell, check_replaceable, wr
 from lpl_lightning.prediction.options import AnswerOptions
 from lpl_lightning.readers.class_tables import read_taxonomy
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import warn
+from lpl_lightning.utilities.messages import LPLError, listing, warn
 
 UNSURE = "unsure"
 UNFAMILIAR = "unfamiliar"
@@ -36,8 +35,7 @@ class AnswerColumns:
     """
 
     def __init__(self, model: Classifier, options: AnswerOptions) -> None:
-        info = model.data_info
-        assert info is not None
+        info = model.known_data
         self._multilabel = info.task == "multi_label"
         _check_possible(model, options, self._multilabel)
         self._options = options

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lpl_lightning.decisions.abstention import weighted_interval
 from lpl_lightning.decisions.counts import CountEstimate
-from lpl_lightning.decisions.pooling import pooled_target
+from lpl_lightning.decisions.held_out import pooled_target
 from lpl_lightning.functional.bounds import frequency_groups
 from lpl_lightning.metrics.intervals import Interval, wilson
 from lpl_lightning.modules import Classifier
@@ -160,7 +160,6 @@ class PromiseCheck(Callback):
         return torch.cat(self._logits).double(), target, groups.unique(return_inverse=True)[1]
 
     def _findings(self, model: Classifier, logits: Tensor, target: Tensor, groups: Tensor) -> list[CheckedShare]:
-        assert model.data_info is not None
         findings = []
         if target.ndim == 1:
             top = model.decided_logits(logits).argmax(1)
@@ -175,7 +174,7 @@ class PromiseCheck(Callback):
             findings += check_answers(ranks, taxa, target, groups, promised.ranks, level)
         if coverage is not None:
             chosen = promised.answers.candidates(logits)
-            findings += check_candidates(chosen, target, groups, model.data_info.class_counts, coverage)
+            findings += check_candidates(chosen, target, groups, model.known_data.class_counts, coverage)
         if self._table.counts is not None and self._table.counts.estimate is not None:
             findings += check_counts(self._table.counts.estimate, target)
         return findings

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.files import cache_dir
+from lpl_lightning.utilities.messages import LPLError
 
 _OUR_COLUMNS = {"predictions": b"class_1,probability_1", "counts": b"class,count,low,high"}
 _JOB_DIGITS = 12

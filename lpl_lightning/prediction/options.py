@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,11 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lpl_lightning.data.catalog import Split
-from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.catalog import Split, column_key
 from lpl_lightning.data.datamodules import ImageDataModule
 from lpl_lightning.data.images.crops import BOX_COLUMNS
-from lpl_lightning.decisions.pooling import GroupLogits
+from lpl_lightning.decisions.held_out import GroupLogits
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.answer_columns import AnswerColumns, CountsFile
@@ -24,8 +23,7 @@ from lpl_lightning.readers import Reader
 from lpl_lightning.readers.formats.detections import DETECTION_COLUMNS
 from lpl_lightning.readers.reading import read_prediction_data
 from lpl_lightning.readers.tables.grid import as_cell
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import quietly
+from lpl_lightning.utilities.messages import LPLError, listing, quietly
 
 Cells = list[Any]
 _USUAL_TOP_K = 3
@@ -49,13 +47,11 @@ class PredictionTable:
     """
 
     def __init__(self, model: Classifier, options: PredictOptions, data: ImageDataModule, split: Split) -> None:
-        if model.data_info is None:
-            raise LPLError("Only a trained model can predict. Fit it, or load a checkpoint.")
         self.rows: list[Cells] | GrowingCsv = []
         self.done = 0
         self._model = model
         self._split = split
-        self._names = model.data_info.class_names
+        self._names = model.known_data.class_names
         self._top_k, self._floors = _limits(model, options)
         self.promised = AnswerColumns(model, options) if options.needs_held_out else None
         if self.promised is not None:

@@ -14,12 +14,12 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lpl_lightning.checkpoints import header_of, loading, read_checkpoint
+from lpl_lightning.checkpoints import contents, header_of, read_checkpoint
 from lpl_lightning.checkpoints.header import COMMAND_SETTINGS, LAST_CHECKPOINT
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.checking import BadFiles
+from lpl_lightning.data.info import Prior
 from lpl_lightning.data.loaders import Batches, FeatureBatches, Features
-from lpl_lightning.data.priors import Prior
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder, feature_batches
 from lpl_lightning.modules import Classifier
@@ -28,9 +28,8 @@ from lpl_lightning.prediction.options import PredictOptions
 from lpl_lightning.prediction.rows import PredictionTable
 from lpl_lightning.tuning.frozen import reads_features
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.hardware import default_device, embedding_dtype
-from lpl_lightning.utilities.messages import inform
+from lpl_lightning.utilities.messages import LPLError, inform
 from lpl_lightning.utilities.parts import NotDescribableError, Spec, rebuild
 from lpl_lightning.utilities.progress import progress
 
@@ -51,7 +50,7 @@ def load(
         if not files.is_file(path):
             raise LPLError(f"{run_or_checkpoint} is not the folder of a finished run: it has no {LAST_CHECKPOINT}.")
     checkpoint = read_checkpoint(path)
-    module = loading.rebuild_model(
+    module = contents.rebuild_model(
         Classifier, checkpoint, origin=path, overrides=parts, strict=True, for_training=False
     )
     precision = checkpoint.get(COMMAND_SETTINGS, {}).get("trainer", {}).get("precision", "32-true")
@@ -71,10 +70,8 @@ class TrainedModel:
     """
 
     def __init__(self, module: Classifier, data: Spec | None, device: torch.device, dtype: torch.dtype) -> None:
-        if module.data_info is None:
-            raise LPLError("This checkpoint was saved before the model was trained.")
         self.module = module.to(device).eval()
-        self.class_names = module.data_info.class_names
+        self.class_names = module.known_data.class_names
         self.stored_data = data
         self._dtype = dtype
 

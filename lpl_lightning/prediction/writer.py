@@ -12,8 +12,7 @@ from lpl_lightning.prediction.csv_file import GrowingCsv, check_replaceable
 from lpl_lightning.prediction.options import PredictOptions
 from lpl_lightning.prediction.rows import PredictionTable
 from lpl_lightning.utilities import distributed, files
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import inform, show
+from lpl_lightning.utilities.messages import LPLError, inform, show
 
 
 class PredictionWriter(Callback):

@@ -3,10 +3,9 @@
 from lpl_lightning.data.catalog import Reader
 from lpl_lightning.readers.formats.arrays import CIFARBatches, IDXFiles, MedMNIST
 from lpl_lightning.readers.formats.coco import COCO, INaturalist
-from lpl_lightning.readers.formats.cub import CUB
 from lpl_lightning.readers.formats.folders import ImageFolders
 from lpl_lightning.readers.formats.labelme import LabelMe
-from lpl_lightning.readers.formats.lists import PathLists
+from lpl_lightning.readers.formats.lists import CUB, PathLists
 from lpl_lightning.readers.formats.voc import VOC, VOCFiles
 from lpl_lightning.readers.formats.yolo import YOLO
 from lpl_lightning.readers.reading import read_data

@@ -16,10 +16,8 @@ from lpl_lightning.readers.evidence import (
     unread_label_files,
 )
 from lpl_lightning.readers.finishing import LabelFileReader, NoBoxesError
-from lpl_lightning.readers.folder_names import is_packaging, words_in
 from lpl_lightning.readers.formats.arrays import CIFARBatches, IDXFiles, MedMNIST
 from lpl_lightning.readers.formats.coco import COCO, INaturalist
-from lpl_lightning.readers.formats.cub import CUB
 from lpl_lightning.readers.formats.detections import detector_error
 from lpl_lightning.readers.formats.folders import (
     ImageFolders,
@@ -28,14 +26,14 @@ from lpl_lightning.readers.formats.folders import (
     has_images_in_folders,
 )
 from lpl_lightning.readers.formats.labelme import LabelMe
-from lpl_lightning.readers.formats.lists import PathLists
+from lpl_lightning.readers.formats.lists import CUB, PathLists
 from lpl_lightning.readers.formats.voc import VOC, VOCFiles
 from lpl_lightning.readers.formats.yolo import YOLO
 from lpl_lightning.readers.locate import sample_of
-from lpl_lightning.readers.survey import Survey
+from lpl_lightning.readers.survey import Survey, is_packaging, words_in
 from lpl_lightning.readers.tables.grid import LABEL_TABLE
 from lpl_lightning.readers.tables.label_table import LabelTable
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 # These are known by a fixed set of file names, which nothing else has.
 _UNMISTAKABLE = (CIFARBatches, IDXFiles, VOC, CUB, MedMNIST)

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from lpl_lightning.data.catalog import Catalog
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.readers.folder_names import split_of_folders, words_in
 from lpl_lightning.readers.formats.folders import class_folder_names
-from lpl_lightning.readers.survey import Survey, folded, stem_of
+from lpl_lightning.readers.survey import Survey, folded, split_of_folders, stem_of, words_in
 from lpl_lightning.readers.text import filled_lines, peek_text
 
 _OTHER_PURPOSES = {

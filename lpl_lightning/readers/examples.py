@@ -12,7 +12,7 @@ from lpl_lightning.readers.drawings import Drawing
 from lpl_lightning.readers.locate import AmbiguousNameError, Locator, locator_for
 from lpl_lightning.readers.survey import Survey, option_flags
 from lpl_lightning.readers.tables.grid import Grid, Row
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 _T = TypeVar("_T")
 IMAGE_FILES = "Image files"

@@ -14,16 +14,18 @@ from lpl_lightning.data.catalog import (
     SPLITS,
     Catalog,
     FilePaths,
+    Indices,
+    Labels,
     Reader,
     Split,
     Taxonomy,
     agreed,
+    column_key,
+    group_ids,
     natural_order,
     with_final_classes,
 )
-from lpl_lightning.data.class_names import column_key
 from lpl_lightning.data.images.crops import Crops
-from lpl_lightning.data.labels import Indices, Labels, group_ids
 from lpl_lightning.functional.folds import first_linked
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.examples import NO_LABEL, Example, Examples
@@ -31,7 +33,7 @@ from lpl_lightning.readers.placing import NO_BOX, place_boxes
 from lpl_lightning.readers.survey import Survey, option_flags
 from lpl_lightning.readers.tables import column_names
 from lpl_lightning.readers.tables.grid import FrameSurvey, Grid
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 from lpl_lightning.utilities.parts import describe_or_none
 
 

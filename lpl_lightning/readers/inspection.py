@@ -14,21 +14,19 @@ import torch
 from PIL import Image, ImageDraw
 
 from lpl_lightning.data.catalog import Catalog, Split
-from lpl_lightning.data.checking import check_files
+from lpl_lightning.data.checking import check_files, overlap_messages
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.crops import BOX_COLUMNS
 from lpl_lightning.data.images.fitting import spread
 from lpl_lightning.data.intensity_choice import IntensityChoice, blank_messages
-from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.functional.targets import Task, task_name
 from lpl_lightning.readers import Reader, read_data
 from lpl_lightning.readers.class_tables import read_renames
-from lpl_lightning.readers.tables.cells import as_label_cell, as_path_cell
+from lpl_lightning.readers.tables.grid import as_label_cell, as_path_cell
 from lpl_lightning.readers.tables.label_table import UNKNOWN_LABELS
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.files import as_text_cell, atomic_write, csv_text, write_text
-from lpl_lightning.utilities.messages import aligned
+from lpl_lightning.utilities.messages import LPLError, aligned
 
 _MOST_CLASSES_SHOWN = 40
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -10,9 +11,16 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 from lpl_lightning.data.images import is_image_name
-from lpl_lightning.readers.folder_names import holds_derived_images, holds_labels, split_of_folders
-from lpl_lightning.readers.survey import Listing, Survey, folded, stem_of
-from lpl_lightning.utilities.errors import listing
+from lpl_lightning.readers.survey import (
+    Listing,
+    Survey,
+    folded,
+    holds_derived_images,
+    holds_labels,
+    split_of_folders,
+    stem_of,
+)
+from lpl_lightning.utilities.messages import listing
 
 File = tuple[str, ...]
 _T = TypeVar("_T")
@@ -37,30 +45,23 @@ class _Folder:
             return name
         if not self.entries.files:
             return None
-        matches = self._files.get(folded(name), [])
+        matches = [match for match in self._alike.get(folded(name), []) if match in self.entries.files]
         images = list(filter(is_image_name, matches))
         return _the_one(name, images or matches)
 
     def folder_named(self, name: str) -> str | None:
         if name in self.entries.folders or name in (".", ".."):
             return name
-        return _the_one(name, self._folders.get(folded(name), []))
+        return _the_one(name, [match for match in self._alike.get(folded(name), []) if match in self.entries.folders])
 
     @cached_property
-    def _files(self) -> dict[str, list[str]]:
-        files: dict[str, list[str]] = {}
-        for name in self.entries.files:
-            files.setdefault(folded(name), []).append(name)
-            if is_image_name(name):
-                files.setdefault(folded(stem_of(name)), []).append(name)
-        return files
-
-    @cached_property
-    def _folders(self) -> dict[str, list[str]]:
-        folders: dict[str, list[str]] = {}
-        for name in self.entries.folders:
-            folders.setdefault(folded(name), []).append(name)
-        return folders
+    def _alike(self) -> dict[str, list[str]]:
+        """The entries under their folded names, and images also without their extension."""
+        alike = defaultdict(list)
+        for name in (*self.entries.files, *self.entries.folders):
+            for spelling in {name, stem_of(name) if is_image_name(name) else name}:
+                alike[folded(spelling)].append(name)
+        return alike
 
 
 def _the_one(name: str, matches: list[str]) -> str | None:
@@ -81,14 +82,11 @@ class PathEnd:
     @cached_property
     def longer(self) -> dict[str, "PathEnd"]:
         """The ends that are one folder longer, by that folder's name."""
-        ends: dict[str, PathEnd] = {}
+        ends: dict[str, PathEnd] = defaultdict(lambda: PathEnd([], self.depth + 1))
         for file in self.files:
             folder = self.folder_above(file)
-            if folder is None:
-                continue
-            if folder not in ends:
-                ends[folder] = PathEnd([], self.depth + 1)
-            ends[folder].files.append(file)
+            if folder is not None:
+                ends[folder].files.append(file)
         return ends
 
     def folder_above(self, file: tuple[str, ...]) -> str | None:
@@ -102,15 +100,13 @@ class PathEnds:
 
     def __init__(self, survey: Survey, folder: Path) -> None:
         self.prefix = os.path.join(folder, "")
-        self._by_name: dict[str, PathEnd] = {}
+        self._by_name: dict[str, PathEnd] = defaultdict(lambda: PathEnd([], 0))
         folders: set[str] = set()
         for path in filter(is_image_name, survey.walk(folder)):
             file = tuple(path.removeprefix(self.prefix).split(os.sep))
             folders.update(file[:-1])
             name = folded(file[-1])
             for key in (name, stem_of(name)):
-                if key not in self._by_name:
-                    self._by_name[key] = PathEnd([], 0)
                 self._by_name[key].files.append(file)
         self.folder_names = set(map(folded, folders))
 

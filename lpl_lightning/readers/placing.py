@@ -10,7 +10,7 @@ from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.crops import Box, Frame, frame_of
 from lpl_lightning.readers.drawings import Corners, Drawing
 from lpl_lightning.readers.examples import Example, Examples
-from lpl_lightning.utilities.errors import first_line
+from lpl_lightning.utilities.messages import first_line
 
 _SAME_SHAPE = 0.02  # by which the aspect ratios of an image and of its scaled copy may differ
 _MANY_OUTSIDE = 0.1

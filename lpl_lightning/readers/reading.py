@@ -12,30 +12,46 @@ from typing import Any
 
 import numpy as np
 
-from lpl_lightning.data.catalog import Account, Catalog, Reader, with_final_classes
-from lpl_lightning.data.class_names import case_twins, respelled
+from lpl_lightning.data.catalog import (
+    Account,
+    Catalog,
+    Reader,
+    case_twins,
+    group_ids,
+    joined_splits,
+    with_final_classes,
+)
 from lpl_lightning.data.datasets import is_frame
+from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.images.dicom import patient_of
 from lpl_lightning.data.images.intensity import Intensity
-from lpl_lightning.data.images.pictures import is_image_name, may_be_dicom
+from lpl_lightning.data.images.pictures import may_be_dicom
 from lpl_lightning.data.info import DataInfo
-from lpl_lightning.data.labels import group_ids
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.class_tables import read_renames as read_renames
 from lpl_lightning.readers.detect import layout_and_files, read_with
 from lpl_lightning.readers.evidence import unread_label_files
 from lpl_lightning.readers.examples import IMAGE_FILES
+from lpl_lightning.readers.finishing import LabelFileReader
+from lpl_lightning.readers.formats.coco import COCO, INaturalist
 from lpl_lightning.readers.formats.folders import ImageFolders, doubts_about
-from lpl_lightning.readers.reuse import read_with_fitting_options, recorded_reader
+from lpl_lightning.readers.formats.lists import PathLists
+from lpl_lightning.readers.formats.voc import VOC
 from lpl_lightning.readers.survey import Survey
-from lpl_lightning.readers.tables.exports.ranks import RANKS
-from lpl_lightning.readers.tables.grid import FrameSurvey
+from lpl_lightning.readers.tables.containers import WORKBOOK_SUFFIXES, sheets_as_csv
+from lpl_lightning.readers.tables.grid import FrameSurvey, Grid
 from lpl_lightning.readers.tables.label_table import LabelTable
+from lpl_lightning.readers.tables.opening import BINARY_SUFFIXES, DELIMITED_SUFFIXES, TABLE_SUFFIXES, open_tables
+from lpl_lightning.readers.tables.published import RANKS
+from lpl_lightning.readers.text import is_unicode, read_bytes
 from lpl_lightning.readers.unlabelled import read_held, read_unlabelled
-from lpl_lightning.utilities.errors import LPLError, listing, naming_missing_packages
-from lpl_lightning.utilities.messages import inform, warn
+from lpl_lightning.utilities.messages import LPLError, inform, listing, naming_missing_packages, warn
+from lpl_lightning.utilities.parts import class_path
 
 _MOST_OTHER_FILES = 20_000  # a table may lie in a home folder, with far more files than could be listed in time
+Read = Callable[[Reader | None], Catalog]
+
+_IMAGES_TRIED = 50
 
 
 @naming_missing_packages()
@@ -100,18 +116,7 @@ def read_frames(frames: Mapping[str, Any], reader: Reader | None, task: Task, cl
     options: Any = copy.copy(reader or LabelTable())
     options.split_column = "none"
     parts = {name: read_data(FrameSurvey(frame, f"{name}_dataset", task), options) for name, frame in frames.items()}
-    first = next(iter(parts.values()))
-    known = class_names or first.class_names
-    others = {name for part in parts.values() for name in respelled(part.class_names, known)}.difference(known)
-    whole = Catalog(first.layout, task, [*known, *sorted(others)], untrained=sorted(others), reader=first.reader)
-    if class_names is None and first.taxonomy:
-        whole.taxonomy = {rank: taxa + [None] * len(others) for rank, taxa in first.taxonomy.items()}
-    for name, part in parts.items():
-        whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
-        whole.problems += part.problems
-        whole.accounts += part.accounts
-        whole.notes += [note for note in part.notes if note not in whole.notes]
-    return whole
+    return joined_splits(parts, class_names)
 
 
 @naming_missing_packages()
@@ -232,3 +237,127 @@ def _at_trained_rank(
             if known.issuperset(by_rank.class_names):
                 return by_rank
     return catalog
+
+
+def recorded_reader(trained: DataInfo | None, survey: Survey) -> Reader | None:
+    """Return a reader with the columns that were chosen in training, if the data is a table that has them too."""
+    spec = trained and trained.reader
+    if not spec or spec["class_path"] != class_path(LabelTable):
+        return None
+    wanted = {"image_column", *(("label_column", "label_columns") if survey.labelled else ())}
+    recorded = LabelTable(**{name: value for name, value in spec["init_args"].items() if "_column" in name})
+    fitted = _fitted(recorded, survey)
+    has_them = all(getattr(fitted, name, None) == getattr(recorded, name) for name in wanted)
+    return fitted if has_them and recorded.image_column else None
+
+
+def read_with_fitting_options(survey: Survey, reader: Reader | None, read: Read) -> Catalog:
+    """Call ``read`` with those of the reader's options that fit the data, or with None if it has another layout.
+
+    The options may come from a checkpoint, and describe files that were saved in another way. The catalog's notes name
+    those that were left out.
+    """
+    fitted = reader and _fitted(reader, survey)
+    if fitted is None:
+        return read(None)
+    catalog = _from_the_nearest_images(fitted, read)
+    unused = [name for name, value in vars(fitted).items() if value is None and vars(reader).get(name) is not None]
+    if unused:
+        catalog.notes.append(
+            f"Read {survey.root} without the reader's {listing(unused)}, which it does not need or fit."
+        )
+    return catalog
+
+
+def _fitted(reader: Reader, survey: Survey) -> Reader | None:
+    reader = copy.copy(reader)
+    if isinstance(survey, FrameSurvey):
+        options = reader if isinstance(reader, LabelTable) else LabelTable(image_dir=getattr(reader, "image_dir", None))
+        _fit_columns(options, _fit_header(options, survey, [survey.root]))
+        return options
+    if isinstance(reader, VOC | COCO):
+        reader.train_ids = None
+    if isinstance(reader, COCO) and reader.year and not any(survey.root.glob(f"annotations/*{reader.year}.json")):
+        reader.year = None
+    if isinstance(reader, LabelTable):
+        return _fitted_table_reader(reader, survey)
+    if isinstance(reader, PathLists):
+        _fit_encoding(reader, _files(survey, ".txt"))
+        if survey.is_file and survey.root.suffix.lower() not in DELIMITED_SUFFIXES and reader.encoding:
+            return reader  # a list to predict on has no labels to be recognised by
+    return reader if reader.recognises(survey.root) else None
+
+
+def _files(survey: Survey, *suffixes: str) -> list[Path]:
+    """A file that the user gave counts whatever its extension."""
+    if survey.is_file:
+        return [] if is_image_name(survey.root.name) else [survey.root]
+    return survey.label_files(*suffixes)
+
+
+def _fit_encoding(reader: LabelTable | PathLists, files: list[Path]) -> None:
+    texts = [path for path in files if path.suffix.lower() not in BINARY_SUFFIXES]
+    if reader.encoding and all(is_unicode(read_bytes(path)) for path in texts):
+        reader.encoding = None
+
+
+def _fitted_table_reader(reader: LabelTable, survey: Survey) -> Reader | None:
+    files = _files(survey, *TABLE_SUFFIXES)
+    if not files:
+        return None
+    if survey.is_file and not reader.delimiter and PathLists().label_files(survey):
+        return None
+    if survey.is_file and (COCO().label_files(survey) or INaturalist().label_files(survey)):
+        return None
+    _fit_encoding(reader, files)
+    workbooks = [path for path in files if path.suffix.lower() in WORKBOOK_SUFFIXES]
+    if reader.sheet and not any(reader.sheet in survey.remember(sheets_as_csv, path) for path in workbooks):
+        reader.sheet = None
+    _fit_columns(reader, _fit_header(reader, survey, files))
+    return reader if survey.is_file or reader.label_files(survey) else None
+
+
+def _fit_columns(reader: LabelTable, grids: list[Grid]) -> None:
+    def is_present(column: str) -> bool:
+        return any(grid.has(column) for grid in grids)
+
+    if reader.label_column and not is_present(reader.label_column):
+        reader.label_column = None
+    if reader.label_columns and not any(map(is_present, reader.label_columns)):
+        reader.label_columns = None
+    for option in ("split_column", "group_column"):
+        if getattr(reader, option) not in (None, "none") and not is_present(getattr(reader, option)):
+            setattr(reader, option, None)
+
+
+def _fit_header(reader: LabelTable, survey: Survey, files: list[Path]) -> list[Grid]:
+    """Keep ``image_column`` and ``delimiter`` as far as they lead to a table, and return the tables' grids."""
+    given = (reader.image_column, reader.delimiter)
+    for image_column in dict.fromkeys((given[0], None)):
+        for delimiter in dict.fromkeys((given[1], None)):
+            reader.image_column = image_column
+            reader.delimiter = delimiter
+            grids = [grid for path in files for grid in _grids(reader, survey, path)]
+            if grids and (delimiter is None or any(len(grid.names) > 1 for grid in grids)):
+                return grids
+    reader.image_column, reader.delimiter = given
+    return []
+
+
+def _grids(reader: LabelTable, survey: Survey, path: Path) -> list[Grid]:
+    try:
+        return [table.grid for table in open_tables(survey, path, reader)]
+    except LPLError:
+        return []  # if the file matters, reading reports it
+
+
+def _from_the_nearest_images(reader: Any, read: Read) -> Catalog:
+    """Images beside the labels win over ``image_dir``, whose training images may have the same names."""
+    if isinstance(reader, LabelFileReader) and (image_dir := getattr(reader, "image_dir", None)):
+        vars(reader)["image_dir"] = None
+        with suppress(LPLError):
+            catalog = read(reader)
+            if any(os.path.isfile(path) for split in catalog.splits.values() for path in split.store[:_IMAGES_TRIED]):
+                return catalog
+        vars(reader)["image_dir"] = image_dir
+    return read(reader)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from lpl_lightning.data import limits
 from lpl_lightning.readers.survey import option_flags
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, first_line, listing
 
 PEEK_BYTES = 2**16
 _MARKS = (
@@ -53,9 +53,9 @@ def read_bytes(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def read_text(path: Path, encoding: str | None = None, *, cure: str = "Save it as UTF-8.") -> str:
+def read_text(path: Path, encoding: str | None = None) -> str:
     """Decode a file that is Unicode or in the named code page, and make its line ends ``\\n``."""
-    return _text_of(path, read_bytes(path), encoding, cure)
+    return _text_of(path, read_bytes(path), encoding)
 
 
 def read_label_text(path: Path, notes: list[str], encoding: str | None = None, reader: str | None = None) -> str:
@@ -64,24 +64,33 @@ def read_label_text(path: Path, notes: list[str], encoding: str | None = None, r
     ``reader`` is the one whose ``encoding`` option a message should offer.
     """
     data = read_bytes(path)
-    if encoding is not None or is_unicode(data):
-        return _text_of(path, data, encoding, "Save it as UTF-8.")
-    found = decodings(data)
+    found = [] if encoding is not None or is_unicode(data) else decodings(data)
     likely = [decoding for decoding in found if decoding.likely]
     if len(likely) == 1:
-        code_page, example, _ = likely[0]
-        notes.append(f"Took {path} to be in the code page {code_page}, which gives {example!r}.")
-        return _text_of(path, data, code_page, "Save it as UTF-8.")
-    shown = likely or found
-    if not shown:
-        return _text_of(path, data, None, "Save it as UTF-8.")
-    examples = listing((f"{decoding.example!r} in {decoding.code_page}" for decoding in shown), 6)
-    cure = "Save it as UTF-8"
-    if reader is not None:
-        cure += (
-            f", or name the code page that is right, such as: {option_flags(reader, 'encoding', shown[0].code_page)}"
+        encoding = likely[0].code_page
+        notes.append(f"Took {path} to be in the code page {encoding}, which gives {likely[0].example!r}.")
+    elif found:
+        examples = listing((f"{decoding.example!r} in {decoding.code_page}" for decoding in likely or found), 6)
+        option = reader and option_flags(reader, "encoding", found[0].code_page)
+        cure = f", or name the code page that is right, such as: {option}" if option else ""
+        raise LPLError(
+            f"{path} is not UTF-8, and its code page is unclear. It has {examples}.\nSave it as UTF-8{cure}."
         )
-    raise LPLError(f"{path} is not UTF-8, and its code page is unclear. It has {examples}.\n{cure}.")
+    return _text_of(path, data, encoding)
+
+
+def _text_of(path: Path, data: bytes, encoding: str | None) -> str:
+    encoding = _marked_encoding(data) or encoding or _unmarked_encoding(data)
+    try:
+        text = _with_plain_line_ends(_decoded(data, encoding, "strict"))
+    except UnicodeDecodeError as error:
+        line = len(data[: error.start + 1].splitlines())
+        found = f"{path} line {line} is not {encoding} text (byte {data[error.start]:#04x})."
+        raise LPLError(f"{found}\nSave it as UTF-8.") from error
+    if "\0" in text:
+        raise LPLError(f"{path} is not a text file. Save it as UTF-8.")
+    limits.check(path, rows=text.count("\n"))
+    return text
 
 
 def is_unicode(data: bytes) -> bool:
@@ -103,20 +112,6 @@ def peek_text(path: Path, encoding: str | None = None) -> str:
         encoding = next((decoding.code_page for decoding in decodings(whole_lines)), None)
     text = _decoded(data, _marked_encoding(data) or encoding or _unmarked_encoding(data), "replace")
     return _with_plain_line_ends(text)
-
-
-def _text_of(path: Path, data: bytes, encoding: str | None, cure: str) -> str:
-    encoding = _marked_encoding(data) or encoding or _unmarked_encoding(data)
-    try:
-        text = _decoded(data, encoding, "strict")
-    except UnicodeDecodeError as error:
-        line = len(data[: error.start + 1].splitlines())
-        raise LPLError(f"{path} line {line} is not {encoding} text (byte {data[error.start]:#04x}).\n{cure}") from error
-    if "\0" in text:
-        raise LPLError(f"{path} is not a text file. {cure}")
-    text = _with_plain_line_ends(text)
-    limits.check(path, rows=text.count("\n"))
-    return text
 
 
 def _with_plain_line_ends(text: str) -> str:

@@ -11,11 +11,11 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from lpl_lightning.data.catalog import Catalog, FilePaths, Reader, Split
+from lpl_lightning.data.catalog import Catalog, FilePaths, Labels, Reader, Split
+from lpl_lightning.data.datasets import is_frame
 from lpl_lightning.data.images import Intensity, is_image_name
 from lpl_lightning.data.images.intensity import Samples, samples_of_picture
-from lpl_lightning.data.images.pictures import naming_the_file, upright
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.images.pictures import is_deep, naming_the_file, upright
 from lpl_lightning.readers.detect import read_with
 from lpl_lightning.readers.examples import Example, Examples
 from lpl_lightning.readers.finishing import NoBoxesError, finish
@@ -27,7 +27,7 @@ from lpl_lightning.readers.tables.grid import FrameSurvey
 from lpl_lightning.readers.tables.label_table import LabelTable
 from lpl_lightning.readers.tables.opening import BINARY_SUFFIXES, TABLE_SUFFIXES, Table, open_tables
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 _LAYOUT = "unlabelled images"
 _CHANNELS = (1, 3, 4)
@@ -164,9 +164,7 @@ def as_image(entry: object, position: int, intensity: Intensity | None = None) -
     if not isinstance(entry, np.ndarray) or not _holds_pixels(entry):
         raise LPLError(f"Entry {position} is a {type(entry).__name__}. Give paths, PIL images or arrays of pixels.")
     if intensity is not None and entry.size and entry.ndim in (2, 3):
-        channels_first = entry.ndim == 3 and len(entry) < entry.shape[2]
-        values = entry.transpose(1, 2, 0) if channels_first else np.atleast_3d(entry)
-        return _shown(Samples(values, str(entry.dtype)), intensity, position)
+        return _shown(_samples_of(entry), intensity, position)
     pixels = entry
     if pixels.ndim == 3 and pixels.shape[-1] not in _CHANNELS:
         pixels = pixels.transpose(1, 2, 0)
@@ -175,6 +173,19 @@ def as_image(entry: object, position: int, intensity: Intensity | None = None) -
     if not pixels.size or not (pixels.ndim == 2 or pixels.shape[2:] in ((3,), (4,))):
         raise LPLError(f"Image {position} has the shape {entry.shape}. Give (height, width) or (height, width, 3).")
     return Image.fromarray(_in_a_depth_of_pillow(pixels, position))
+
+
+def deep_samples(images: Any) -> list[Samples]:
+    """Return the values of those images in memory that have 16 bits, to fit their range as that of files."""
+    entries = [] if isinstance(images, str | os.PathLike) or is_frame(images) else as_list(images)
+    arrays = [np.asarray(each) if isinstance(each, Image.Image) and is_deep(each) else each for each in entries]
+    return [_samples_of(each) for each in arrays if isinstance(each, np.ndarray) and each.dtype == np.uint16]
+
+
+def _samples_of(array: np.ndarray) -> Samples:
+    channels_first = array.ndim == 3 and len(array) < array.shape[2]
+    values = array.transpose(1, 2, 0) if channels_first else np.atleast_3d(array)
+    return Samples(values, str(array.dtype), is_colour=values.shape[2] == 3)
 
 
 def _shown(samples: Samples, intensity: Intensity, position: int) -> Image.Image:

@@ -4,6 +4,9 @@ import base64
 import hashlib
 import os
 import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from importlib import resources
 from typing import Any
 
@@ -12,18 +15,250 @@ from jinja2 import Environment, FunctionLoader, UndefinedError
 from markupsafe import Markup, escape
 
 from lpl_lightning.report import plots
-from lpl_lightning.report.subject import Subject, read_subject
 from lpl_lightning.runs import summary, tables
-from lpl_lightning.runs.examples import LARGE, MOST_EXAMPLES, SMALL, as_jpeg, outline_of, picture_of
-from lpl_lightning.runs.outcomes import NO_CLASS
-from lpl_lightning.runs.results import REVIEW, read_image_results
-from lpl_lightning.runs.scores import compared_score, mean_score
+from lpl_lightning.runs.outcomes import (
+    LARGE,
+    MOST_EXAMPLES,
+    NO_CLASS,
+    SMALL,
+    as_jpeg,
+    commonest_confusions,
+    count_confusions,
+    outline_of,
+    picture_of,
+)
+from lpl_lightning.runs.results import (
+    COMPARISON,
+    DETAILS,
+    METRICS,
+    REVIEW,
+    Details,
+    ImageResults,
+    SplitScores,
+    compared_score,
+    difference_between,
+    mean_score,
+    place_of,
+    read_image_results,
+    read_json,
+    shown_stage,
+    with_differences,
+)
+from lpl_lightning.runs.tables import LONG_TITLES, comparison_rows
+from lpl_lightning.tuning.table import candidate_rows, race_rows
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, first_line
-from lpl_lightning.utilities.messages import percent, without_empty_columns
+from lpl_lightning.utilities.messages import LPLError, TextTable, first_line, percent, without_empty_columns
 
+_FEW_IMAGES = 50  # to train on
 _LONGEST_NAME = 120
 _SAME_OUTLINE = 0.97
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A run or a comparison. Where the page shows a single run of a comparison, that is the best method's first.
+
+    Attributes:
+        folder: The one that was given, or "" if several were.
+        runs: Each method's details, by seed. A lone run's method is "".
+        methods: The rows of a comparison, and otherwise none.
+        run_folder: The single run's.
+        details: The single run's.
+        metrics: The single run's.
+    """
+
+    folder: files.Location
+    runs: plots.Runs
+    methods: list[dict[str, Any]]
+    run_folder: files.Location
+    details: Details
+    metrics: dict[str, float]
+
+    @property
+    def class_names(self) -> list[str]:
+        return self.details["data"]["class_names"]
+
+    @property
+    def class_counts(self) -> list[int]:
+        return self.details["data"]["class_counts"]
+
+    @property
+    def multilabel(self) -> bool:
+        return self.scores.multilabel
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return self.details.get("tuning_record") or {}
+
+    @property
+    def stage(self) -> str:
+        return shown_stage(self.details)
+
+    @cached_property
+    def scores(self) -> SplitScores:
+        """The single run's, on the split that is shown."""
+        return self.scores_of(self.stage)
+
+    def scores_of(self, stage: str) -> SplitScores:
+        return SplitScores(self.metrics, self.details, stage)
+
+    @cached_property
+    def class_scores_by_method(self) -> dict[str, np.ndarray]:
+        """Each class's recall or average precision, as a mean over the seeds. The best method comes first."""
+        means = {}
+        for method in sorted(self.runs, key=lambda method: self.best is None or method != self.best["method"]):
+            seeds = [SplitScores({}, run, shown_stage(run)).per_class for run in self.runs[method]]
+            known = [values for values in seeds if values is not None]
+            means[method] = plots.nanmean(np.array(known), 0) if known else np.full(len(self.class_names), np.nan)
+        return means
+
+    @property
+    def class_scores(self) -> np.ndarray:
+        return next(iter(self.class_scores_by_method.values()))
+
+    @property
+    def best(self) -> dict[str, Any] | None:
+        return _best_of(self.methods)
+
+    @cached_property
+    def image_results(self) -> ImageResults:
+        return read_image_results(self.run_folder, self.stage)
+
+    def weakest_first(self) -> list[int]:
+        """Order the classes by their score and, among equals, by how many images show it. Unscored ones come last."""
+        images = self.scores.recorded.get("classes", {}).get("support", self.class_counts)
+        return np.lexsort((-np.array(images), self.class_scores)).tolist()
+
+    def weak_classes(self) -> list[int]:
+        """Return the classes that are weaker than the best, the weakest first."""
+        values = self.class_scores
+        best = np.nan_to_num(values).max()
+        return [index for index in self.weakest_first() if values[index] < best]
+
+    def unscored_classes(self) -> list[int]:
+        return np.flatnonzero(np.isnan(self.class_scores)).tolist()
+
+    def with_few_images(self, classes: list[int]) -> list[int]:
+        return [index for index in classes if self.class_counts[index] < _FEW_IMAGES]
+
+    def taken_for(self) -> list[list[int] | None]:
+        """Return, for each class, what it is most often taken for, and in how many images."""
+        outcomes = self.image_results.outcomes
+        if "taken_for" in self.scores.recorded or outcomes is None:
+            return self.scores.recorded.get("taken_for", [])
+        return commonest_confusions(count_confusions(outcomes), len(self.class_names))  # format 2 did not count them
+
+    def surest_answers(self) -> tuple[float, float]:
+        """Return a share of the images, from four fifths on, and how many of that many surest answers are right."""
+        assert self.image_results.outcomes is not None
+        answered, right = plots.answer_curve(self.image_results.outcomes, balanced=False)
+        place = np.searchsorted(answered, 0.8)
+        return answered[place], right[place]
+
+    def gain_over(self, baselines: Collection[str]) -> dict[str, Any] | None:
+        """Return the difference between the best other method and the first that has one of these names."""
+        scored = [method for method in self.methods if method["difference"] is not None]
+        baseline = next((method for method in scored if method["method"] in baselines), None)
+        rival = max((method for method in scored if method is not baseline), key=mean_score, default=None)
+        if baseline is None or rival is None:
+            return None
+        return difference_between(self.folder, rival, baseline) | {
+            "rival": rival["method"],
+            "baseline": baseline["method"],
+        }
+
+    def comparison_table(self) -> TextTable:
+        score = LONG_TITLES.get(compared_score(self.best or {"runs": []}) or "")
+        return _deciding_first(comparison_rows(self.methods, LONG_TITLES), "method", score)
+
+    def race_table(self) -> TextTable:
+        rows = race_rows(self.tuning["race"], self.tuning["score"])
+        return _deciding_first(rows, *rows[0][:2])
+
+    def candidate_table(self, candidates: list[dict[str, Any]]) -> TextTable:
+        rows = candidate_rows(self.tuning | {"candidates": candidates})
+        return _deciding_first(rows, *rows[0][:3])
+
+
+def read_subject(folder: files.Location, *others: files.Location) -> Subject:
+    if others:
+        return _compared("", _rows_of_runs([folder, *others]))
+    if files.is_file(files.join(folder, COMPARISON)):
+        return _compared(folder, read_json(files.join(folder, COMPARISON))["methods"])
+    details = _read_details(folder)
+    return Subject(folder, {"": [details]}, [], folder, details, read_json(files.join(folder, METRICS)))
+
+
+def _compared(folder: files.Location, methods: list[dict[str, Any]]) -> Subject:
+    runs = {}
+    for method in methods:
+        if method["runs"]:
+            runs[method["method"]] = [_read_details(place_of(folder, run)) for run in method["runs"]]
+    methods = with_differences(folder, methods)
+    best = _best_of(methods)
+    if best is None:
+        raise LPLError(f"No run of the comparison in {folder} has finished yet.")
+    first = best["runs"][0]
+    return Subject(folder, runs, methods, place_of(folder, first), runs[best["method"]][0], first["scores"])
+
+
+def _rows_of_runs(folders: Sequence[files.Location]) -> list[dict[str, Any]]:
+    """Describe finished runs as the rows of a comparison. The split that each one's report shows is its test split."""
+    rows: list[dict[str, Any]] = []
+    kinds = []
+    first = _read_details(folders[0])["data"]
+    for place, (folder, title) in enumerate(zip(folders, _titles(folders), strict=True)):
+        if any(files.same_place(folder, earlier) for earlier in folders[:place]):
+            raise LPLError(f"{folder} is given twice. Give each run once.")
+        details = _read_details(folder)
+        if any(details["data"][key] != first[key] for key in ("task", "class_names")):
+            raise LPLError(
+                f"{folders[0]} and {folder} have different classes, so their scores cannot be compared. "
+                "Make a report of each."
+            )
+        metrics = read_json(files.join(folder, METRICS))
+        prefix = f"{shown_stage(details)}/"
+        shown = {f"test/{key.removeprefix(prefix)}": value for key, value in metrics.items() if key.startswith(prefix)}
+        if not shown:
+            raise LPLError(f"The run in {folder} has no scores to compare. Leave it out.")
+        rows.append(
+            {"method": title, "setting": "", "runs": [{"folder": os.fspath(folder), "scores": metrics | shown}]}
+        )
+        kinds.append(SplitScores(metrics, details, shown_stage(details)).kind)
+    for row, kind in zip(rows, kinds, strict=True) if len(set(kinds)) > 1 else ():
+        row["method"] += f" ({kind.replace('out-of-fold', 'cross-validation')})"
+    return rows
+
+
+def _titles(folders: Sequence[files.Location]) -> list[str]:
+    names = [files.name_of(folder) for folder in folders]
+    return names if len(set(names)) == len(names) else [os.fspath(folder) for folder in folders]
+
+
+def _read_details(folder: files.Location) -> dict[str, Any]:
+    if not files.is_file(files.join(folder, DETAILS)):
+        if files.is_file(files.join(folder, COMPARISON)):
+            raise LPLError(f"{folder} is a comparison. Give it alone, or give the folders of runs inside it.")
+        raise LPLError(f"{folder} has no finished run or comparison. Give the folder that lpl fit or compare named.")
+    details = read_json(files.join(folder, DETAILS))
+    if details["data"] is None:
+        raise LPLError(f"The run in {folder} has no per-class results: its model is not one of our classifiers.")
+    return details
+
+
+def _best_of(methods: list[dict[str, Any]]) -> dict[str, Any] | None:
+    finished = [method for method in methods if method["runs"]]
+    for method in finished:
+        if method["difference"] is not None and method["difference"]["verdict"] == "best":
+            return method
+    return next(iter(finished), None)
+
+
+def _deciding_first(table: TextTable, *titles: str | None) -> TextTable:
+    """Put these columns and the verdict first, where a phone shows them."""
+    leading = [*titles, "verdict", "classes", "against the best", "95% interval"]
+    order = [table[0].index(title) for title in dict.fromkeys([*leading, *table[0]]) if title in table[0]]
+    return [[row[column] for column in order] for row in table]
 
 
 def report_page(folder: files.Location, *others: files.Location, images: bool = True) -> str:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from lpl_lightning.runs.outcomes import Outcomes
-from lpl_lightning.runs.scores import Details, shown_stage
+from lpl_lightning.runs.results import Details, shown_stage
 
 Runs = Mapping[str, Sequence[Details]]
 _MOST_NAMED = 25

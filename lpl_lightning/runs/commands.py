@@ -30,8 +30,8 @@ from lpl_lightning.prediction.checking import PromiseCheck
 from lpl_lightning.prediction.options import CheckOptions, PredictOptions
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.prediction.writer import PredictionWriter
+from lpl_lightning.runs.configs import CommandLine, Flag, as_flag_value
 from lpl_lightning.runs.console import briefly, explain, without_chatter
-from lpl_lightning.runs.flags import CommandLine, Flag, as_flag_value
 from lpl_lightning.runs.folder import KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
 from lpl_lightning.runs.mistakes import Options, find_mistake
 from lpl_lightning.runs.recorder import ReportProgress, RunRecorder
@@ -40,8 +40,7 @@ from lpl_lightning.runs.settings import RunSettings, StoreSettings, run_settings
 from lpl_lightning.runs.summary import PRIOR_HELP, closing_text, decision_lines
 from lpl_lightning.utilities import files, hardware
 from lpl_lightning.utilities.compat import ignore_stored_hyperparameters, subcommand_parser
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import inform, show, warn
+from lpl_lightning.utilities.messages import LPLError, inform, listing, show, warn
 from lpl_lightning.utilities.parts import describe_or_none
 from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE
 

@@ -15,16 +15,13 @@ from typing import Any
 
 import yaml
 
-from lpl_lightning.runs.configs import find_config, read_yaml
-from lpl_lightning.runs.flags import as_flag_value
-from lpl_lightning.runs.results import COMPARISON, FORMAT_VERSION
-from lpl_lightning.runs.scores import what_was_scored, with_differences
+from lpl_lightning.runs.configs import as_flag_value, find_config, read_yaml
+from lpl_lightning.runs.results import COMPARISON, FORMAT_VERSION, what_was_scored, with_differences
 from lpl_lightning.runs.shipped import shipped_names
 from lpl_lightning.runs.tables import comparison_csv, comparison_markdown
 from lpl_lightning.runs.trials import Trial, TrialDisplay
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, listing
-from lpl_lightning.utilities.messages import show
+from lpl_lightning.utilities.messages import LPLError, listing, show
 
 _CHOOSE_BY = ("val/balanced_top1", "val/map")
 _SECONDS_BETWEEN_LOOKS = 0.5
@@ -56,19 +53,16 @@ class Comparison:
             raise LPLError(f"{self.failures} run(s) failed, as said above. Repeat the command to try them again.")
 
     def _first_seeds(self) -> list[Trial]:
-        trials = []
-        for method, candidates in self.settings.items():
-            trials += [self._trial(method, setting, self.seeds[0]) for setting in candidates]
+        trials = [
+            self._trial(method, setting, self.seeds[0]) for method, own in self.settings.items() for setting in own
+        ]
         if len({trial.folder for trial in trials}) < len(trials):
             raise LPLError("Two methods or grid values are the same. Give each once.")
         return trials
 
     def _other_seeds(self, methods: list[str]) -> list[Trial]:
-        chosen = {method: self._chosen(method) for method in methods}
-        trials = []
-        for seed in self.seeds[1:]:
-            trials += [self._trial(method, setting, seed) for method, setting in chosen.items() if setting is not None]
-        return trials
+        chosen = {method: setting for method in methods if (setting := self._chosen(method)) is not None}
+        return [self._trial(method, setting, seed) for seed in self.seeds[1:] for method, setting in chosen.items()]
 
     def _trial(self, method: str, setting: Setting, seed: int) -> Trial:
         parts = [method] if files.is_file(method) else method.split("+")
@@ -136,18 +130,16 @@ class Comparison:
 
     def _row(self, method: str) -> dict[str, Any]:
         chosen = self._chosen(method)
-        runs = []
-        if chosen is not None:
-            for seed in self.seeds:
-                trial = self._trial(method, chosen, seed)
-                scores = trial.scores
-                if scores:
-                    runs.append({"seed": seed, "folder": self._name(trial), "scores": scores})
-        search = []
-        if len(self.settings[method]) > 1:
-            for setting in self.settings[method]:
-                search.append({"setting": setting, "validation": self._validation_score(method, setting)})
-        return {"method": method, "setting": _label(chosen or {}), "runs": runs, "search": search}
+        trials = {} if chosen is None else {seed: self._trial(method, chosen, seed) for seed in self.seeds}
+        runs = [{"seed": seed, "folder": self._name(trial), "scores": trial.scores} for seed, trial in trials.items()]
+        grid = self.settings[method] if len(self.settings[method]) > 1 else []
+        search = [{"setting": setting, "validation": self._validation_score(method, setting)} for setting in grid]
+        return {
+            "method": method,
+            "setting": _label(chosen or {}),
+            "runs": [run for run in runs if run["scores"]],
+            "search": search,
+        }
 
     def _save(self) -> str:
         """Write the comparison as it stands, and return its table."""
@@ -175,11 +167,8 @@ def _cores() -> int:
 
 
 def _label(setting: Setting) -> str:
-    pairs = []
-    for flag, value in setting.items():
-        name = flag.removeprefix("model.").removeprefix("perturbation.")
-        pairs.append(f"{name}={value}")
-    return ",".join(pairs)
+    names = (flag.removeprefix("model.").removeprefix("perturbation.") for flag in setting)
+    return ",".join(f"{name}={value}" for name, value in zip(names, setting.values(), strict=True))
 
 
 def _file_name(text: str) -> str:
@@ -225,7 +214,6 @@ def _inline_grid(grid: str, methods: Sequence[str]) -> dict[str, Any]:
 
 
 def _combinations(ranges: Ranges) -> list[Setting]:
-    settings = []
-    for values in itertools.product(*ranges.values()):
-        settings.append({flag: as_flag_value(value) for flag, value in zip(ranges, values, strict=True)})
-    return settings
+    return [
+        dict(zip(ranges, map(as_flag_value, values), strict=True)) for values in itertools.product(*ranges.values())
+    ]

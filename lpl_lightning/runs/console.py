@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lpl_lightning.utilities.errors import LPLError, first_line, naming_missing_packages
+from lpl_lightning.utilities.messages import LPLError, first_line, naming_missing_packages
 
 _IDLE_LINES = re.compile(
     r"Tip:|[GT]PU available|Seed set to|Automatic Mixed Precision|Loading `train_dataloader`|`Trainer\.fit` stopped"

@@ -10,8 +10,7 @@ from lpl_lightning.checkpoints.header import CHECKPOINTS, LAST_CHECKPOINT
 from lpl_lightning.runs.recorder import training_checksum
 from lpl_lightning.runs.results import DETAILS, RECORDED_FILES, RESULT_FILES, read_json, read_text_at
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError
-from lpl_lightning.utilities.messages import inform
+from lpl_lightning.utilities.messages import LPLError, inform
 
 CONFIG = "config.yaml"
 

@@ -21,10 +21,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from lpl_lightning.runs.configs import Config, as_spec, flag_name, is_spec, merge, names_class, nested, value_at
-from lpl_lightning.runs.flags import Flag
+from lpl_lightning.runs.configs import Config, Flag, as_spec, flag_name, is_spec, merge, names_class, nested, value_at
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import did_you_mean, first_line, listing, no_such_option
+from lpl_lightning.utilities.messages import did_you_mean, first_line, listing, no_such_option
 
 _NOT_GIVEN: Any = object()
 _MODULES_OF_PLAIN_TYPES = ("builtins", "collections", "datetime", "numpy", "os", "pandas", "pathlib", "types", "typing")

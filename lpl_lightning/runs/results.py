@@ -1,21 +1,25 @@
-"""The files in which results are kept. Those per image are NumPy archives with no pickle."""
+"""The files in which results are kept, and the scores and paired differences that are read from them."""
 
 import io
 import json
+import statistics
 import zipfile
 import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
+from lpl_lightning.functional import frequency_groups
 from lpl_lightning.metrics.influence import Estimate
-from lpl_lightning.metrics.scores import Pairing
+from lpl_lightning.metrics.scores import Pairing, difference_of
 from lpl_lightning.readers.text import read_text
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, first_line
 
 METRICS = "metrics.json"
 DETAILS = "details.json"
@@ -27,6 +31,11 @@ RECORDED_FILES = (METRICS, DETAILS, REVIEW, *IMAGE_RESULTS.values())
 RESULT_FILES = (*RECORDED_FILES, PAGE)
 FORMAT_VERSION = 2
 ExamplesByKind = dict[str, list[dict[str, Any]]]
+Details = Mapping[str, Any]
+
+ComparisonRow = Mapping[str, Any]
+"""A row of ``comparison.json``."""
+_COMPARED = ("balanced_top1", "map")
 
 
 def read_text_at(path: files.Location) -> str:
@@ -108,3 +117,137 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
         return ImageResults(pairing, notes["examples"], outcomes, notes.get("identity"))
     except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise LPLError(f"{path} is damaged ({first_line(error)}). Delete it to go on without it.") from error
+
+
+def shown_stage(details: Details) -> str:
+    """Return the split that a report is about."""
+    return next((stage for stage in ("test", "val", "cv") if details.get(stage)), "test")
+
+
+@dataclass(frozen=True)
+class SplitScores:
+    """A view of ``metrics.json`` and ``details.json``. What an older run has not recorded is None."""
+
+    metrics: Mapping[str, float]
+    details: Details
+    stage: str
+
+    @property
+    def recorded(self) -> Details:
+        return self.details.get(self.stage) or {}
+
+    @property
+    def multilabel(self) -> bool:
+        return self.details["data"]["task"] == "multi_label"
+
+    @property
+    def noun(self) -> str:
+        return "label" if self.multilabel else "class"
+
+    @property
+    def kind(self) -> str:
+        """``test``, ``validation`` or ``out-of-fold``."""
+        if self.stage == "cv":
+            return "out-of-fold"
+        return "validation" if self.stage == "val" or self.details.get("tests_on_val") else "test"
+
+    def value(self, score: str) -> float | None:
+        """A user's own score, such as ``val_acc``, is a stage by itself."""
+        return self.metrics.get(score if score == self.stage else f"{self.stage}/{score}")
+
+    def interval(self, score: str) -> list[float] | None:
+        """Return the score and the ends of its interval."""
+        return self.recorded.get("intervals", {}).get(score)
+
+    @cached_property
+    def per_class(self) -> np.ndarray | None:
+        """Each class's recall or average precision, with NaN for one that was not scored."""
+        classes = self.recorded.get("classes")
+        if classes is not None:
+            return np.array(classes["average_precision" if self.multilabel else "recall"], dtype=float)[:, 0]
+        values = self.recorded.get("per_class")
+        return None if values is None else np.array(values, dtype=float).reshape(-1)
+
+    def classes_if_not_all(self, score: str = "") -> str:
+        """Return ``2 of 20`` if only so many of the classes that the score is about were scored, and else nothing."""
+        if self.per_class is None or not self.details.get("data"):
+            return ""
+        scored = ~np.isnan(self.per_class)
+        counts = torch.tensor(self.details["data"]["class_counts"])
+        members = frequency_groups(counts, multilabel=self.multilabel).get(score.partition("_")[2])
+        if members is not None:
+            scored = scored[members.numpy()]
+        return "" if scored.all() else f"{scored.sum():,} of {len(scored):,}"
+
+    def on_classes(self, score: str = "") -> str:
+        """Return the words that follow such a score: ``on 2 of 20 classes``."""
+        scored = self.classes_if_not_all(score)
+        return scored and f"on {scored} {'labels' if self.multilabel else 'classes'}"
+
+
+def scores_of_run(folder: files.Location, run: Mapping[str, Any]) -> SplitScores:
+    """Return the split that a run is compared on: its test split, or what stands in for that."""
+    path = files.join(place_of(folder, run), DETAILS)
+    details = read_json(path) if files.is_file(path) else {}
+    return SplitScores(run["scores"], details, shown_stage(details))
+
+
+def what_was_scored(folder: files.Location, methods: Sequence[ComparisonRow]) -> str:
+    """Return ``test``, or what stands in for it: ``validation`` or ``out-of-fold``."""
+    kinds = [scores_of_run(folder, method["runs"][0]).kind for method in methods if method["runs"]]
+    return next((kind for kind in kinds if kind != "test"), "test")
+
+
+def with_differences(folder: files.Location, methods: Sequence[ComparisonRow]) -> list[dict[str, Any]]:
+    """Give each method its ``difference`` from the best, and the ``shortfalls`` of scores that leave classes out."""
+    scored = [method for method in methods if compared_score(method) is not None]
+    best = max(scored, key=mean_score, default=None)
+    rows = []
+    for method in methods:
+        difference = None
+        if method is best:
+            difference = {"score": compared_score(method), "value": 0.0, "low": None, "high": None, "verdict": "best"}
+        elif best is not None and compared_score(method) == compared_score(best):
+            difference = difference_between(folder, method, best)
+        rows.append({**method, "difference": difference, "shortfalls": _classes_scored(folder, method)})
+    return rows
+
+
+def _classes_scored(folder: files.Location, method: ComparisonRow) -> dict[str, str]:
+    if not method["runs"]:
+        return {}
+    scores = scores_of_run(folder, method["runs"][0])
+    names = [key.removeprefix("test/") for key in scores.metrics if key.startswith("test/")]
+    return {name: scores.classes_if_not_all(name) for name in names if scores.classes_if_not_all(name)}
+
+
+def difference_between(folder: files.Location, first: ComparisonRow, second: ComparisonRow) -> dict[str, Any]:
+    """Return the first's mean score minus the second's. Runs that cannot be paired give no interval."""
+    value = mean_score(first) - mean_score(second)
+    difference = {"score": compared_score(first), "value": value, "low": None, "high": None, "verdict": "unknown"}
+    results = []
+    for run in (*first["runs"], *second["runs"]):
+        results.append(read_image_results(place_of(folder, run), scores_of_run(folder, run).stage))
+    pairings = [result.pairing for result in results if result.pairing is not None]
+    identities = {result.identity for result in results} - {None}
+    if len(pairings) < len(results) or len({pairing.checksum for pairing in pairings}) > 1 or len(identities) > 1:
+        return difference
+    paired = difference_of(pairings[: len(first["runs"])], pairings[len(first["runs"]) :])
+    verdict = "better" if paired.value > 0 else "worse"
+    return difference | {"low": paired.low, "high": paired.high, "verdict": "tie" if paired.tie else verdict}
+
+
+def compared_score(method: ComparisonRow) -> str | None:
+    for name in _COMPARED:
+        if method["runs"] and all(f"test/{name}" in run["scores"] for run in method["runs"]):
+            return name
+    return None
+
+
+def mean_score(method: ComparisonRow) -> float:
+    return statistics.fmean(run["scores"][f"test/{compared_score(method)}"] for run in method["runs"])
+
+
+def place_of(folder: files.Location, run: Mapping[str, Any]) -> str:
+    """Runs that were compared after the fact share no folder."""
+    return files.join(folder, run["folder"]) if folder else run["folder"]

@@ -10,21 +10,22 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.checking import identical_files
 from lpl_lightning.data.images.crops import BOX_COLUMNS
-from lpl_lightning.data.overlap import identical_files
 from lpl_lightning.functional.folds import join_copies
 from lpl_lightning.metrics import Scores
-from lpl_lightning.metrics.f1 import Thresholds
+from lpl_lightning.metrics.counters import Thresholds
 from lpl_lightning.metrics.scores import pairing_of
 from lpl_lightning.networks.feature_maps import class_means
-from lpl_lightning.runs.examples import MOST_EXAMPLES, example_of
 from lpl_lightning.runs.outcomes import (
     MOST_CANDIDATES,
+    MOST_EXAMPLES,
     NO_CLASS,
     Finding,
     Outcomes,
     commonest_confusions,
     count_confusions,
+    example_of,
     images_of_pair,
     surest_mistakes,
     varied,

@@ -8,15 +8,24 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.optim import Optimizer
 
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
+from lpl_lightning.checkpoints.contents import is_storable_optimizer
 from lpl_lightning.checkpoints.header import CHECKPOINTS, COMMAND_SETTINGS, LAST_CHECKPOINT, Header
-from lpl_lightning.checkpoints.saving import is_storable_optimizer
-from lpl_lightning.runs.configs import Config, is_spec, merge, names_class, value_at
-from lpl_lightning.runs.flags import CommandLine, Flag, NoClassError, apply_flag
+from lpl_lightning.runs.configs import (
+    CommandLine,
+    Config,
+    Flag,
+    NoClassError,
+    apply_flag,
+    is_spec,
+    merge,
+    names_class,
+    value_at,
+)
 from lpl_lightning.runs.folder import CONFIG
 from lpl_lightning.runs.mistakes import SEE_OPTIONS, Options, known_flags
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.errors import LPLError, listing, nearest, no_such_option
 from lpl_lightning.utilities.hardware import fastest_precision
+from lpl_lightning.utilities.messages import LPLError, listing, nearest, no_such_option
 from lpl_lightning.utilities.parts import NotDescribableError, Part, find_class
 
 _TRAINER_SETTINGS = (

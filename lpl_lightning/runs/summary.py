@@ -5,8 +5,15 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from lpl_lightning.runs.results import DETAILS, METRICS, read_image_results, read_json
-from lpl_lightning.runs.scores import Details, SplitScores, shown_stage
+from lpl_lightning.runs.results import (
+    DETAILS,
+    METRICS,
+    Details,
+    SplitScores,
+    read_image_results,
+    read_json,
+    shown_stage,
+)
 from lpl_lightning.runs.tables import score_rows
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import aligned

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lpl_lightning.runs.scores import SplitScores
+from lpl_lightning.runs.results import SplitScores
 from lpl_lightning.utilities.files import as_text_cell, csv_text
 from lpl_lightning.utilities.messages import TextTable, column_widths, percent
 
@@ -148,10 +148,7 @@ def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, scored_on: str 
     rows = [list(map(_as_markdown_text, row)) for row in comparison_rows(methods)]
     widths = [max(3, width) for width in column_widths(rows)]
     rows.insert(1, ["-" * width for width in widths])
-    table = ""
-    for row in rows:
-        cells = " | ".join(map(str.ljust, row, widths))
-        table += f"| {cells} |\n"
+    table = "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
     return f"{comparison_note(methods, scored_on)}\n\n{table}"
 
 

@@ -17,12 +17,12 @@ from tqdm import tqdm
 
 from lpl_lightning.checkpoints.header import CHECKPOINTS
 from lpl_lightning.runs import commands
+from lpl_lightning.runs.configs import CommandLine
 from lpl_lightning.runs.console import short_messages, without_chatter
-from lpl_lightning.runs.flags import CommandLine
 from lpl_lightning.runs.results import DETAILS, METRICS, read_json
 from lpl_lightning.runs.summary import why_unscored
 from lpl_lightning.utilities import files, progress
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE, Status, duration, read_status
 
 _SETTINGS = "settings.json"
@@ -196,10 +196,9 @@ class TrialDisplay:
         """Take every trial to be as long as the finished ones or, until there is one, as the running ones promise."""
         now = time.monotonic()
         elapsed = {name: now - trial.started for name, trial in self._running.items()}
-        promised = {}
-        for name, status in statuses.items():
-            if status is not None and status.seconds_left is not None:
-                promised[name] = status.seconds_left
+        promised = {
+            name: each.seconds_left for name, each in statuses.items() if each and each.seconds_left is not None
+        }
         lengths = self._durations or [elapsed[name] + seconds for name, seconds in promised.items()]
         if not lengths:
             return None

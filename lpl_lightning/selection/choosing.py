@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lpl_lightning.selection.quick_head import QuickHead, compress, has_label
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 
 _SAMPLE_SIZE = 1500
 _MOST_PER_SAMPLE = 100

@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor
 
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 from lpl_lightning.utilities.parts import Part
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lpl_lightning.utilities.errors import check_range
+from lpl_lightning.utilities.messages import check_range
 from lpl_lightning.utilities.parts import Part
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional import targets
-from lpl_lightning.functional.soft_targets import one_hot
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.functional.targets import one_hot
+from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part
 
 

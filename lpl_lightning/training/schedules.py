@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from lpl_lightning.utilities.errors import check_choice, check_range
+from lpl_lightning.utilities.messages import check_choice, check_range
 from lpl_lightning.utilities.parts import Part
 
 Interval = Literal["step", "epoch"]

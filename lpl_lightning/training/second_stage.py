@@ -13,7 +13,7 @@ from lpl_lightning.functional.precision import at_least_float32
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.perturbations import LogitAdjustment
 from lpl_lightning.utilities import compat
-from lpl_lightning.utilities.errors import LPLError, check_range
+from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part, describe
 
 _USUAL_SHARE = 0.05

@@ -13,8 +13,7 @@ from lpl_lightning.functional.folds import assign_folds
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
-from lpl_lightning.tuning.head_training import default_steps, in_parts, train_head
-from lpl_lightning.tuning.methods import Method
+from lpl_lightning.tuning.head_training import Method, default_steps, in_parts, train_head
 
 _MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept in float16, to halve the memory
 

@@ -26,19 +26,18 @@ from lpl_lightning.modules.subclassing import note_calls, overrides
 from lpl_lightning.networks import Backbone, BackboneChoice, Head
 from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.networks.pretrained import loading_weights
+from lpl_lightning.training.evaluation import held_out_results, on_device, plain_scores, validating
 from lpl_lightning.training.head_tuning import HeadTuning
-from lpl_lightning.training.held_out import held_out_results, on_device, plain_scores, validating
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import shuffled
-from lpl_lightning.tuning.fitting import FittedHead, fit_head, rehearse
-from lpl_lightning.tuning.methods import Method, given_method
+from lpl_lightning.tuning.head_training import Method, given_method
 from lpl_lightning.tuning.race import race
 from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins, square_root_offsets
+from lpl_lightning.tuning.search import FittedHead, fit_head, rehearse
 from lpl_lightning.tuning.table import record_as_text
 from lpl_lightning.utilities import compat, distributed
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.hardware import embedding_dtype
-from lpl_lightning.utilities.messages import show, warn
+from lpl_lightning.utilities.messages import LPLError, show, warn
 from lpl_lightning.utilities.parts import arguments_of, describe, rebuild, replace_arguments
 
 

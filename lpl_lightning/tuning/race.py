@@ -23,8 +23,7 @@ from lpl_lightning.tuning.head_training import COSINE_SCALE, task_of
 from lpl_lightning.tuning.search import CORRECTIONS
 from lpl_lightning.tuning.table import race_as_text
 from lpl_lightning.utilities import distributed
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
-from lpl_lightning.utilities.messages import inform, warn
+from lpl_lightning.utilities.messages import LPLError, first_line, inform, listing, warn
 from lpl_lightning.utilities.progress import duration
 
 _FEWEST_IMAGES = 400

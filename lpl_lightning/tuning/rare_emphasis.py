@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.decisions.priors import training_prior
-from lpl_lightning.functional.soft_targets import one_hot
+from lpl_lightning.functional.targets import one_hot
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import class_means
 from lpl_lightning.tuning.head_training import in_parts

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 _T = TypeVar("_T")
 _ALONE = ContextVar("alone", default=False)
@@ -79,6 +80,7 @@ def run_on_first(work: Callable[[], _T]) -> _T:
     """Have the first process do ``work`` as if it were the only one, and give every process the result."""
     if world_size() == 1:
         return work()
+    patient = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # the usual wait ends after 30 minutes
     outcome: list[Any] = [None]
     if rank() == 0:
         token = _ALONE.set(True)
@@ -88,7 +90,8 @@ def run_on_first(work: Callable[[], _T]) -> _T:
             outcome = [error]
         finally:
             _ALONE.reset(token)
-    dist.broadcast_object_list(outcome)
+    dist.broadcast_object_list(outcome, group=patient)
+    dist.destroy_process_group(patient)
     if isinstance(outcome[0], LPLError):
         raise outcome[0]
     return outcome[0]

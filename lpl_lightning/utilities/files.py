@@ -22,8 +22,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from lpl_lightning.utilities.errors import LPLError, first_line
-from lpl_lightning.utilities.messages import inform
+from lpl_lightning.utilities.messages import LPLError, first_line, inform
 
 Location = str | os.PathLike[str]
 """A local path, or a URL such as ``s3://bucket/run``."""

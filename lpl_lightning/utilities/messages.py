@@ -1,4 +1,7 @@
-"""Telling the user something: a result, a notice or a warning. Of several processes, only the first speaks."""
+"""Telling the user something: a result, a notice, a warning or an error, and the words that they share.
+
+Of several processes, only the first speaks.
+"""
 
 import codecs
 import io
@@ -8,14 +11,116 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from difflib import SequenceMatcher
+from itertools import islice
 
+_PACKAGE_OF_MODULE = {"sklearn": "scikit-learn", "jsonargparse": "jsonargparse[signatures]"}
+_LEAST_LIKENESS = 0.65
+_LEAST_LIKENESS_ELSEWHERE = 0.85
 TextTable = list[list[str]]
 """A header, and the rows below it."""
 
 _RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "JSM_NAMESPACE_RANK", "OMPI_COMM_WORLD_RANK")
 _SPELL_OUT = "lpl_lightning.spell_out"
+
+
+class LPLError(ValueError):
+    """Bad input. The message names the cause and the cure; the command line prints it without a traceback."""
+
+    __module__ = "lpl_lightning.errors"  # as pickles and tracebacks have it
+
+
+class MissingPackageError(LPLError, ModuleNotFoundError):
+    """A part needs a package that an installation without dependencies lacks."""
+
+
+@contextmanager
+def naming_missing_packages() -> Iterator[None]:
+    """Turn a failed import into an error that says what to install. It also serves as a decorator."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        module = (error.name or "").partition(".")[0]
+        if module in ("", "lpl_lightning"):
+            raise
+        package = _PACKAGE_OF_MODULE.get(module, module.replace("_", "-"))
+        raise MissingPackageError(f"This needs the package {package}: pip install '{package}'") from None
+
+
+def check_range(name: str, value: float, low: float = 0, high: float = math.inf, *, open_low: bool = False) -> None:
+    """Refuse a number that is not finite or lies outside ``[low, high]``."""
+    inside = math.isfinite(value) and low <= value <= high
+    if not inside or (open_low and value == low):
+        wanted = f"above {low}" if open_low else f"at least {low}"
+        if high != math.inf:
+            wanted += f" and at most {high}"
+        raise LPLError(f"{name} must be {wanted}, not {value}.")
+
+
+def check_choice(name: str, value: object, *choices: object) -> None:
+    """Refuse a value that is not among ``choices``."""
+    if value not in choices:
+        raise LPLError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+
+
+def listing(items: Iterable[object], most: int = 10, separator: str = ", ") -> str:
+    """Join the first few items for a message, and count the rest."""
+    remaining = iter(items)
+    shown = separator.join(str(item) for item in islice(remaining, most))
+    rest = sum(1 for _ in remaining)
+    return f"{shown} and {rest} more" if rest else shown
+
+
+def first_line(error: BaseException) -> str:
+    """Shorten another library's error so that it fits inside one of our messages."""
+    lines = str(error).strip().splitlines()
+    if not lines:
+        return type(error).__name__
+    return lines[0][:200]
+
+
+def nearest(typed: str, names: Iterable[str]) -> str | None:
+    """Return the most similar name, if any is similar. In a dotted name the last part counts most.
+
+    >>> nearest("--epochs", ["--trainer.max_steps", "--trainer.max_epochs"])
+    '--trainer.max_epochs'
+    """
+    scores = {}
+    for name in names:
+        if _is_alike(typed, name):
+            scores[name] = _likeness(_last_part(typed), _last_part(name)) + _likeness(typed, name)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def did_you_mean(typed: str, names: Iterable[str], otherwise: str) -> str:
+    """Return the sentence that suggests the nearest name, or ``otherwise``."""
+    name = nearest(typed, names)
+    return otherwise if name is None else f"Did you mean {name}?"
+
+
+def _is_alike(typed: str, name: str) -> bool:
+    typed_end = _last_part(typed)
+    name_end = _last_part(name)
+    if len(typed_end) > 2 and name_end.startswith(typed_end):
+        return True
+    typed_owner = typed.rpartition(".")[0]
+    is_elsewhere = typed_owner not in ("", name.rpartition(".")[0])
+    least = _LEAST_LIKENESS_ELSEWHERE if is_elsewhere else _LEAST_LIKENESS
+    return _likeness(typed_end, name_end) >= least
+
+
+def _last_part(name: str) -> str:
+    return name.lstrip("-").rpartition(".")[2]
+
+
+def _likeness(first: str, second: str) -> float:
+    return SequenceMatcher(None, first.lower(), second.lower()).ratio()
+
+
+def no_such_option(flag: str, known: Iterable[str], otherwise: str) -> str:
+    return f"There is no option {flag}. {did_you_mean(flag, known, otherwise)}"
 
 
 def is_first_process() -> bool:

@@ -6,7 +6,7 @@ import os
 import sys
 from typing import Any, TypeVar
 
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 Spec = dict[str, Any]
 """``{"class_path": ..., "init_args": {...}}``, as in a LightningCLI config."""
@@ -107,14 +107,6 @@ def flattened(name: str, described: Any) -> dict[str, Any]:
     if not isinstance(described, dict):
         return {name: described}
     return {flag: value for key, item in described.items() for flag, value in flattened(f"{name}.{key}", item).items()}
-
-
-def describe_or_name(value: Any) -> Any:
-    """Like :func:`describe`, but what cannot be stored is known by its class's name alone."""
-    try:
-        return describe(value)
-    except NotDescribableError:
-        return {"class_path": type(value).__name__}
 
 
 def describe_or_none(value: Any) -> Any:

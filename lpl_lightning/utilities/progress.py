@@ -57,25 +57,24 @@ class Progress:
         speaks = is_first_process()
         self._status_file = os.environ.get(STATUS_FILE_VARIABLE) if speaks else None
         self._prints_lines = show and speaks and not sys.stderr.isatty()
-        self._bar = None
-        if show and speaks and sys.stderr.isatty():
-            self._bar = tqdm(
-                desc=description,
-                total=total,
-                initial=done,
-                unit=f" {unit}",
-                leave=False,
-                dynamic_ncols=True,
-                delay=_SECONDS_BEFORE_BAR,
-            )
+        self._bar = tqdm(
+            desc=description,
+            total=total,
+            initial=done,
+            unit=f" {unit}",
+            leave=False,
+            dynamic_ncols=True,
+            delay=_SECONDS_BEFORE_BAR,
+            disable=not (show and speaks and sys.stderr.isatty()),
+        )
+        self.close = self._bar.close
         self._write_status()
 
     def advance(self, count: int = 1) -> None:
         self.done += count
         now = time.monotonic()
-        if self._bar is not None:
-            self._bar.set_description_str(self.description, refresh=False)
-            self._bar.update(count)
+        self._bar.set_description_str(self.description, refresh=False)
+        self._bar.update(count)
         if self._prints_lines and now - self._last_line >= SECONDS_BETWEEN_LINES:
             self._last_line = now
             print(self.status(), file=sys.stderr, flush=True)
@@ -90,10 +89,6 @@ class Progress:
             seconds_each = (time.monotonic() - self._started) / advanced
             seconds_left = seconds_each * max(self.total - self.done, 0)
         return Status(self.description, self.done, self.total, self.unit, seconds_left)
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
     def _write_status(self) -> None:
         if not self._status_file:

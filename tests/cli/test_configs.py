@@ -6,8 +6,7 @@ import pytest
 import yaml
 
 from lpl_lightning import LPLError
-from lpl_lightning.runs.configs import flag_name, merge, nested, value_at
-from lpl_lightning.runs.flags import CommandLine, apply_flag
+from lpl_lightning.runs.configs import CommandLine, apply_flag, flag_name, merge, nested, value_at
 
 
 def merged(*args):

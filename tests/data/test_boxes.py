@@ -16,10 +16,9 @@ from PIL import ExifTags, Image, ImageOps
 
 from lpl_lightning import LongTailDataModule, LPLError
 from lpl_lightning.data import limits
-from lpl_lightning.data.checking import check_files
+from lpl_lightning.data.checking import check_files, overlap_messages
 from lpl_lightning.data.datasets import raw_image
 from lpl_lightning.data.images import Intensity, crops
-from lpl_lightning.data.overlap import overlap_messages
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.readers import LabelTable
 from lpl_lightning.readers.reading import read_data, read_prediction_data

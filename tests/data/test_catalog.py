@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from lpl_lightning.data import DataInfo
-from lpl_lightning.data.catalog import with_final_classes
-from lpl_lightning.data.labels import Labels, usual_group_column
+from lpl_lightning.data.catalog import Labels, usual_group_column, with_final_classes
 from lpl_lightning.readers.examples import Example, Examples
 from lpl_lightning.readers.finishing import finish
 from lpl_lightning.readers.survey import Survey

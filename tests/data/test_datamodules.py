@@ -8,8 +8,7 @@ from torchvision.datasets import ImageFolder
 
 from lpl_lightning import BalancedDataModule, LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import CroppedPhotos, DataInfo, Sampling, SmallImages, Source, open_image
-from lpl_lightning.data.catalog import Catalog, Split, with_final_classes
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Catalog, Labels, Split, with_final_classes
 from tests.support import layouts
 from tests.support.training import COUNTS, vectors
 

@@ -205,3 +205,35 @@ def test_damaged_files_give_an_image_or_a_named_error(monkeypatch, capfd):
             outcomes.add("refused")
             assert f"bad-{name}" in str(error) and "\n" not in str(error) and "Quill" not in str(error)
     assert outcomes == {"RGB", "refused"} and not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "f4", "u2"])
+def test_a_big_endian_tiff_is_read_rightly_or_names_the_extra(dtype, monkeypatch):
+    values = (np.arange(48).reshape(6, 8) * 70 - 490 * (dtype != "u2")).astype(dtype)
+    tifffile.imwrite("a.tif", values, byteorder=">", compression="zlib")
+
+    def without_codecs(*_, **__):
+        raise ValueError("requires the 'imagecodecs' package")
+
+    monkeypatch.setattr(tifffile.TiffPageSeries, "asarray", without_codecs)
+    if dtype == "u2":
+        assert np.array_equal(read_samples("a.tif").values[..., 0], values)
+    else:
+        with pytest.raises(ValueError, match="pip install imagecodecs"):
+            read_samples("a.tif")
+
+
+def test_dicom_tables_of_eight_bits_and_an_empty_slope():
+    stored = np.arange(0, 1024, 16, dtype=np.uint16).reshape(8, 8)
+    table = scientific.item(LUTDescriptor=[1024, 0, 8])
+    table[0].add_new("LUTData", "US", (np.arange(1024) // 4).tolist())
+    scientific.dicom("voi.dcm", stored, VOILUTSequence=table)
+    assert np.array_equal(read_samples("voi.dcm").values[..., 0], stored // 4)
+    scientific.dicom("slope.dcm", stored, RescaleSlope=None, RescaleIntercept=5)
+    assert np.array_equal(read_samples("slope.dcm").values[..., 0], stored + 5)
+    palette = {}
+    for colour in ("Red", "Green", "Blue"):
+        palette[f"{colour}PaletteColorLookupTableDescriptor"] = [256, 0, 8]
+        palette[f"{colour}PaletteColorLookupTableData"] = np.arange(256, dtype="<u2").tobytes()
+    scientific.dicom("palette.dcm", (stored // 4).astype(np.uint8), "PALETTE COLOR", 8, **palette)
+    assert np.array_equal(read_samples("palette.dcm").values[..., 1], stored // 4)

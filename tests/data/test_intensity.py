@@ -21,8 +21,7 @@ from lpl_lightning.data.images.intensity import common_range, range_of_plane
 from lpl_lightning.features.cache import image_key
 from lpl_lightning.modules import Classifier
 from lpl_lightning.readers.reading import read_prediction_data
-from lpl_lightning.runs.examples import LARGE, example_of, picture_of
-from lpl_lightning.runs.outcomes import Finding
+from lpl_lightning.runs.outcomes import LARGE, Finding, example_of, picture_of
 from lpl_lightning.utilities.parts import describe
 from tests.support import layouts, photos, scientific
 from tests.support.commands import Flat, rows

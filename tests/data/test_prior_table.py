@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from lpl_lightning import LPLError
-from lpl_lightning.readers.prior_table import read_prior_table
+from lpl_lightning.readers.class_tables import read_prior_table
 
 
 def read(text):

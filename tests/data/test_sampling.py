@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lpl_lightning.data import ClassAwareSampling, ClassBalancedSampling, Sampling, SquareRootSampling
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Labels
 from lpl_lightning.data.sampling import ShardedBatches
 
 LABELS = Labels.single(np.repeat([2, 0, 1], [40, 7, 1]), 4)

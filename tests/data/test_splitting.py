@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lpl_lightning.data.catalog import FilePaths, Split
-from lpl_lightning.data.labels import Labels, group_ids
-from lpl_lightning.data.overlap import overlap_messages
+from lpl_lightning.data.catalog import FilePaths, Labels, Split, group_ids
+from lpl_lightning.data.checking import overlap_messages
 from lpl_lightning.data.splitting import divide
 from lpl_lightning.data.subsets import hold_out_groups
 

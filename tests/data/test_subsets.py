@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Labels
 from lpl_lightning.data.subsets import cut_multilabel_tail, cut_tail, hold_out
 
 

@@ -6,8 +6,7 @@ from torch import nn
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import DataInfo, SmallImages, Transform, transform_choice
-from lpl_lightning.data.catalog import Split
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Labels, Split
 from lpl_lightning.data.transform_choice import TransformChoice
 from lpl_lightning.utilities.parts import describe
 from tests.support.training import vectors

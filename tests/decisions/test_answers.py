@@ -9,8 +9,7 @@ from sklearn.metrics import precision_score, recall_score
 from lpl_lightning import LPLError
 from lpl_lightning.decisions import held_out as storing
 from lpl_lightning.decisions.answers import Answers
-from lpl_lightning.decisions.held_out import HeldOut, pack, unpack
-from lpl_lightning.decisions.pooling import pooled, pooled_target
+from lpl_lightning.decisions.held_out import HeldOut, pack, pooled, pooled_target, unpack
 from lpl_lightning.decisions.rule import DecisionRule
 from lpl_lightning.readers.class_tables import read_taxonomy
 

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from lpl_lightning import LPLError
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.networks.frozen import FrozenNetwork
-from tests.support import photos
+from tests.support import photos, scientific
 from tests.support.hub_models import save_model
 
 
@@ -70,3 +70,11 @@ def test_deep_images_keep_the_scale_of_those_that_it_was_fitted_on():
     together = embedder.fit_transform(["dim.png", "bright.png"])
     np.testing.assert_allclose(embedder.transform([4 * ramp]), together[:1], atol=1e-5)
     assert not np.allclose(embedder.fit_transform(["dim.png"]), together[:1], atol=1e-3)
+
+
+def test_deep_images_get_one_range_from_files_and_from_arrays():
+    save_model("model")
+    files = scientific.folders(scientific.twelve_bits)
+    arrays = np.stack([np.asarray(Image.open(file)) for file in files])
+    from_files, from_arrays = (ImageEmbedder("model", precision="float32").fit_transform(X) for X in (files, arrays))
+    np.testing.assert_allclose(from_arrays, from_files, atol=1e-5)

@@ -3,24 +3,25 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from sklearn import config_context
 from sklearn.datasets import load_iris, make_multilabel_classification
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score, balanced_accuracy_score
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from lpl_lightning import LPLError
-from lpl_lightning.estimators import LongTailClassifier
-from lpl_lightning.tuning import HeadTuning, methods, search
-from lpl_lightning.tuning.fitting import fit_head
+from lpl_lightning.estimators import LongTailClassifier, long_tail_classifier
+from lpl_lightning.tuning import HeadTuning, head_training, search
+from lpl_lightning.tuning.search import fit_head
 
 
 @pytest.fixture
 def one_method(monkeypatch):
     """Leaves the search one candidate, for tests that fit many times."""
-    monkeypatch.setattr(search, "first_candidates", lambda task: methods.first_candidates(task)[:1])
+    monkeypatch.setattr(search, "first_candidates", lambda task: head_training.first_candidates(task)[:1])
     monkeypatch.setattr(search, "further_candidates", lambda *args, **kwargs: [])
     monkeypatch.setattr(search, "RATES", {task: rates[:1] for task, rates in search.RATES.items()})
 
@@ -74,3 +75,16 @@ def test_a_two_dimensional_target_is_multi_label(one_method):
     assert (model.predict(features[200:]) == (probabilities >= model.thresholds_)).all()
     with pytest.raises(LPLError, match="only 0 and 1"):
         model.fit(features, 2 * labels)
+
+
+def test_a_search_routes_the_groups_to_its_folds(monkeypatch):
+    given = []
+    fit_head = long_tail_classifier.fit_head
+    monkeypatch.setattr(
+        long_tail_classifier, "fit_head", lambda *args, **named: given.append(named) or fit_head(*args, **named)
+    )
+    features, classes = np.random.RandomState(0).randn(24, 3), np.arange(24) % 2
+    with config_context(enable_metadata_routing=True):
+        search = GridSearchCV(LongTailClassifier(folds=2), {"steps": [1]}, cv=GroupKFold(2), refit=False)
+        search.fit(features, classes, groups=np.arange(24) // 4)
+    assert [len(named["groups"].unique()) for named in given] == [3, 3]

@@ -16,8 +16,7 @@ from lpl_lightning.data import DataInfo, open_image
 from lpl_lightning.data.images import Intensity
 from lpl_lightning.data.transforms import CroppedPhotos, ScaledPhotos
 from lpl_lightning.export import export_model, formats
-from lpl_lightning.export.agreement import compare_with_predict
-from lpl_lightning.export.writing import ImagesToProbabilities
+from lpl_lightning.export.writing import ImagesToProbabilities, compare_with_predict
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks import Adapters, SmallConvNet, TransformersBackbone
 from lpl_lightning.tuning import HeadTuning

@@ -10,7 +10,7 @@ from PIL import Image
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.labelling.server import create_app, serving
 from lpl_lightning.labelling.session import Session
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 from tests.support import photos
 from tests.support.browser import chromium, emulate
 from tests.support.commands import rows

@@ -9,7 +9,7 @@ from PIL import Image
 from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.store import Change, LabelStore
 from lpl_lightning.readers import read_data
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 TABLE = Path("d/labels.csv")
 ODD_NAMES = ["red", "fox", "red fox", "a;b", "a|b", "red, fox", '"q"', "=1+1", "-ve", "@x", "[x]", "007", "猫", "<b>"]
@@ -192,3 +192,9 @@ def test_a_table_outside_the_folder_names_images_from_its_own_place():
     label(store, "a.png", "cat")
     label(store, "sub/d.png", "dog")
     assert as_fit_reads(root="mine.csv") == {"a.png": {"cat"}, "sub/d.png": {"dog"}}
+
+
+def test_the_page_takes_the_columns_that_the_reader_takes():
+    assert store_of("image,bird\na.png,owl\nb.png,jay\n").read().labels == {"a.png": ("owl",), "b.png": ("jay",)}
+    sheet = store_of("image,label,patient_id,lesion_id,split\na.png,x,,L1,test\nb.png,y,,L1,\n").read()
+    assert sheet.groups == {"a.png": "L1", "b.png": "L1"} and sheet.splits() == {"a.png": "test", "b.png": None}

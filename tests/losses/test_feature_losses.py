@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 
 from lpl_lightning import LongTailDataModule, LPLError, SingleLabelClassifier
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Labels
 from lpl_lightning.losses import CenterLoss, MetaWeight
-from lpl_lightning.training.held_out import balanced_draw
+from lpl_lightning.training.evaluation import balanced_draw
 from lpl_lightning.tuning import HeadTuning
 from tests.support.training import SGD, Features, loader, mixed, trainer, vectors
 

@@ -10,7 +10,7 @@ from sklearn import metrics as sklearn
 from benchmarks import coverage
 from lpl_lightning.metrics import ClassF1, LabelF1, Scores, paired_difference
 from lpl_lightning.metrics.influence import average_precision_score
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 PER_CLASS = ("precision", "recall", "f1", "support")
 

@@ -12,8 +12,8 @@ from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.decisions.priors import fit_temperature
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.perturbations import LPL, Compose, LogitAdjustment
-from lpl_lightning.readers.prior_table import read_prior_table
-from lpl_lightning.training.held_out import held_out_results
+from lpl_lightning.readers.class_tables import read_prior_table
+from lpl_lightning.training.evaluation import held_out_results
 from lpl_lightning.tuning import Decisions
 from tests.support.training import SGD, Features, loader, trainer, vectors
 

@@ -5,8 +5,8 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
+from lpl_lightning.checkpoints.contents import make_header
 from lpl_lightning.checkpoints.header import FORMAT_VERSION, MIGRATIONS
-from lpl_lightning.checkpoints.saving import make_header
 from lpl_lightning.data import DataInfo
 from lpl_lightning.modules import Classifier
 from tests.support.training import ROOT

@@ -8,8 +8,7 @@ from sklearn.metrics import average_precision_score
 from lpl_lightning import LPLError, MultiLabelClassifier, MultiLabelLongTailDataModule, SingleLabelClassifier
 from lpl_lightning.networks import MLGCNHead, OLTRHead
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.head_training import train_head
-from lpl_lightning.tuning.methods import Method
+from lpl_lightning.tuning.head_training import Method, train_head
 from tests.support.training import SGD, Features, loader, trainer, vectors
 
 

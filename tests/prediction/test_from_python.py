@@ -1,12 +1,17 @@
 """``fit`` and ``load`` against the commands that they stand for."""
 
+import os
+import random
 import re
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import seed_everything
 from PIL import Image
 
 import lpl_lightning
@@ -101,3 +106,30 @@ def test_the_snippets_of_the_manual_run():
     names = {}
     exec(code, names)
     assert (names["table"]["class_1"] == [Path(path).parent.name for path in names["table"]["path"]]).all()
+
+
+def test_fit_leaves_the_callers_generators_and_never_returns_an_earlier_model():
+    def draws():
+        return random.random(), np.random.rand(), torch.rand(()).item()
+
+    save_model("model")
+    seed_everything(5)
+    expected = draws()
+    seed_everything(5)
+    earlier = lpl_lightning.fit(photos.folders(), config="photos", flags=QUICK, folder="run")
+    assert draws() == expected and os.environ["PL_GLOBAL_SEED"] == "5"
+    other = photos.folders("e", {"train": {"ant": 6, "bee": 6}})
+    trial = lpl_lightning.fit(other, config="photos", flags=QUICK | {"trainer.fast_dev_run": True}, folder="run")
+    assert (earlier.class_names, trial.class_names) == (["cat", "dog", "owl"], ["ant", "bee"])
+
+
+def test_a_prior_holds_for_its_own_call_alone_also_among_threads(lpl):
+    lpl(*photos.fit(root=photos.folders()))
+    model = lpl_lightning.load("run")
+    model.module.use_prior({"cat": 1, "dog": 1, "owl": 1e9})
+    priors = [None, "training", {"cat": 1e9, "dog": 1, "owl": 1}]
+    expected = [model.predict("d/test", prior=prior) for prior in priors]
+    assert not any(first.equals(second) for first, second in combinations(expected, 2))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda prior: model.predict("d/test", prior=prior), priors * 8))
+    assert all(table.equals(wanted) for table, wanted in zip(found, expected * 8, strict=True))

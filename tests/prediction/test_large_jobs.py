@@ -66,3 +66,32 @@ def test_a_partial_file_may_be_cut_at_any_byte(seed):
     file.finish(lambda width: ["a", "b", "c"])
     with open("out.csv", newline="", encoding="utf-8") as written:
         assert list(csv.reader(written))[1:] == [row + [""] * (3 - len(row)) for row in rows]
+
+
+def test_a_job_begins_again_if_anything_that_a_row_depends_on_has_changed(lpl):
+    lpl(*photos.fit(root=photos.folders()))
+    tables = {
+        "prior.csv": "cat,1\ndog,2\nowl,3\n",
+        "ranks.csv": "species,family\ncat,x\ndog,x\nowl,y\n",
+        "list.csv": "image,site\n" + "".join(f"{path},x\n" for path in sorted(Path("d/train").rglob("*.png"))),
+    }
+    job = [*PREDICT, "--data.root=list.csv", f"--trainer.callbacks={__name__}.Watch", "--keep_columns=true"]
+    job += ["--min_accuracy=0.5", "--taxonomy=ranks.csv"]
+
+    def images_predicted(before, after, edits):
+        for name, text in tables.items():
+            Path(name).write_text(text)
+        Watch.seen, Watch.dies_after = 0, 12
+        with pytest.raises(SystemError):
+            lpl(*job, *before)
+        Watch.seen, Watch.dies_after = 0, None
+        for name, text in tables.items():
+            Path(name).write_text(text.replace(*edits.get(name, ("", ""))))
+        lpl(*job, *after)
+        return Watch.seen
+
+    prior = ["--prior=prior.csv"]
+    assert images_predicted(prior, prior, {}) == 21 - 8
+    assert images_predicted([], prior, {}) == 21
+    for edits in ({"prior.csv": ("3", "4")}, {"ranks.csv": ("x", "z")}, {"list.csv": (",x", ",y")}):
+        assert images_predicted(prior, prior, edits) == 21, edits

@@ -11,8 +11,9 @@ import pytest
 import torch
 
 from lpl_lightning.report import plots
-from lpl_lightning.report.subject import read_subject
+from lpl_lightning.report.page import read_subject
 from lpl_lightning.runs.outcomes import Outcomes
+from lpl_lightning.runs.scoring import _by_group
 from lpl_lightning.runs.summary import closing_text
 from tests.support.commands import read
 from tests.support.results import rendered, write_run
@@ -82,7 +83,13 @@ def test_the_weakest_classes_are_the_first_rows_of_the_table_and_ties_are_counte
     assert class_table() == table
 
 
-def test_groups_of_one_class_are_scored_by_a_vote():
+def test_a_group_is_judged_by_its_mean_logits_as_predict_judges_it():
+    logits = torch.tensor([[9.0, 0], [0, 1], [0, 1], [0, 1], [0, 1], [0, 1]])
+    outcomes = Outcomes.of(torch.arange(6), logits, torch.arange(6) // 3, grouped=True)
+    assert _by_group(outcomes, np.arange(6) // 3)["top1"][0] == 1
+
+
+def test_groups_of_one_class_are_scored_as_wholes():
     said = [0, 0, 1, 0, 1, 1, 1, 1, 0, 1, 1, 1]
     write_run("run", NAMES[:2], target=[0] * 6 + [1] * 6, said=said, groups=np.arange(12) // 3)
     assert "75.0% on 4 groups" in shown(tiles)

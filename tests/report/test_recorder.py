@@ -12,12 +12,12 @@ from torch.utils.data import DistributedSampler
 
 from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.cli import main
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import Labels
 from lpl_lightning.data.sampling import ShardedBatches
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.report import RunRecorder
 from lpl_lightning.runs.outcomes import Outcomes, PassCollector, count_confusions, images_of_pair, surest_mistakes
-from lpl_lightning.runs.scores import with_differences
+from lpl_lightning.runs.results import with_differences
 from lpl_lightning.runs.scoring import record_split
 from lpl_lightning.runs.tables import comparison_csv, comparison_markdown
 from lpl_lightning.utilities import distributed

@@ -7,7 +7,7 @@ from lpl_lightning.functional.folds import assign_folds, copies_as_groups
 from lpl_lightning.selection import choosing, suggest
 from lpl_lightning.selection.quick_head import QuickHead, compress
 from lpl_lightning.selection.review import validate
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 
 def clusters(sizes, seed=0, noise=0.5):

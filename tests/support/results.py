@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from lpl_lightning.data.catalog import FilePaths, Split
-from lpl_lightning.data.labels import Labels
-from lpl_lightning.report.page import _TEMPLATES, Gallery
-from lpl_lightning.report.subject import read_subject
+from lpl_lightning.data.catalog import FilePaths, Labels, Split
+from lpl_lightning.report.page import _TEMPLATES, Gallery, read_subject
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.runs.scoring import record_split
 
@@ -29,7 +27,7 @@ def write_run(folder, names, *, target=None, said=None, groups=None, counts=None
         for path, image in zip(store, pixels, strict=True):
             Image.fromarray(image).save(path)
     split = replace(Split.whole(store, Labels.single(target, len(names))), groups=groups)
-    outcomes = Outcomes.of(torch.arange(len(target)), logits, target)
+    outcomes = Outcomes.of(torch.arange(len(target)), logits, target, grouped=groups is not None)
     options = {"split": split, "training": replace(split), "class_counts": counts, "thresholds": 0.5, "logged": {}}
     test = record_split(folder, "test", outcomes, **options)
     data = {"task": "single_label", "class_names": names, "class_counts": counts, "num_samples": sum(counts)}

@@ -5,11 +5,11 @@ import pytest
 import torch
 from sklearn.metrics import average_precision_score, balanced_accuracy_score
 
-from lpl_lightning.functional.look_alikes import find_look_alikes
+from lpl_lightning.functional.folds import find_look_alikes
 from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.fitting import fit_head
-from lpl_lightning.tuning.methods import given_method
+from lpl_lightning.tuning.head_training import given_method
+from lpl_lightning.tuning.search import fit_head
 from lpl_lightning.tuning.table import record_as_text
 from tests.support import photos
 from tests.support.commands import read

@@ -11,9 +11,8 @@ from lpl_lightning.networks import LinearHead
 from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening
 from lpl_lightning.tuning import HeadTuning
 from lpl_lightning.tuning.cross_validation import attenuation
-from lpl_lightning.tuning.fitting import fit_head
-from lpl_lightning.tuning.head_training import in_parts, start_from_class_means
-from lpl_lightning.tuning.methods import given_method
+from lpl_lightning.tuning.head_training import given_method, in_parts, start_from_class_means
+from lpl_lightning.tuning.search import fit_head
 from lpl_lightning.tuning.table import record_as_text
 
 PLAIN = given_method(None, CrossEntropy())

@@ -4,6 +4,7 @@ import os
 import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,24 +32,20 @@ class Frame(NamedTuple):
 
 
 def frame_of(path: str) -> Frame:
-    """Read the header. Only a file that Pillow cannot open is decoded."""
+    """Read the header. A file that Pillow does not decode by itself is decoded, since the two may differ in size."""
     with naming_the_file(path):
-        try:
-            image = open_header(path)
-        except Image.UnidentifiedImageError:
-            samples = read_samples(path)
-            if samples is None:
-                raise
+        with suppress(Image.UnidentifiedImageError), open_header(path) as image:
+            if image.format != "TIFF":
+                orientation = _orientation(image)
+                return Frame(*(image.size[::-1] if orientation >= 5 else image.size), orientation)
+        samples = read_samples(path)
+        if samples is not None:
             return Frame(samples.values.shape[1], samples.values.shape[0])
-        with image:
-            orientation = _orientation(image)
-            width, height = image.size
-    return Frame(height, width, orientation) if orientation >= 5 else Frame(width, height, orientation)
+        with open_header(path) as image:
+            return Frame(*image.size)  # that of a TIFF is upright
 
 
 def _orientation(image: Image.Image) -> int:
-    if image.format == "TIFF":  # Pillow gives its size upright
-        return 1
     try:
         orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
     except Exception:  # damaged tags turn nothing

@@ -35,7 +35,10 @@ def read_dicom(path: str) -> Samples:
     note = "Of several DICOM frames, only the middle one is used." if frames > 1 else ""
     if header.PhotometricInterpretation == "PALETTE COLOR":
         colours = pixels.apply_color_lut(stored, header)[..., :3]
-        return Samples(_as_bytes(colours / np.iinfo(colours.dtype).max), depth, is_colour=True, note=note)
+        is_8_bit = header.RedPaletteColorLookupTableDescriptor[2] == 8 and colours.max() < 256  # stored in 16 or not
+        return Samples(
+            _as_bytes(colours / (255 if is_8_bit else np.iinfo(colours.dtype).max)), depth, is_colour=True, note=note
+        )
     if stored.ndim == 3:
         return Samples(stored, depth, is_colour=True, note=note)
 
@@ -99,6 +102,9 @@ def _take_frame_settings(header: Any, frame: int) -> None:
         for name in ("PixelValueTransformationSequence", "FrameVOILUTSequence"):
             for settings in group.get(name, [])[:1]:
                 header.update(settings)
+    for name, neutral in (("RescaleSlope", 1), ("RescaleIntercept", 0)):
+        if header.get(name, neutral) is None:  # an empty one is absent
+            setattr(header, name, neutral)
 
 
 def _decode_frame(path: str, header: Any, frame: int) -> np.ndarray:
@@ -121,12 +127,16 @@ def _decode_frame(path: str, header: Any, frame: int) -> np.ndarray:
 
 def _through_window(values: np.ndarray, header: Any) -> np.ndarray | None:
     """Return the brightness from 0 to 1, or None if the file has neither a table nor a usable window."""
-    from pydicom.pixels.processing import apply_voi, apply_windowing
+    from pydicom.pixels.processing import apply_windowing
 
     if header.get("VOILUTSequence"):
-        entries, first, bits = header.VOILUTSequence[0].LUTDescriptor
-        within = values.astype(np.int64).clip(first, first + (entries or 2**16) - 1)
-        return apply_voi(within, header) / (2**bits - 1)
+        table = header.VOILUTSequence[0]
+        _, first, bits = table.LUTDescriptor
+        order = "<" if header.file_meta.TransferSyntaxUID.is_little_endian else ">"
+        levels = (
+            np.frombuffer(table.LUTData, f"{order}u2") if isinstance(table.LUTData, bytes) else np.array(table.LUTData)
+        )
+        return levels.take(values.astype(np.int64) - first, mode="clip") / (2**bits - 1)
     if header.get("WindowCenter") is None or header.get("WindowWidth") is None:
         return None
     try:

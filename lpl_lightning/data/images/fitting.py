@@ -11,7 +11,7 @@ import numpy as np
 from lpl_lightning.data.images.intensity import Intensity, Range, Samples, common_range, range_of_plane
 from lpl_lightning.data.images.opening import read_samples
 from lpl_lightning.data.images.pictures import UnreadableImageError, naming_the_file
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 SAMPLE_SIZE = 500
 _THREADS = 4
@@ -63,12 +63,12 @@ def in_words(intensity: Intensity) -> str:
 
 
 def fit_intensity(
-    paths: Sequence[str], *, channels: Sequence[int] | None = None, limits: Sequence[float] | None = None
+    paths: Sequence[str | Samples], *, channels: Sequence[int] | None = None, limits: Sequence[float] | None = None
 ) -> FittedIntensity:
     """Fit on up to 500 of the files, from all over the list. Those that cannot be read are passed over.
 
     Args:
-        paths: The training images.
+        paths: The training images, or their values.
         channels: The channels to use, counted from 1. None takes all.
         limits: The values that become black and white, in place of fitted ones.
     """
@@ -101,10 +101,10 @@ def spread(size: int, count: int) -> list[int]:
     return np.linspace(0, size - 1, min(size, count)).round().astype(int).tolist()
 
 
-def _look_at(path: str) -> _Look | None:
+def _look_at(path: str | Samples) -> _Look | None:
     try:
-        with naming_the_file(path):
-            samples = read_samples(path)
+        with naming_the_file(""):
+            samples = path if isinstance(path, Samples) else read_samples(path)
     except UnreadableImageError:
         return None
     if samples is None:

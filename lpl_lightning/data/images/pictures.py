@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
 from lpl_lightning.data.limits import MAX_PIXELS, check_image_size
-from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, first_line
 
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000", "HEIF")
 _HEIF_EXTENSIONS = (".heic", ".heif", ".hif")

@@ -14,6 +14,7 @@ from lpl_lightning.data.images.pictures import open_header
 from lpl_lightning.data.limits import check_image_size
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
+_BY_PIXEL = 1
 _ALPHA_KINDS = (1, 2)
 _ORIENTATION_TAG = 274
 _NO_DATA_TAG = 42113  # GDAL's
@@ -95,7 +96,10 @@ def _decode(path: str, series: list[Any], *, is_turned: bool) -> np.ndarray:
         frames = islice(ImageSequence.Iterator(image), len(series) * len(series[0]))
         values = np.stack([np.asarray(frame) for frame in frames])
         is_whole = values.size == len(series) * series[0].size and values.itemsize >= series[0].dtype.itemsize
-        if is_whole and not is_turned and series[0].keyframe.photometric != _WHITE_IS_ZERO:
+        page = series[0].keyframe
+        swaps_bytes = page.parent.byteorder == ">" and page.dtype.itemsize > 1 and page.dtype != np.uint16
+        mixes_bands = page.samplesperpixel > 1 and page.planarconfig != _BY_PIXEL
+        if is_whole and not (is_turned or swaps_bytes or mixes_bands or page.photometric == _WHITE_IS_ZERO):
             return values.astype(series[0].dtype)
     raise ValueError("its compression needs the extra `codecs`: pip install imagecodecs")
 

@@ -11,16 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import SPLITS, Catalog, Reader, Split
-from lpl_lightning.data.labels import Labels
+from lpl_lightning.data.catalog import SPLITS, Catalog, Labels, Reader, Split
 from lpl_lightning.data.limits import MAX_FILE_BYTES
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import read_bytes
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, first_line, listing
 
 FASHION_CLASSES = (
     *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
@@ -57,20 +55,8 @@ class IDXFiles(Reader):
             if split == "train" and not is_fashion:
                 names = [str(label) for label in range(int(labels.max()) + 1)]
             store = np.broadcast_to(images[..., None], (*images.shape, 3))
-            splits[split] = Split.whole(store, checked_labels(labels, len(names), path), str(folder))
+            splits[split] = Split.whole(store, Labels.checked(labels, len(names), path), str(folder))
         return Catalog("IDX", "single_label", names, splits)
-
-
-def checked_labels(labels: ArrayLike, num_classes: int, origin: object) -> Labels:
-    """Refuse class indices outside ``range(num_classes)``."""
-    checked = Labels.single(labels, num_classes)
-    outside = np.flatnonzero((checked.classes < 0) | (checked.classes >= num_classes))
-    if len(outside):
-        raise LPLError(
-            f"{origin} has the label {checked.classes[outside[0]]} at position {outside[0]}, "
-            f"but the classes are 0 to {num_classes - 1}."
-        )
-    return checked
 
 
 def _folder(root: Path) -> Path:
@@ -125,7 +111,7 @@ class CIFARBatches(Reader):
                     pixels.append(batch["data"].pixels().reshape(len(batch_labels), 3, 32, 32))
                     labels += batch_labels
                 images = np.concatenate(pixels).transpose(0, 2, 3, 1)
-                splits[split] = Split.whole(images, checked_labels(labels, len(names), path), str(folder))
+                splits[split] = Split.whole(images, Labels.checked(labels, len(names), path), str(folder))
         except (LPLError, OSError):
             raise
         except Exception as error:  # a damaged pickle can raise nearly anything
@@ -203,7 +189,7 @@ class MedMNIST(Reader):
             origin = f"{path} ({split}_labels)"
             if labels.shape[1] != width or (width > 1 and not np.isin(labels, (0, 1)).all()):
                 raise LPLError(f"{origin} must have a class number, or as many 0s and 1s as train_labels, in each row.")
-            read = Labels.multi_hot(labels) if width > 1 else checked_labels(labels[:, 0], num_classes, origin)
+            read = Labels.multi_hot(labels) if width > 1 else Labels.checked(labels[:, 0], num_classes, origin)
             splits[split] = Split.whole(np.broadcast_to(images, (*images.shape[:3], 3)), read, str(path))
         names = [str(number) for number in range(num_classes)]
         return Catalog("MedMNIST", "multi_label" if width > 1 else "single_label", names, splits)

@@ -15,7 +15,7 @@ from lpl_lightning.readers.finishing import finish
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.grid import VIDEOS, Grid
 from lpl_lightning.readers.text import parse_json, peek_text, read_text
-from lpl_lightning.utilities.errors import LPLError, check_range, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, check_range, first_line, listing
 
 DETECTION_COLUMNS = ("detection", "detection_confidence")
 _USUAL_CONFIDENCE = 0.2

@@ -8,14 +8,12 @@ from functools import cache
 from itertools import filterfalse
 from pathlib import Path
 
-from lpl_lightning.data.catalog import Catalog, split_named
-from lpl_lightning.data.class_names import placeholder_among, plain_name
+from lpl_lightning.data.catalog import Catalog, placeholder_among, plain_name, split_named
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.examples import IMAGE_FILES, Example, Examples
 from lpl_lightning.readers.finishing import LabelFileReader
-from lpl_lightning.readers.folder_names import is_packaging, split_in, words_in
-from lpl_lightning.readers.survey import Survey, folded, option_flags, stem_of
-from lpl_lightning.utilities.errors import LPLError, check_range, listing
+from lpl_lightning.readers.survey import Survey, folded, is_packaging, option_flags, split_in, stem_of, words_in
+from lpl_lightning.utilities.messages import LPLError, check_range, listing
 
 LAYOUT = "image folders"
 _WHOLE_NAMES = (["masks"], ["ground", "truth"], ["groundtruth"], ["gt"])
@@ -171,12 +169,8 @@ def _class_folder_names(survey: Survey) -> list[str]:
         splits, _ = _split_folders(survey, survey.root)
     except LPLError:
         return []
-    names = []
-    for folder in splits.values():
-        for name in survey.listing(folder).visible_folders():
-            if any(map(is_image_name, survey.walk(folder / name))):
-                names.append(name)
-    return list(dict.fromkeys(names))
+    inside = (folder / name for folder in splits.values() for name in survey.listing(folder).visible_folders())
+    return list(dict.fromkeys(path.name for path in inside if any(map(is_image_name, survey.walk(path)))))
 
 
 def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[str]]:

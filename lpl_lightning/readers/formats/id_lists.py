@@ -6,8 +6,8 @@ Those two are for non-commercial use only, so they are downloaded and not shippe
 from pathlib import Path
 
 from lpl_lightning.readers.text import filled_lines, read_text
-from lpl_lightning.utilities.errors import LPLError
 from lpl_lightning.utilities.files import cache_dir, download
+from lpl_lightning.utilities.messages import LPLError
 
 _REPOSITORY = (
     "https://raw.githubusercontent.com/wutong16/DistributionBalancedLoss/"

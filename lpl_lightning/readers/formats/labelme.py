@@ -7,14 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.catalog import plain_name
 from lpl_lightning.readers.drawings import Corners, Drawing, Shape, around_points, numbers, stated_size
 from lpl_lightning.readers.examples import Examples
 from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.formats.sidecars import Sidecar, SidecarImages, add_sidecars, files_like, sidecar_images
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import parse_json, peek_text, read_label_text
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 _NO_CLASS = ("", "__ignore__", "_background_")
 

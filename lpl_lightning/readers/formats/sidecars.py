@@ -11,11 +11,18 @@ from lpl_lightning.data.catalog import SPLITS
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.drawings import Drawing
 from lpl_lightning.readers.examples import Example, Examples
-from lpl_lightning.readers.folder_names import holds_derived_images, split_in, split_of_folders, without_file_type
 from lpl_lightning.readers.locate import locator_for, sample_of
-from lpl_lightning.readers.survey import Survey, folded, stem_of
+from lpl_lightning.readers.survey import (
+    Survey,
+    folded,
+    holds_derived_images,
+    split_in,
+    split_of_folders,
+    stem_of,
+    without_file_type,
+)
 from lpl_lightning.readers.text import filled_lines, read_label_text
-from lpl_lightning.utilities.errors import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, first_line, listing
 
 
 class SidecarImages:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.catalog import plain_name
 from lpl_lightning.data.images import EXTENSIONS
 from lpl_lightning.readers.drawings import Drawing, Shape, from_corners, stated_size
 from lpl_lightning.readers.examples import Example, Examples
@@ -15,7 +15,7 @@ from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
 from lpl_lightning.readers.formats.sidecars import Sidecar, SidecarImages, add_sidecars, files_like, sidecar_images
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import peek_text, read_bytes, read_text
-from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, first_line
 
 _SIDES = ("xmin", "ymin", "xmax", "ymax")
 

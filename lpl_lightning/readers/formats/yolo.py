@@ -9,8 +9,7 @@ from typing import Any
 
 import yaml
 
-from lpl_lightning.data.catalog import SPLITS, split_named
-from lpl_lightning.data.class_names import plain_name
+from lpl_lightning.data.catalog import SPLITS, plain_name, split_named
 from lpl_lightning.readers.drawings import Drawing, Shape, around_points, from_centre_and_size
 from lpl_lightning.readers.examples import Example, Examples
 from lpl_lightning.readers.finishing import LabelFileReader
@@ -25,7 +24,7 @@ from lpl_lightning.readers.formats.sidecars import (
 from lpl_lightning.readers.locate import sample_of
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text, read_text
-from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, first_line
 
 # A class number, then a box, a polygon or a box with key points.
 _OBJECT = re.compile(r"([0-9]{1,9})(?:\.0*)?(?:\s+[-+]?[0-9.][0-9.,eE+-]*){4,}")

@@ -1,36 +1,55 @@
-"""Which columns of a table hold the labels, the splits and the groups."""
+"""Which columns of a table hold the labels, the splits, the groups and the boxes."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Protocol
+from typing import NamedTuple
 
-from lpl_lightning.data.catalog import split_named
-from lpl_lightning.data.class_names import column_key
-from lpl_lightning.data.labels import usual_group_column
+from lpl_lightning.data.catalog import column_key, split_named, usual_group_column
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers.folder_names import words_in
-from lpl_lightning.readers.survey import option_flags
+from lpl_lightning.readers.drawings import (
+    Corners,
+    Drawing,
+    Shape,
+    around_points,
+    from_centre_and_size,
+    from_corner_and_size,
+    from_corners,
+    stated_size,
+)
+from lpl_lightning.readers.survey import option_flags, words_in
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.cells import mark_of
-from lpl_lightning.readers.tables.grid import Grid
-from lpl_lightning.readers.tables.opening import Table
-from lpl_lightning.utilities.errors import LPLError, listing
+from lpl_lightning.readers.tables.grid import Grid, mark_of
+from lpl_lightning.readers.tables.opening import Table, TableOptions
+from lpl_lightning.utilities.messages import LPLError, listing
 
 _MOST_VALUES = 1000
 _MANY_MARK_COLUMNS = 6
 _ROWS_TO_JUDGE_BY = 10
 _WORDS_IN_A_SENTENCE = 4
-
-
-class ColumnOptions(Protocol):
-    """The options of ``LabelTable`` that name columns."""
-
-    label_column: str | None
-    label_columns: list[str] | None
-    split_column: str | None
-    group_column: str | None
+_LEFT = ("xmin", "minx", "x0", "x1", "left", "xtl")
+_TOP = ("ymin", "miny", "y0", "y1", "top", "ytl")
+_RIGHT = ("xmax", "maxx", "x2", "x1", "right", "xbr")
+_BOTTOM = ("ymax", "maxy", "y2", "y1", "bottom", "ybr")
+_CENTRE_X = ("xcenter", "xcentre", "centerx", "centrex", "cx", "xc")
+_CENTRE_Y = ("ycenter", "ycentre", "centery", "centrey", "cy", "yc")
+_WIDTH = ("w", "width")
+_HEIGHT = ("h", "height")
+_PREFIXES = ("bbox", "box", "")
+_FORMS = (
+    ("left, top, right and bottom", from_corners, (_LEFT, _TOP, _RIGHT, _BOTTOM)),
+    ("centre, width and height", from_centre_and_size, (_CENTRE_X, _CENTRE_Y, _WIDTH, _HEIGHT)),
+    ("left, top, width and height", from_corner_and_size, ((*_LEFT, "x"), (*_TOP, "y"), _WIDTH, _HEIGHT)),
+)
+_POINT = "centre"
+_OTHER_FORMS = (
+    ("left, top, width and height", from_corner_and_size, [("bbox",)]),  # as in COCO
+    (_POINT, around_points, [("column", "col"), ("row",)]),  # as CoralNet exports them
+    (_POINT, around_points, [("x",), ("y",)]),
+)
+_LARGEST_SHARE = 1.5  # a box that is given in shares of the sides may reach past the edge
 
 
 @dataclass
@@ -85,7 +104,7 @@ def _is_fraction(cell: str) -> bool:
         return False
 
 
-def training_columns(table: Table, options: ColumnOptions, task: Task | None, notes: list[str]) -> Columns:
+def training_columns(table: Table, options: TableOptions, task: Task | None, notes: list[str]) -> Columns:
     """Decide what each column of the first table means, and note what was not asked for by name."""
     grid = table.grid
     columns = Columns(split=_split_column(table, options, notes))
@@ -149,7 +168,7 @@ def check_describes_images(table: Table, columns: Columns, *, groups_too: bool =
         raise LPLError(f"The column {name!r} of {table.grid} does not seem to hold classes.\nIf it does: {cure}.")
 
 
-def columns_like(table: Table, first: Table, model: Columns, options: ColumnOptions) -> Columns | None:
+def columns_like(table: Table, first: Table, model: Columns, options: TableOptions) -> Columns | None:
     """Find the first table's columns in another. Return None if it has no labels."""
     grid = table.grid
     first_names = first.grid.names
@@ -184,7 +203,7 @@ def _other_columns(table: Table, columns: Columns) -> list[int]:
     return [column for column, name in names if name and column not in taken and column_key(name) not in never]
 
 
-def _split_column(table: Table, options: ColumnOptions, notes: list[str]) -> int | None:
+def _split_column(table: Table, options: TableOptions, notes: list[str]) -> int | None:
     grid = table.grid
     if options.split_column is not None:
         return None if options.split_column == "none" else grid.named(options.split_column)
@@ -199,7 +218,7 @@ def _split_column(table: Table, options: ColumnOptions, notes: list[str]) -> int
     return None
 
 
-def _column_of_split_names(grid: Grid, options: ColumnOptions, notes: list[str]) -> int | None:
+def _column_of_split_names(grid: Grid, options: TableOptions, notes: list[str]) -> int | None:
     """Whatever its name, a column that says nothing but train and val or test holds the splits."""
     if len(grid.names) < 3 or not grid.first_rows:
         return None
@@ -215,7 +234,7 @@ def _column_of_split_names(grid: Grid, options: ColumnOptions, notes: list[str])
     return None
 
 
-def _group_column(grid: Grid, free: Sequence[int], options: ColumnOptions) -> int | None:
+def _group_column(grid: Grid, free: Sequence[int], options: TableOptions) -> int | None:
     if options.group_column is not None:
         return None if options.group_column == "none" else grid.named(options.group_column)
     if grid.known.group is not None:
@@ -340,3 +359,94 @@ def split_in_row(table: Table, row: int, column: int, cells: list[str]) -> str:
             f"Correct it, or ignore the column: {option_flags('LabelTable', 'split_column', 'none')}."
         )
     return split
+
+
+class BoxColumns(NamedTuple):
+    """Four columns, two for a point, or one whose cells hold four numbers.
+
+    Attributes:
+        places: The columns.
+        meaning: What the numbers are, in words.
+        convert: Turns them into corners.
+        image_size: The columns of the image's width and height, if there are any.
+    """
+
+    places: list[int]
+    meaning: str
+    convert: Callable[[Sequence[str]], Corners]
+    image_size: list[int]
+
+    def corners(self, cells: Sequence[str]) -> Corners | None:
+        """Return None for a row without a box. Cells that are not numbers raise a ValueError."""
+        values = [cells[place] for place in self.places]
+        if len(values) == 1:
+            values = re.findall(r"[^\s,;\[\]()\"']+", values[0])
+        if all(value.casefold() in ("", "na", "nan") for value in values):
+            return None
+        return self.convert(values)
+
+
+def box_columns(grid: Grid) -> BoxColumns | None:
+    """Find them by their names. Those that begin with ``bbox`` come first, as a bare ``width`` may be the image's."""
+    keys = list(map(column_key, grid.names))
+    for prefix in _PREFIXES:
+        for meaning, convert, spellings in _FORMS:
+            first, *others = spellings  # a header such as Bbox [x,y,w,h] has the prefix only once
+            wanted = [[*(prefix + name for name in names), *names] for names in others]
+            places = _places(keys, [[prefix + name for name in first], *wanted])
+            if places:
+                return BoxColumns(places, meaning, convert, _image_size(keys, places))
+    for meaning, convert, spellings in _OTHER_FORMS:
+        if places := _places(keys, spellings):
+            return BoxColumns(places, meaning, convert, _image_size(keys, places))
+    return None
+
+
+def _image_size(keys: list[str], taken: list[int]) -> list[int]:
+    free = ["" if place in taken else key for place, key in enumerate(keys)]
+    explicit = _places(free, [("imagewidth", "imgwidth"), ("imageheight", "imgheight")])
+    return explicit or _places(free, [("width",), ("height",)])
+
+
+def _places(keys: list[str], spellings: Sequence[Sequence[str]]) -> list[int]:
+    """Return a different column for each list of names, or nothing."""
+    places: list[int] = []
+    for names in spellings:
+        free = [keys.index(name) for name in names if name in keys and keys.index(name) not in places]
+        if not free:
+            return []
+        places.append(free[0])
+    return places
+
+
+def drawing_of_rows(grid: Grid, patch_size: int | None, notes: list[str]) -> Callable[[list[str]], Drawing]:
+    """Return what gives a row's box, in the unit that most rows have."""
+    boxes = box_columns(grid)
+    if boxes is None:
+        raise LPLError(f"{grid} has no box columns, such as xmin, ymin, xmax and ymax. Give all tables the same.")
+    if patch_size and boxes.meaning != _POINT:
+        raise LPLError(f"patch_size is for points, but {grid} has boxes. Leave it out.")
+    small = []
+    for _, cells in grid.rows():
+        with suppress(ValueError):  # the row is reported when it is read
+            if (corners := boxes.corners(cells)) and any(corners):
+                small.append(max(corners) <= _LARGEST_SHARE)
+    is_relative = 2 * sum(small) > len(small)  # a stray row, such as a total, changes nothing
+    names = listing(repr(grid.names[place]) for place in boxes.places)
+    notes.append(
+        f"Took {names} as each box's {boxes.meaning}, in {'shares of the image' if is_relative else 'pixels'}."
+    )
+    patch = (patch_size or 0) if boxes.meaning == _POINT else None
+
+    def drawing(cells: list[str]) -> Drawing:
+        size = stated_size(*(cells[place] for place in boxes.image_size)) if boxes.image_size else None
+        return Drawing([Shape((), boxes.corners(cells))], size, is_relative, patch)
+
+    return drawing
+
+
+def without_box_names(grid: Grid) -> Grid:
+    """Columns without a name are never taken for labels or groups."""
+    boxes = box_columns(grid)
+    taken = [] if boxes is None else boxes.places + boxes.image_size
+    return replace(grid, names=["" if place in taken else name for place, name in enumerate(grid.names)])

@@ -5,17 +5,16 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.catalog import column_key
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.cells import mark_of
-from lpl_lightning.readers.tables.grid import Grid, Row
+from lpl_lightning.readers.tables.grid import Grid, Row, mark_of
 from lpl_lightning.readers.text import filled_lines, lines_of
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
@@ -164,32 +163,19 @@ def spaced_grid(path: Path, text: str) -> Grid | None:
 
     CelebA's header has no name for the column of images.
     """
-    header: list[str] = []
-    for number, line in islice(filled_lines(text), 3):
-        cells = line.split()
-        if len(cells) > 1 and is_image_name(cells[0]):
-            return _spaced_rows(path, text, header, len(cells), number)
-        header = [] if line.isdigit() else cells
-    return None
-
-
-def _spaced_rows(path: Path, text: str, header: list[str], width: int, first_row: int) -> Grid | None:
-    if len(header) == width - 1:
-        names = ["image", *header]
-    elif len(header) == width:
-        names = header
-    elif width == 2:
-        names = ["image", "label"]
-    else:
+    first_lines = [(number, line.split()) for number, line in islice(filled_lines(text), 3)]
+    above = list(takewhile(lambda line: len(line[1]) < 2 or not is_image_name(line[1][0]), first_lines))
+    if len(above) == len(first_lines):
         return None
+    width = len(first_lines[len(above)][1])
+    header = [] if not above or " ".join(above[-1][1]).isdigit() else above[-1][1]
+    names = next((each for each in (["image", *header], header, ["image", "label"]) if len(each) == width), None)
 
     def rows() -> Iterator[Row]:
-        for number, line in filled_lines(text):
-            if number < first_row:
-                continue
+        for number, line in islice(filled_lines(text), len(above), None):
             cells = line.split()
             if len(cells) != width:
                 raise LPLError(f"{path} row {number} has {len(cells)} cells instead of {width}. Save the list as CSV.")
             yield number, cells
 
-    return Grid(path, names, rows)
+    return Grid(path, names, rows) if names else None

@@ -9,37 +9,47 @@ from itertools import chain, compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lpl_lightning.data.class_names import column_key, placeholder_among, plain_name
+from lpl_lightning.data.catalog import column_key, placeholder_among, plain_name
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.evidence import names_images
 from lpl_lightning.readers.examples import Example, Examples
-from lpl_lightning.readers.finishing import LabelFileReader, NoBoxesError
-from lpl_lightning.readers.folder_names import split_of_file, with_siblings
+from lpl_lightning.readers.finishing import NoBoxesError
 from lpl_lightning.readers.formats.folders import has_class_folders, has_images_in_folders
-from lpl_lightning.readers.survey import Survey, option_flags
+from lpl_lightning.readers.survey import Survey, option_flags, split_of_file, with_siblings
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.box_columns import box_columns, drawing_of_rows, without_box_names
-from lpl_lightning.readers.tables.cells import Answer, Names, answers_of, names_in_cells
-from lpl_lightning.readers.tables.choosing import assign_splits, candidate_tables
 from lpl_lightning.readers.tables.columns import (
     Columns,
+    box_columns,
     check_describes_images,
     columns_like,
+    drawing_of_rows,
     split_in_row,
     training_columns,
+    without_box_names,
 )
-from lpl_lightning.readers.tables.grid import LABEL_TABLE, NOT_LABELLED, FrameSurvey, Grid
+from lpl_lightning.readers.tables.containers import WORKBOOK_SUFFIXES
+from lpl_lightning.readers.tables.grid import (
+    LABEL_TABLE,
+    NOT_LABELLED,
+    FrameSurvey,
+    Grid,
+    Names,
+    answers_of,
+    names_in_cells,
+)
 from lpl_lightning.readers.tables.opening import (
     BINARY_SUFFIXES,
     DELIMITED_SUFFIXES,
     TABLE_SUFFIXES,
     Table,
+    TableOptions,
+    assign_splits,
+    candidate_tables,
     open_tables,
     other_image_columns,
 )
-from lpl_lightning.readers.tables.workbook import WORKBOOK_SUFFIXES
 from lpl_lightning.readers.text import peek_text
-from lpl_lightning.utilities.errors import LPLError, check_choice, check_range, listing
+from lpl_lightning.utilities.messages import LPLError, listing
 
 UNKNOWN_LABELS = "unknown_labels"
 """The column in which ``lpl inspect --table`` lists the labels that an image may or may not have."""
@@ -57,73 +67,15 @@ class _Listed(NamedTuple):
     cells: list[str]
 
 
-class LabelTable(LabelFileReader):
+class LabelTable(TableOptions):
     """A table with a column of image paths or ids, or a folder with such a table for each split.
 
     Labels may be one per row, several in a cell, a row per image and label, or one 0/1 column per label. Columns are
-    found by their contents and their usual names unless they are named here.
-
-    Args:
-        image_column: The column of paths or ids.
-        label_column: The column of class names.
-        label_columns: The 0/1 columns that are labels, as a list or with commas between them.
-        split_column: The column that says train, val or test; ``none`` ignores it.
-        group_column: The column of patients, tracks or other groups that must each stay in one split. One with a usual
-            name, such as ``patient_id``, is taken by default; ``none`` turns that off.
-        label_separator: What stands between several labels in a cell; ``none`` takes each cell as one name.
-        uncertain: What -1, ``?`` and ``NA`` mean in 0/1 columns: ``no``, ``yes`` or ``unknown``.
-        blank: What a blank cell means there. By default ``no``, but ``unknown`` if ``uncertain`` is.
-        unlabelled: The label, or labels, such as ``-1``, of rows to leave out; ``none`` takes them all as classes.
-        image_dir: The folder below which the images lie, if not the table's.
-        sheet: The sheet of a workbook.
-        delimiter: What stands between cells, if not a comma, semicolon, tab or bar.
-        encoding: The code page, such as ``cp1252``, of a table that is not Unicode.
-        patch_size: The side, in pixels, of the patch around each point. None is 224, or a quarter of a small image's.
+    found by their contents and their usual names unless they are named.
+    The arguments are those of :class:`TableOptions`.
     """
 
     layout = LABEL_TABLE
-
-    def __init__(
-        self,
-        *,
-        image_column: str | None = None,
-        label_column: str | None = None,
-        label_columns: list[str] | str | None = None,
-        split_column: str | None = None,
-        group_column: str | None = None,
-        label_separator: str | None = None,
-        uncertain: Answer | bool | None = None,
-        blank: Answer | bool | None = None,
-        unlabelled: int | str | list[int | str] | None = None,
-        image_dir: str | Path | None = None,
-        sheet: str | None = None,
-        delimiter: str | None = None,
-        encoding: str | None = None,
-        patch_size: int | None = None,
-    ) -> None:
-        check_range("patch_size", 1 if patch_size is None else patch_size, 1)
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise LPLError(f"delimiter must be one character, not {delimiter!r}.")
-        if label_column is not None and label_columns is not None:
-            raise LPLError("Give label_column for a column of class names, or label_columns for 0/1 columns, not both.")
-        if isinstance(label_columns, str):
-            label_columns = [name.strip() for name in label_columns.split(",") if name.strip()]
-        if label_columns is not None and not label_columns:
-            raise LPLError("label_columns must name at least one column.")
-        self.image_column = image_column
-        self.label_column = label_column
-        self.label_columns = label_columns
-        self.split_column = split_column
-        self.group_column = group_column
-        self.label_separator = label_separator
-        self.uncertain = _as_answer("uncertain", uncertain)
-        self.blank = _as_answer("blank", blank)
-        self.unlabelled = unlabelled
-        self.image_dir = image_dir
-        self.sheet = sheet
-        self.delimiter = delimiter
-        self.encoding = encoding
-        self.patch_size = patch_size
 
     def label_files(self, survey: Survey) -> list[Path]:
         if survey.is_file:
@@ -356,11 +308,3 @@ def _lineages(grids: list[Grid], label: str, meanings: _Meanings) -> Iterator[tu
             for _, cells in grid.rows():
                 for name in meanings.get(cells[column], ((), ()))[0]:
                     yield name, grid.known.lineage(name, cells)
-
-
-def _as_answer(option: str, value: Answer | bool | None) -> Answer | None:
-    """YAML reads a bare ``yes`` or ``no`` as a bool."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    check_choice(option, value, None, "no", "yes", "unknown")
-    return value

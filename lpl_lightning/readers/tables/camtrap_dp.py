@@ -11,16 +11,15 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.catalog import column_key
 from lpl_lightning.functional.folds import first_linked
 from lpl_lightning.readers.drawings import Drawing, Shape, from_corner_and_size
 from lpl_lightning.readers.locate import locator_for
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.exports.base import Place, rewritten
-from lpl_lightning.readers.tables.exports.ranks import RANKS
 from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid
+from lpl_lightning.readers.tables.published import RANKS, Place, rewritten
 from lpl_lightning.readers.text import parse_json, peek_text, read_text
-from lpl_lightning.utilities.errors import LPLError
+from lpl_lightning.utilities.messages import LPLError
 
 _DESCRIPTOR = "datapackage.json"
 _TABLES = ("media", "observations", "deployments")
@@ -62,7 +61,7 @@ def package_of(path: Path) -> Package | None:
 
 def is_lone_media_table(grid: Grid) -> bool:
     has_labels = grid.usual(column_names.LABEL + column_names.POSSIBLE_LABEL) is not None
-    return all(map(grid.has, _MEDIA_COLUMNS)) and not has_labels
+    return all(map(grid.has, _MEDIA_COLUMNS)) and not has_labels and grid.export is None
 
 
 def without_observations(media: Grid) -> Grid:

@@ -1,24 +1,80 @@
-"""Parquet tables. Those of Hugging Face hold the image files themselves, and number their classes."""
+"""Tables that are not lines of cells: workbooks, Parquet and JSON."""
 
 import hashlib
 import io
 import json
 import os
+import re
+import zipfile
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.class_names import column_key
+from lpl_lightning.data.catalog import column_key, plain_name
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.readers.tables import column_names
-from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid, Row, as_cell
-from lpl_lightning.utilities.errors import LPLError, first_line
+from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid, Row, as_cell, grid_of_records, names_in_value
+from lpl_lightning.readers.text import filled_lines, parse_json, read_bytes
+from lpl_lightning.utilities import files
 from lpl_lightning.utilities.files import cache_dir
+from lpl_lightning.utilities.messages import LPLError, first_line, quietly
 
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 PARQUET_SUFFIX = ".parquet"
 _ROWS_AT_A_TIME = 64
+JSON_LINES_SUFFIXES = (".jsonl", ".ndjson")
+
+
+def sheets_as_csv(path: Path) -> dict[str, str]:
+    """Return each visible sheet as CSV text with a line for each row. Formulas give their stored results.
+
+    openpyxl parses with defusedxml, which refuses XML entities.
+    """
+    import openpyxl
+
+    file = io.BytesIO(read_bytes(path))
+    try:
+        _check_unpacked_size(path, file)
+        # It warns of styles and extensions, which do not matter here.
+        with quietly(), closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
+            return {sheet.title: _as_csv(path, sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    except LPLError:
+        raise
+    except Exception as error:  # a damaged archive can raise nearly anything
+        reason = first_line(error.__cause__ or error)
+        raise LPLError(f"{path} is not a readable workbook ({reason}). Save it again, or as CSV.") from error
+
+
+def _check_unpacked_size(path: Path, file: io.BytesIO) -> None:
+    """The declared sizes are binding: zipfile stops reading a member there."""
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limit = min(limits.MAX_WORKBOOK_BYTES, limits.MAX_FILE_BYTES)
+    if size > limit:
+        raise LPLError(f"{path} unpacks to {size:,} bytes, over the limit of {limit:,}. Save the labels as CSV.")
+
+
+def _as_csv(path: Path, sheet: Any) -> str:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    rows: list[list[str]] = []
+    num_cells = 0
+    num_characters = 0
+    for values in sheet.iter_rows(values_only=True):
+        num_cells += len(values)
+        limits.check(path, cells=num_cells, rows=len(rows) + 1)
+        cells = [" ".join(as_cell(value).splitlines()) for value in values]
+        num_characters += sum(map(len, cells))
+        if num_characters > limits.MAX_WORKBOOK_BYTES:  # many cells can share one stored text
+            raise LPLError(f"{path} has more text than the limit of {limits.MAX_WORKBOOK_BYTES:,} characters.")
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append(cells)
+    width = max(map(len, rows), default=0)
+    limits.check(path, cells=width * len(rows))
+    return files.csv_text((cells + [""] * (width - len(cells)) for cells in rows), lineterminator="\n")
 
 
 def parquet_grid(path: Path) -> Grid:
@@ -132,3 +188,53 @@ def _suffix_of(content: bytes) -> str:
     except Exception:  # decoders raise many types on damaged files
         return ".jpg"
     return suffix if is_image_name(suffix) else ".jpg"
+
+
+def begins_like_json_table(text: str) -> bool:
+    if re.match(r"\s*\[\s*\{", text):
+        return True
+    first_key = re.match(r'\s*\{\s*"([^"]*)"', text)
+    return first_key is not None and is_image_name(first_key.group(1))
+
+
+def json_grid(path: Path, text: str) -> Grid:
+    """Read an object to a line, a list of objects, labels by image, or Label Studio's tasks."""
+    if path.suffix.lower() in JSON_LINES_SUFFIXES:
+        entries = [(number, parse_json(line, f"{path} row {number}")) for number, line in filled_lines(text)]
+    elif isinstance(document := parse_json(text, path), dict):
+        labels = {image: own if isinstance(own, dict) else {"label": own} for image, own in document.items()}
+        entries = list(enumerate((own | {"image": image} for image, own in labels.items()), 1))
+    else:
+        entries = list(enumerate(document, 1))
+    records = []
+    for number, record in entries:
+        if not isinstance(record, dict):
+            raise LPLError(f'{path} row {number} is not an object such as {{"file_name": "1.jpg", "label": "cat"}}.')
+        records.append((number, record_of_task(record, f"{path} task {number}") if is_task(record) else record))
+    return grid_of_records(path, records)
+
+
+def is_task(record: dict[str, Any]) -> bool:
+    return isinstance(record.get("data"), dict) and ("annotations" in record or "completions" in record)
+
+
+def record_of_task(task: dict[str, Any], origin: str) -> dict[str, Any]:
+    """Return the task's data, and a column of names for each labelling control. Predictions are not labels.
+
+    Of several annotations the one marked as ground truth counts, or else the last. Skipped ones do not.
+    """
+    answers: dict[str, list[str]] = {}
+    try:
+        annotations = task.get("annotations") or task.get("completions") or []
+        finished = [annotation for annotation in annotations if not annotation.get("was_cancelled")]
+        finished.sort(key=lambda annotation: bool(annotation.get("ground_truth")))
+        results = finished[-1]["result"] if finished else []
+        for result in results:
+            names = names_in_value(result.get("value", {}))
+            if names is not None:
+                answers.setdefault(plain_name(str(result.get("from_name", "label"))), []).extend(names)
+    except (TypeError, AttributeError, KeyError) as error:
+        raise LPLError(f"{origin} is not laid out as Label Studio exports it: {first_line(error)}.") from error
+    # A column of the imported data must not pass for the labels that were given since.
+    data = {f"data.{key}" if key in ("label", "labels") else key: value for key, value in task["data"].items()}
+    return data | answers | {"annotation_id": finished[-1].get("id", 0) if finished else None}

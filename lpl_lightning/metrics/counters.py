@@ -1,0 +1,201 @@
+"""Accuracy, F1 and the calibration error, from counters whose size does not grow with the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpl_lightning.metrics.base import LARGEST_VALUE, CheckedMetric, sum_by_index
+from lpl_lightning.utilities.messages import LPLError, listing
+
+Thresholds = float | Sequence[float] | Tensor
+_UNIT = LARGEST_VALUE**2  # confidences are summed as integers, which no precision or order of batches can change
+
+
+class ClassAccuracy(CheckedMetric):
+    """Top-1, top-5 and per-class accuracy.
+
+    ``update`` takes logits (B, C) and class indices (B,). ``compute`` returns ``top1`` and ``top5`` over all samples,
+    ``per_class`` (NaN for a class without samples) and ``balanced_top1``, the mean over the classes with samples.
+    Among equal logits the lower index ranks first, as in ``argmax``. Rows with index -100 are left out.
+
+    Example:
+        >>> scores = ClassAccuracy(3)(torch.tensor([[1.0, 0, 0]] * 4), torch.tensor([0, 0, 0, 1]))
+        >>> scores["top1"], scores["balanced_top1"], scores["per_class"]
+        (tensor(0.7500), tensor(0.5000), tensor([1., 0., nan]))
+    """
+
+    higher_is_better = True
+    tally: Tensor  # per class: samples, top-1 hits, top-5 hits
+
+    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.num_classes = num_classes
+        self.add_state("tally", torch.zeros(num_classes, 3, dtype=torch.long), dist_reduce_fx="sum")
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        logits, target, kept = self.checked_indices(logits, target, self.num_classes)
+        own = target.unsqueeze(1)
+        true = logits.gather(1, own)
+        earlier = torch.arange(self.num_classes, device=logits.device) < own
+        ahead = torch.where(earlier, logits >= true, logits > true).sum(1)
+        top1 = kept & (ahead < 1)
+        top5 = kept & (ahead < 5)
+        self.tally += sum_by_index(target, [kept, top1, top5], self.num_classes)
+
+    def compute(self) -> dict[str, Tensor]:
+        self.raise_faults()
+        samples, top1, top5 = self.tally.unbind(1)
+        per_class = top1 / samples
+        return {
+            "top1": top1.sum() / samples.sum(),
+            "top5": top5.sum() / samples.sum(),
+            "balanced_top1": per_class.nanmean(),
+            "per_class": per_class,
+        }
+
+
+def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
+    """Turn one probability, or one per label, into the float32 logit from which each label is predicted."""
+    if isinstance(thresholds, Tensor):
+        thresholds = thresholds.tolist()
+    probabilities = np.array(thresholds, dtype=np.float64)  # on the host: Apple GPUs have no float64
+    if probabilities.shape not in ((), (num_labels,)):
+        raise LPLError(f"thresholds must be one number or {num_labels}, not of shape {tuple(probabilities.shape)}.")
+    probabilities = np.broadcast_to(probabilities, num_labels)
+    inside = (probabilities >= 0) & (probabilities <= 1)
+    if not inside.all():
+        outside = np.unique(probabilities[~inside]).tolist()
+        raise LPLError(f"thresholds must be probabilities from 0 to 1, not {listing(outside)}.")
+    with np.errstate(divide="ignore"):  # 0 and 1 give infinite logits
+        return torch.from_numpy(np.log(probabilities / (1 - probabilities)).astype(np.float32))
+
+
+class _F1(CheckedMetric):
+    higher_is_better = True
+    tally: Tensor  # per class: samples that have it, samples predicted to have it, both
+
+    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("tally", torch.zeros(num_classes, 3, dtype=torch.long), dist_reduce_fx="sum")
+
+    def compute(self) -> dict[str, Tensor]:
+        self.raise_faults()
+        support, predicted, hits = self.tally.unbind(1)
+        f1 = 2 * hits / (support + predicted)
+        return {
+            "macro_f1": f1.nanmean(),
+            "micro_f1": 2 * hits.sum() / (support.sum() + predicted.sum()),
+            "precision": hits / predicted,
+            "recall": hits / support,
+            "f1": f1,
+            "support": support.clone(),
+        }
+
+
+class ClassF1(_F1):
+    """Precision, recall and F1 of the top class.
+
+    ``update`` takes logits (B, C) and class indices (B,); rows with index -100 are left out. ``compute`` returns
+    ``precision``, ``recall``, ``f1`` and ``support`` per class, with NaN for 0/0, and ``macro_f1`` and ``micro_f1``.
+    The macro mean is over the classes that occur or are predicted, as in scikit-learn with ``zero_division=nan``.
+
+    Example:
+        >>> scores = ClassF1(3)(torch.tensor([[1.0, 0, 0]] * 4), torch.tensor([0, 0, 0, 1]))
+        >>> scores["f1"], scores["macro_f1"]
+        (tensor([0.8571, 0.0000,    nan]), tensor(0.4286))
+    """
+
+    def __init__(self, num_classes: int, **kwargs: Any) -> None:
+        super().__init__(num_classes, **kwargs)
+        self.num_classes = num_classes
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        logits, target, kept = self.checked_indices(logits, target, self.num_classes)
+        chosen = logits.argmax(1)
+        right = kept & (chosen == target)
+        support = sum_by_index(target, [kept], self.num_classes)
+        predicted_and_hits = sum_by_index(chosen, [kept, right], self.num_classes)
+        self.tally += torch.cat([support, predicted_and_hits], 1)
+
+
+class LabelF1(_F1):
+    """The scores of :class:`ClassF1` for multi-label data. ``update`` takes logits and 0/1 targets (B, C).
+
+    Args:
+        num_labels: C.
+        thresholds: A label is predicted from this probability on. One number, or one per label.
+        unknown: Leave out the cells whose target is -1 or NaN.
+
+    Example:
+        >>> LabelF1(2, thresholds=[0.5, 0.1])(torch.tensor([[-1.0, -1.0]]), torch.tensor([[1, 1]]))["recall"]
+        tensor([0., 1.])
+    """
+
+    lowest_logits: Tensor
+
+    def __init__(self, num_labels: int, *, thresholds: Thresholds = 0.5, unknown: bool = False, **kwargs: Any) -> None:
+        super().__init__(num_labels, unknown=unknown, **kwargs)
+        self.num_labels = num_labels
+        self.register_buffer("lowest_logits", threshold_logits(thresholds, num_labels), persistent=False)
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        logits, positive, known = self.checked_cells(logits, target, self.num_labels)
+        predicted = known & (logits >= self.lowest_logits)
+        hits = positive & predicted
+        self.tally += torch.stack([positive.sum(0), predicted.sum(0), hits.sum(0)], 1)
+
+
+class CalibrationError(CheckedMetric):
+    """``Σ_b (n_b/N)·|accuracy_b - confidence_b|`` over equal-width bins of the predicted probability.
+
+    ``update`` takes logits (B, C) and class indices (B,), and scores the top class. With ``multilabel`` it takes 0/1
+    targets (B, C) and scores every label's sigmoid. Rows with index -100 are left out, and with ``unknown`` so are
+    cells whose target is -1 or NaN.
+
+    Example:
+        >>> CalibrationError()(torch.tensor([[0.9, 0.1]] * 2).log(), torch.tensor([0, 1]))
+        tensor(0.4000)
+    """
+
+    higher_is_better = False
+    tally: Tensor  # per bin: predictions, right ones, summed confidence
+
+    def __init__(self, num_bins: int = 15, *, multilabel: bool = False, unknown: bool = False, **kwargs: Any) -> None:
+        super().__init__(unknown=unknown, **kwargs)
+        self.num_bins = num_bins
+        self.multilabel = multilabel
+        self.add_state("tally", torch.zeros(num_bins, 3, dtype=torch.long), dist_reduce_fx="sum")
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        if self.multilabel:
+            logits, right, kept = self.checked_cells(logits, target)
+            confidence = logits.float().sigmoid()
+        else:
+            logits, target, kept = self.checked_indices(logits, target)
+            confidence = logits.float().softmax(1).amax(1)
+            right = kept & (logits.argmax(1) == target)
+        confidence = confidence.masked_fill(~kept, 0).flatten()
+        bins = (confidence * self.num_bins).long().clamp(0, self.num_bins - 1)
+        # Two digits to the base LARGEST_VALUE. Scaling by a power of two is exact.
+        scaled = confidence * LARGEST_VALUE
+        high = scaled.floor()
+        low = (scaled - high) * LARGEST_VALUE
+        sums = sum_by_index(bins, [kept.flatten(), right.flatten(), high, low], self.num_bins)
+        size, hits, high_sum, low_sum = sums.unbind(1)
+        self.tally += torch.stack([size, hits, high_sum * LARGEST_VALUE + low_sum], 1)
+
+    def compute(self) -> Tensor:
+        self.raise_faults()
+        size, right, confidence = self.tally.unbind(1)
+        return (right - confidence / _UNIT).abs().sum() / size.sum()
+
+    def reliability(self) -> Tensor:
+        """Return the size, mean confidence and accuracy of each bin that is not empty, shape (bins, 3)."""
+        self.raise_faults()
+        with self.sync_context():
+            filled = self.tally[:, 0] > 0
+            size, right, confidence = self.tally[filled].unbind(1)
+        return torch.stack([size, confidence / _UNIT / size, right / size], 1)
