@@ -6,7 +6,8 @@ ABSENT = "pandas scipy sklearn transformers timm huggingface_hub jsonargparse ma
 
 
 def test_it_trains_and_loads_without_them_and_other_parts_name_what_to_install():
-    hide = f"sys.modules.update(dict.fromkeys({ABSENT.split()}))"
+    # torchmetrics imports some of them wherever they are installed, so they are hidden after that.
+    hide = f"import lightning; sys.modules.update(dict.fromkeys({ABSENT.split()}))"
     program = f"import runpy, sys; {hide}; runpy.run_module('tests.support.light_use', run_name='__main__')"
     printed = processes.finish(processes.start("-c", program))
     assert "pip install 'transformers'" in printed

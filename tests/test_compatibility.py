@@ -61,3 +61,15 @@ def test_a_format_3_run_gives_the_answers_of_its_day_and_its_report(lpl, name):
     pd.testing.assert_frame_equal(found[kept].fillna(""), stored[kept].fillna(""), check_dtype=False, atol=1e-3)
     lpl("report", ".")
     assert stored["class_1"][0] in Path("report.html").read_text("utf-8")
+
+
+def test_a_format_4_run_keeps_its_columns_and_its_new_names(lpl):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format_4" / "renamed", ".", dirs_exist_ok=True)
+    model = lpl_lightning.load(".")
+    assert model.module.data_info.reader["init_args"]["label_column"] == "bird"
+    assert model.class_names == ["tit", "owl"]
+    pd.testing.assert_frame_equal(model.predict("images"), pd.read_csv("predictions.csv"), check_dtype=False, atol=1e-3)
+    lpl("test", "--ckpt_path=checkpoints/last.ckpt", "--data.test_root=images/labels.csv")
+    assert read("test/details.json")["test"]["classes"]["support"] == [4, 2]
+    lpl("report", ".")
+    assert "tit" in Path("report.html").read_text("utf-8")

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from lpl_lightning.utilities import progress as module
-from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE, Status, progress, read_status
+from lpl_lightning.utilities.files import read_record
+from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE, Status, progress
 
 
 @pytest.fixture
@@ -39,14 +40,14 @@ def test_a_hidden_loop_still_tells_compare(clock, capsys, monkeypatch):
     monkeypatch.setenv(STATUS_FILE_VARIABLE, "status")
     work(clock, show=False)
     assert capsys.readouterr() == ("", "")
-    assert read_status(Path("status")) == Status("Embedding", 8, 10, "images", 20.0)
+    assert read_record(Path("status"), Status) == Status("Embedding", 8, 10, "images", 20.0)
 
 
 def test_only_the_first_process_speaks(clock, capsys, monkeypatch):
     monkeypatch.setenv(STATUS_FILE_VARIABLE, "status")
     monkeypatch.setenv("LOCAL_RANK", "1")
     work(clock)
-    assert capsys.readouterr() == ("", "") and read_status(Path("status")) is None
+    assert capsys.readouterr() == ("", "") and read_record(Path("status"), Status) is None
 
 
 def test_a_part_of_a_larger_loop_shows_nothing(clock, capsys):

@@ -104,9 +104,8 @@ class LogitPerturbationCallback(Callback):
         if self._open_ended and logits.ndim == 2:
             self._append_unseen_classes(logits.shape[1])
         target = standard_target(target, self._task_of(logits), unknown=self._has_unknown)
-        if (
-            self._is_soft(target) and target.shape[1] > 1
-        ):  # a method that names no task would take them for multi-label targets
+        if self._is_soft(target) and target.shape[1] > 1:
+            # A method that names no task would take them for multi-label targets.
             self.perturbation.check_takes_soft_targets()
         extras = {"features": features, "weight": weight} if self.perturbation.needs_features else {}
         return self.perturbation(logits, target, **extras)

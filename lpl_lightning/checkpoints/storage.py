@@ -13,8 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lpl_lightning.checkpoints.header import HEADER, header_of
 from lpl_lightning.utilities import compat, files
-from lpl_lightning.utilities.files import atomic_write
-from lpl_lightning.utilities.messages import LPLError, first_line, warn
+from lpl_lightning.utilities.messages import LPLError, explaining, first_line, warn
 
 
 def read_checkpoint(path: str | os.PathLike[str] | IO, *, weights_only: bool | None = None) -> dict[str, Any]:
@@ -22,14 +21,12 @@ def read_checkpoint(path: str | os.PathLike[str] | IO, *, weights_only: bool | N
     if not isinstance(path, str | os.PathLike):
         return _load(path, path, weights_only)
     location = files.expand(path)
-    try:
+    with explaining(OSError, f"Could not read the checkpoint {path}"):
         if not files.is_file(location):
             raise LPLError(f"The checkpoint {path} is not a file. A run keeps its own as checkpoints/last.ckpt.")
         # A remote file is fetched once, since the checksums and the tensors each take a pass over it.
         with files.local_copy(location) as local, local.open("rb") as file:
             return _load(file, path, weights_only)
-    except OSError as error:
-        raise LPLError(f"Could not read the checkpoint {path} ({first_line(error)}).") from error
 
 
 def _load(file: IO[bytes], origin: object, weights_only: bool | None) -> dict[str, Any]:
@@ -68,7 +65,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         try:
-            with atomic_write(path, tidy=True) as file:
+            with files.atomic_write(path, tidy=True) as file:
                 torch.save(checkpoint, file)
         except (OSError, RuntimeError) as error:
             cause = error.__context__ or error

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import torch
@@ -523,3 +524,8 @@ def joined_splits(parts: Mapping[str, Catalog], class_names: list[str] | None) -
         whole.accounts += part.accounts
         whole.notes += [note for note in part.notes if note not in whole.notes]
     return whole
+
+
+def is_frame(value: object) -> TypeGuard[Any]:
+    """Whether it is a DataFrame. pandas is not imported for this, and need not be installed."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))

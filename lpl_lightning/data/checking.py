@@ -19,7 +19,7 @@ import PIL
 from lpl_lightning.data.catalog import SPLITS, Indices, Split
 from lpl_lightning.data.images import Intensity, UnreadableImageError
 from lpl_lightning.utilities.distributed import gather_objects, rank, world_size
-from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of
+from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of, state_of
 from lpl_lightning.utilities.messages import LPLError, inform, listing, warn
 from lpl_lightning.version import __version__
 
@@ -41,12 +41,11 @@ class Checked(NamedTuple):
 def fingerprint(path: str, intensity: Intensity | None = None) -> int | None:
     """Return a number that changes with the file and with the decoder, or None for a missing or very young file."""
     try:
-        status = os.stat(path)
+        state = state_of(path)
     except (OSError, ValueError):
         return None
-    if time.time() - max(status.st_mtime, status.st_ctime) < _SETTLED_SECONDS:
+    if time.time() - max(state[2:]) / 1e9 < _SETTLED_SECONDS:
         return None
-    state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     return _hashed(os.path.abspath(path), state, PIL.__version__, __version__, intensity)
 
 
@@ -94,9 +93,8 @@ def check_files(split: Split) -> Checked:
 
     def check_from(start: int) -> None:
         for image in range(start, min(len(split), start + _FILES_PER_TASK)):
-            mark = fingerprint(
-                split.name(image), split.intensity
-            )  # taken first, so a change while decoding shows later
+            # It is taken first, so that a change while decoding shows later.
+            mark = fingerprint(split.name(image), split.intensity)
             try:
                 if mark not in readable_files:
                     split.open(image, at_least=1)
@@ -239,11 +237,8 @@ def _copies(splits: Mapping[str, Split], matter: Callable[[list[_File]], bool]) 
             labels = [] if split.crops else split.labels.of(image).tolist()  # the boxes of one file may well differ
             files.append(_File(name, image, split.name(image), tuple(sorted(labels))))
     sets = [files]
-    for key in (
-        os.path.getsize,
-        _digest_of_the_middle,
-        lambda path: digest_of(path).digest(),
-    ):  # each is dearer, and is left fewer files
+    # Each test is dearer than the one before, and is left fewer files.
+    for key in (os.path.getsize, _digest_of_the_middle, lambda path: digest_of(path).digest()):
         sets = list(filter(matter, _subdivide(sets, cache(key))))
     return sets
 

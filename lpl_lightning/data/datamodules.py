@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lpl_lightning.data import splitting
-from lpl_lightning.data.catalog import SPLITS, Catalog, Indices, Labels, Split, with_final_classes
+from lpl_lightning.data.catalog import SPLITS, Catalog, Indices, Labels, Split, is_frame, with_final_classes
 from lpl_lightning.data.checking import BadFiles, FileCheck, overlap_messages
-from lpl_lightning.data.datasets import catalog_of, is_frame
+from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice, blank_messages
 from lpl_lightning.data.loaders import Batches, FeatureBatches, augmentation_draws, make_loader
@@ -464,8 +464,7 @@ class LongTailDataModule(ImageDataModule):
         **kwargs: Any,
     ) -> None:
         super().__init__(root, **kwargs)
-        if imbalance_ratio is not None:
-            check_range("imbalance_ratio", imbalance_ratio, 1)
+        check_range("imbalance_ratio", imbalance_ratio, 1)
         check_choice("profile", profile, "exponential", "step")
         self.imbalance_ratio = imbalance_ratio
         self.profile = profile

@@ -1,8 +1,7 @@
 """Getting images and labels out of a split, or out of a torch Dataset or a batch that someone else wrote."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 import torch
@@ -285,11 +284,6 @@ def _index_labels(targets: np.ndarray, num_classes: int | None, origin: str) -> 
     if indices[counted].min() < 0:
         cure = f" To leave a sample out, give it the target {IGNORE_INDEX}."
     return Labels.checked(np.where(counted, indices, 0), num_classes, origin, cure).take(np.flatnonzero(counted))
-
-
-def is_frame(value: object) -> TypeGuard[Any]:
-    """Whether it is a DataFrame. pandas is not imported for this, and need not be installed."""
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
 
 
 def raw_image(split: Split, image: int, at_least: int | None = None) -> Any:

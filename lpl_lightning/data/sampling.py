@@ -178,13 +178,10 @@ class ShardedBatches(DistributedSampler):
         return -(-self.size // self.batch_size)
 
     def __iter__(self) -> Iterator[Draw]:  # type: ignore[override]
-        if self.sampling is None:
-            for step in range(len(self)):
-                yield Draw(self._positions(step), None)
-            return
-        order = self.sampling.order(self.labels, self.seed, self.epoch)
+        order = None if self.sampling is None else self.sampling.order(self.labels, self.seed, self.epoch)
         for step in range(len(self)):
-            yield Draw(order[self._positions(step)], self.seeds(step))
+            positions = self._positions(step)
+            yield Draw(positions, None) if order is None else Draw(order[positions], self.seeds(step))
 
     def seeds(self, step: int) -> NDArray[np.uint64]:
         return scramble(self.seed, self.epoch, 2, self._positions(step % len(self)))

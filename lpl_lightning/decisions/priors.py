@@ -80,7 +80,7 @@ def _filled_counts(class_counts: Sequence[int]) -> Tensor:
 def fit_temperature(logits: Tensor, target: Tensor, prior: Tensor) -> float:
     """Return the T that gives ``logits / T`` the least log loss, with the rows weighed to the class shares ``prior``.
 
-    PredictionTable that are few, or all classified rightly, would drive T to an extreme, so a penalty holds it near 1.
+    Rows that are few, or all classified rightly, would drive T to an extreme, so a penalty holds it near 1.
     """
     weights = _row_weights(target, prior)
 

@@ -93,7 +93,7 @@ class DecisionRule:
         record: What ``Decisions`` fitted, or None.
         method: What :func:`describe_method` says of the training, or None before training.
         prior: The class shares to predict for, or None for those that the model has learnt.
-        held_out: Packed logits of images that the weights have not seen, or None. AnswerOptions are calibrated on them.
+        held_out: Packed logits of images that the weights have not seen, or None. Answers are calibrated on them.
     """
 
     record: dict[str, Any] | None = None

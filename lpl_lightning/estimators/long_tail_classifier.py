@@ -19,8 +19,8 @@ from torch import Tensor
 
 from lpl_lightning.functional.folds import counts_of
 from lpl_lightning.networks.feature_maps import FeatureMap, KernelFeatures, Whitening, feature_map_for
-from lpl_lightning.tuning import HeadTuning, head_training
-from lpl_lightning.tuning.head_training import in_parts
+from lpl_lightning.tuning import HeadTuning
+from lpl_lightning.tuning.head_training import in_parts, usual_head
 from lpl_lightning.tuning.search import fit_head
 from lpl_lightning.utilities.messages import LPLError
 
@@ -94,7 +94,7 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
             num_classes,
             groups=_group_ids(groups, labels),
             settings=settings,
-            head=head_training.usual_head(rows, target, num_classes, seed, feature_map),
+            head=usual_head(rows, target, num_classes, seed, feature_map),
             seed=seed,
             show_progress=self.verbose,
         )

@@ -25,7 +25,7 @@ from lpl_lightning.networks.logits import logits_of
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.readers.reading import read_prediction_data
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.messages import LPLError, first_line, quietly
+from lpl_lightning.utilities.messages import LPLError, explaining, quietly
 from lpl_lightning.utilities.parts import rebuild
 from lpl_lightning.utilities.progress import progress
 from lpl_lightning.version import __version__
@@ -109,20 +109,14 @@ def export_model(model: Classifier, output: files.Location, *, script: bool = Fa
     with torch.no_grad():  # this also fills the transform's cache, which must not get the tracer's stand-ins
         expected = model.probabilities(model.decided_logits(model(transform.finish(images))))
 
-    try:
-        with quietly():  # the exporters report on their own internals
-            graph = ImagesToProbabilities(model, info, transform).eval()
-            any_batch = [{0: torch.export.Dim.AUTO}]
-            program = torch.export.export(graph, (images[:2].clone(),), dynamic_shapes=any_batch, strict=False)
-            content = file_format.dump(program, metadata)
-            difference = _check(file_format.load(content), images, expected)
-    except LPLError:
-        raise
-    except Exception as error:  # the tracer, the converter and the runtime each have errors of their own
-        raise LPLError(
-            f"{type(model.network).__name__} could not be exported ({first_line(error)}).\n"
-            "Its forward must not branch on values or on len(batch). If only ONNX fails, try .pt2."
-        ) from error
+    # The exporters report on their own internals, and each has errors of its own.
+    cure = "Its forward must not branch on values or on len(batch). If only ONNX fails, try .pt2."
+    with explaining(Exception, f"{type(model.network).__name__} could not be exported", cure), quietly():
+        graph = ImagesToProbabilities(model, info, transform).eval()
+        any_batch = [{0: torch.export.Dim.AUTO}]
+        program = torch.export.export(graph, (images[:2].clone(),), dynamic_shapes=any_batch, strict=False)
+        content = file_format.dump(program, metadata)
+        difference = _check(file_format.load(content), images, expected)
     with files.atomic_write(output) as file:
         file.write(content)
     if script_text is not None:

@@ -24,7 +24,7 @@ from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.networks.frozen import FrozenNetwork
-from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of
+from lpl_lightning.utilities.files import atomic_write, cache_dir, digest_of, state_of
 from lpl_lightning.utilities.messages import LPLError, warn
 from lpl_lightning.utilities.parts import class_path, describe_or_none
 
@@ -150,13 +150,11 @@ class FeatureCache:
 
 def image_keys(split: Split) -> list[str]:
     """Return a digest of each image's content. Renaming or moving a file keeps it; any edit changes it."""
-    if not split.has_files:
-        return [image_key(split, image) for image in range(len(split))]
 
     def keys_of(images: np.ndarray) -> list[str]:
         return [image_key(split, image) for image in images]
 
-    with ThreadPoolExecutor(4) as pool:
+    with ThreadPoolExecutor(4 if split.has_files else 1) as pool:
         parts = pool.map(keys_of, np.array_split(np.arange(len(split)), 16))
     return [key for part in parts for key in part]
 
@@ -174,8 +172,7 @@ def image_key(split: Split, image: int) -> str:
 
 
 def _box_digest(split: Split, image: int) -> "hashlib._Hash":
-    status = os.stat(split.name(image))
-    content = _content_of(split.name(image), (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    content = _content_of(split.name(image), state_of(split.name(image)))
     return hashlib.sha256(content + repr(split.box(image)).encode())
 
 

@@ -18,10 +18,9 @@ from torch import Tensor, nn
 
 from lpl_lightning.features import openvino_network
 from lpl_lightning.features.cache import claiming
-from lpl_lightning.features.openvino_network import OpenVINONetwork
 from lpl_lightning.networks.frozen import FrozenNetwork, frozen_copy
 from lpl_lightning.networks.pretrained import PretrainedBackbone
-from lpl_lightning.utilities.files import write_text
+from lpl_lightning.utilities.files import read_record, write_text
 from lpl_lightning.utilities.messages import inform, warn
 
 Encoder = Callable[[Tensor], Tensor]
@@ -107,8 +106,8 @@ class Conversion:
             warn(f"OpenVINO does not start ({_cause(error)}). Embedding with torch, which is slower.")
             return Verdict(TORCH, 0.0)
         with claiming(path.with_suffix(".lock")):
-            verdict = _read_verdict(path)
-            if verdict is None:
+            verdict = read_record(path, Verdict)
+            if verdict is None or verdict.runtime not in (TORCH, FLOAT, INT8):
                 verdict = self._hold_trial()
                 with suppress(OSError):  # the cache of features names a disk that cannot be written to
                     write_text(path, json.dumps(asdict(verdict)))
@@ -125,7 +124,7 @@ class Conversion:
         except Exception:  # it is absent or damaged
             model = _in_precision(openvino_network.convert(self.network, self.sample()), runtime)
             self._keep(model)
-        return OpenVINONetwork(model, self.dtype)
+        return openvino_network.OpenVINONetwork(model, self.dtype)
 
     def _hold_trial(self) -> Verdict:
         name = getattr(self.network, "name", "the network")
@@ -139,7 +138,7 @@ class Conversion:
         for runtime in dict.fromkeys([self.wanted, FLOAT]):
             try:
                 models[runtime] = _in_precision(converted(), runtime)
-                encoder = OpenVINONetwork(models[runtime], self.dtype)
+                encoder = openvino_network.OpenVINONetwork(models[runtime], self.dtype)
                 cosine = float(F.cosine_similarity(encoder(inputs), reference).mean())
             except MemoryError:
                 raise
@@ -206,11 +205,3 @@ def _cause(error: Exception) -> str:
     """OpenVINO's errors start with a line for each source file that they have passed."""
     lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith("Exception from")]
     return lines[0].partition(". ")[0][:200] if lines else type(error).__name__
-
-
-def _read_verdict(path: Path) -> Verdict | None:
-    try:
-        verdict = Verdict(**json.loads(path.read_text()))
-    except (OSError, ValueError, TypeError):
-        return None
-    return verdict if verdict.runtime in (TORCH, FLOAT, INT8) else None

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from lpl_lightning.functional.precision import at_least_float32
 from lpl_lightning.functional.targets import ignored_rows, most_labels, nonzero_divisor, pairs_of
 from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
 
@@ -56,9 +57,7 @@ def class_perturbation(
     if target.ndim == 1 and target.is_floating_point():
         raise LPLError(f"target must hold integer class indices, not {target.dtype}.")
     check_choice("solver", solver, "sphere", "unit_steps", "paper")
-    logits = logits.detach()
-    if logits.dtype != torch.float64:
-        logits = logits.float()
+    logits = at_least_float32(logits.detach())
     if target.ndim == 1:
         return _solve(logits, _group(target.long(), logits.shape[1]), bounds, solver, step_size)
     target = target.to(logits.dtype)

@@ -102,13 +102,13 @@ def task_name(task: str) -> str:
 
 def as_counts(class_counts: Counts) -> Tensor:
     """Validate images per class and return them as int64."""
-    counts = _whole_numbers("class_counts", class_counts)
+    counts = whole_numbers("class_counts", class_counts)
     if not counts.any():
         raise LPLError(f"class_counts must have a class with images, but is [{listing(counts.tolist())}].")
     return counts
 
 
-def _whole_numbers(name: str, values: Counts) -> Tensor:
+def whole_numbers(name: str, values: Counts) -> Tensor:
     try:
         counts = torch.as_tensor(values).detach().cpu()
     except (TypeError, ValueError, RuntimeError) as error:

@@ -17,7 +17,7 @@ from lpl_lightning.networks.transformers_backbone import loading_quietly
 from lpl_lightning.readers.locate import AmbiguousNameError, Locator
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.grid import as_path_cell
-from lpl_lightning.utilities.messages import LPLError, first_line, quietly
+from lpl_lightning.utilities.messages import LPLError, explaining, quietly
 from lpl_lightning.utilities.progress import progress
 
 _FIRST_CHUNK = 128
@@ -157,9 +157,9 @@ class TextTower:
     def _parts(self) -> tuple[Any, Any]:
         from transformers import AutoTokenizer, SiglipTextModel
 
-        try:
-            with loading_quietly():
-                tokenizer = AutoTokenizer.from_pretrained(self.name, trust_remote_code=False)
-                return tokenizer, SiglipTextModel.from_pretrained(self.name, dtype=torch.float32).eval()
-        except (OSError, ValueError, ImportError) as error:
-            raise LPLError(f"Cannot load the text tower of {self.name}: {first_line(error)}") from error
+        with (
+            explaining((OSError, ValueError, ImportError), f"Cannot load the text tower of {self.name}"),
+            loading_quietly(),
+        ):
+            tokenizer = AutoTokenizer.from_pretrained(self.name, trust_remote_code=False)
+            return tokenizer, SiglipTextModel.from_pretrained(self.name, dtype=torch.float32).eval()

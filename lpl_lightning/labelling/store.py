@@ -12,7 +12,7 @@ import threading
 import time
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +30,6 @@ from lpl_lightning.readers.tables.grid import NOT_LABELLED, Names, as_label_cell
 from lpl_lightning.readers.tables.opening import open_tables
 from lpl_lightning.readers.text import lines_of, read_label_text
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.files import as_text_cell, csv_text
 from lpl_lightning.utilities.messages import LPLError
 
 _LONGEST_NAME = 200
@@ -44,6 +43,7 @@ class Sheet:
 
     Attributes:
         task: The one given, or else multi-label if an image has several labels.
+        content: The bytes that it was read from.
         header: The columns' names.
         label_column: Where the labels are, if a column holds class names. Otherwise an edit adds one.
         labels: The classes of each labelled image, in the table's order.
@@ -55,19 +55,22 @@ class Sheet:
         self.header = ["image"]
         self.label_column: int | None = None
         self._folder = folder
-        self._content = path.read_bytes() if path.exists() else b""
+        self.content = _content_of(path)
         self._delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         self._titles: list[list[str]] = []
         self._rows: list[list[str]] = []
         self._image_column = 0
         self._split_column: int | None = None
         self._group_column: int | None = None
-        if self._content.removeprefix(codecs.BOM_UTF8).strip():
+        if self.content.removeprefix(codecs.BOM_UTF8).strip():
             self._read_cells(task)
         self._images = folder.names_in(self._cells(self._image_column), path)
         self._separator = ""
         self.task, self.labels = self._read_labels(task)
         self.groups = dict(zip(self._images, self._cells(self._group_column), strict=True))
+
+    def is_outdated(self) -> bool:
+        return _content_of(self.path) != self.content
 
     def splits(self) -> dict[str, str | None]:
         """Return each listed image's split, if the table has a column of them."""
@@ -83,9 +86,11 @@ class Sheet:
         for row, cell in zip(self._rows, self._label_cells(changes), strict=True):
             row[self.label_column] = cell
 
-        line_end = "\r\n" if b"\r" in self._content else "\n"
-        text = csv_text([*self._titles, self.header, *self._rows], delimiter=self._delimiter, lineterminator=line_end)
-        return text.encode("utf-8-sig" if self._content.startswith(codecs.BOM_UTF8) else "utf-8")
+        line_end = "\r\n" if b"\r" in self.content else "\n"
+        text = files.csv_text(
+            [*self._titles, self.header, *self._rows], delimiter=self._delimiter, lineterminator=line_end
+        )
+        return text.encode("utf-8-sig" if self.content.startswith(codecs.BOM_UTF8) else "utf-8")
 
     def _read_cells(self, task: Task | None) -> None:
         options = LabelTable(image_dir=self._folder.root)
@@ -176,7 +181,7 @@ class Sheet:
         return [as_label_cell(self.labels[image]) if self.labels.get(image) else cell for image, cell in rows]
 
     def _are_read_back(self, cells: list[str]) -> bool:
-        if any(as_text_cell(cell) != cell for cell in set(cells)):
+        if any(files.as_text_cell(cell) != cell for cell in set(cells)):
             return False
         try:
             readings = [self._meanings(cells, task)[0] for task in (self.task, None)]
@@ -229,15 +234,14 @@ class LabelStore:
         self._task = task
         self._threads = threading.RLock()  # Windows does not replace a file that another thread is reading
         self._notes_path = self.path.with_name(f".{self.path.name}.json")
-        self._last_read: tuple[bytes, Sheet] | None = None
+        self._last_read: Sheet | None = None
 
     def read(self) -> Sheet:
         """Return the table as it is on disk now. It is the same object for as long as the file is the same."""
         with self._threads:
-            content = self._content()
-            if self._last_read is None or self._last_read[0] != content:
-                self._last_read = (content, self._open(self._notes()))
-            return self._last_read[1]
+            if self._last_read is None or self._last_read.is_outdated():
+                self._last_read = self._open(self._notes())
+            return self._last_read
 
     def skipped(self) -> list[str]:
         return [image for image in self._notes().skipped if image in self.folder.index]
@@ -251,7 +255,6 @@ class LabelStore:
     def apply(self, changes: Sequence[Change]) -> tuple[list[Change], list[Change]]:
         """Write the changes. Return those made, and those that someone else has made first, which are left alone."""
         with self._editing() as notes:
-            content = self._content()
             sheet = self._open(notes)
             made = []
             conflicts = []
@@ -263,7 +266,7 @@ class LabelStore:
                 elif current != checked:
                     conflicts.append(Change(image, before, current))
             if made:
-                self._write(sheet, content, made, notes)
+                self._write(sheet, made, notes)
         return made, conflicts
 
     def rename(self, old: str, new: str) -> list[Change]:
@@ -292,11 +295,11 @@ class LabelStore:
             self.path, files.first_unused(lambda number: f"{stem}-{number}.bak" if number > 1 else f"{stem}.bak")
         )
 
-    def _write(self, sheet: Sheet, content: bytes, changes: list[Change], notes: _Notes) -> None:
+    def _write(self, sheet: Sheet, changes: list[Change], notes: _Notes) -> None:
         edited = sheet.edit({image: after for image, _, after in changes})
-        if content and _digest(content) != notes.written:
+        if sheet.content and _digest(sheet.content) != notes.written:
             self.back_up()
-        if self._content() != content:  # a spreadsheet takes no lock
+        if sheet.is_outdated():  # a spreadsheet takes no lock
             raise LPLError(f"Another program is saving {self.path}. Try again.")
         with files.atomic_write(os.path.realpath(self.path), tidy=True) as file:
             file.write(edited)
@@ -336,13 +339,9 @@ class LabelStore:
     def _open(self, notes: _Notes) -> Sheet:
         return Sheet(self.path, self.folder, self._task or ("multi_label" if notes.multi_label else None))
 
-    def _content(self) -> bytes:
-        return self.path.read_bytes() if self.path.exists() else b""
-
     def _notes(self) -> _Notes:
-        with self._threads, suppress(OSError, ValueError, TypeError):
-            return _Notes(**json.loads(self._notes_path.read_text()))
-        return _Notes()
+        with self._threads:
+            return files.read_record(self._notes_path, _Notes) or _Notes()
 
 
 def _digest(content: bytes) -> str:
@@ -356,3 +355,7 @@ def _class_name(text: str) -> str:
     if read_back != (name,) or name == NOT_LABELLED or has_control_characters or len(name) > _LONGEST_NAME:
         raise LPLError(f"{text[:40]!r} cannot name a class. Choose another name, of one short line.")
     return name
+
+
+def _content_of(path: Path) -> bytes:
+    return path.read_bytes() if path.exists() else b""

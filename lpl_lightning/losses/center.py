@@ -1,7 +1,7 @@
 """Centre loss (Wen et al., "A discriminative feature learning approach for deep face recognition", 2016)."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lpl_lightning.functional.precision import without_autocast
 from lpl_lightning.losses.cross_entropy import CrossEntropy
@@ -31,7 +31,6 @@ class CenterLoss(CrossEntropy):
     """
 
     needs_features = True
-    centres: Tensor
 
     def __init__(self, *, strength: float = 0.003, centre_rate: float = 0.5) -> None:
         super().__init__()
@@ -39,7 +38,7 @@ class CenterLoss(CrossEntropy):
         check_range("centre_rate", centre_rate, 0, 1)
         self.strength = strength
         self.centre_rate = centre_rate
-        self.register_buffer("centres", torch.zeros(0))
+        self.centres: Tensor = nn.Buffer(torch.zeros(0))
 
     def size_for(self, num_features: int | None, num_classes: int, like: Tensor) -> None:
         if num_features is not None and self.centres.shape != (num_classes, num_features):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lpl_lightning.metrics.base import LARGEST_VALUE, CheckedMetric, sum_by_index
 from lpl_lightning.utilities.messages import LPLError, listing
@@ -14,7 +14,22 @@ Thresholds = float | Sequence[float] | Tensor
 _UNIT = LARGEST_VALUE**2  # confidences are summed as integers, which no precision or order of batches can change
 
 
-class ClassAccuracy(CheckedMetric):
+class _Tallying(CheckedMetric):
+    """Counts three things for each class or bin."""
+
+    higher_is_better = True
+    tally: Tensor
+
+    def __init__(self, size: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("tally", torch.zeros(size, 3, dtype=torch.long), dist_reduce_fx="sum")
+
+    def _totals(self) -> tuple[Tensor, ...]:
+        self.raise_faults()
+        return self.tally.unbind(1)
+
+
+class ClassAccuracy(_Tallying):
     """Top-1, top-5 and per-class accuracy.
 
     ``update`` takes logits (B, C) and class indices (B,). ``compute`` returns ``top1`` and ``top5`` over all samples,
@@ -27,13 +42,9 @@ class ClassAccuracy(CheckedMetric):
         (tensor(0.7500), tensor(0.5000), tensor([1., 0., nan]))
     """
 
-    higher_is_better = True
-    tally: Tensor  # per class: samples, top-1 hits, top-5 hits
-
     def __init__(self, num_classes: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(num_classes, **kwargs)
         self.num_classes = num_classes
-        self.add_state("tally", torch.zeros(num_classes, 3, dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         logits, target, kept = self.checked_indices(logits, target, self.num_classes)
@@ -46,8 +57,7 @@ class ClassAccuracy(CheckedMetric):
         self.tally += sum_by_index(target, [kept, top1, top5], self.num_classes)
 
     def compute(self) -> dict[str, Tensor]:
-        self.raise_faults()
-        samples, top1, top5 = self.tally.unbind(1)
+        samples, top1, top5 = self._totals()
         per_class = top1 / samples
         return {
             "top1": top1.sum() / samples.sum(),
@@ -73,17 +83,9 @@ def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
         return torch.from_numpy(np.log(probabilities / (1 - probabilities)).astype(np.float32))
 
 
-class _F1(CheckedMetric):
-    higher_is_better = True
-    tally: Tensor  # per class: samples that have it, samples predicted to have it, both
-
-    def __init__(self, num_classes: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.add_state("tally", torch.zeros(num_classes, 3, dtype=torch.long), dist_reduce_fx="sum")
-
+class _F1(_Tallying):
     def compute(self) -> dict[str, Tensor]:
-        self.raise_faults()
-        support, predicted, hits = self.tally.unbind(1)
+        support, predicted, hits = self._totals()
         f1 = 2 * hits / (support + predicted)
         return {
             "macro_f1": f1.nanmean(),
@@ -134,12 +136,10 @@ class LabelF1(_F1):
         tensor([0., 1.])
     """
 
-    lowest_logits: Tensor
-
     def __init__(self, num_labels: int, *, thresholds: Thresholds = 0.5, unknown: bool = False, **kwargs: Any) -> None:
         super().__init__(num_labels, unknown=unknown, **kwargs)
         self.num_labels = num_labels
-        self.register_buffer("lowest_logits", threshold_logits(thresholds, num_labels), persistent=False)
+        self.lowest_logits: Tensor = nn.Buffer(threshold_logits(thresholds, num_labels), persistent=False)
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         logits, positive, known = self.checked_cells(logits, target, self.num_labels)
@@ -148,7 +148,7 @@ class LabelF1(_F1):
         self.tally += torch.stack([positive.sum(0), predicted.sum(0), hits.sum(0)], 1)
 
 
-class CalibrationError(CheckedMetric):
+class CalibrationError(_Tallying):
     """``Σ_b (n_b/N)·|accuracy_b - confidence_b|`` over equal-width bins of the predicted probability.
 
     ``update`` takes logits (B, C) and class indices (B,), and scores the top class. With ``multilabel`` it takes 0/1
@@ -161,13 +161,11 @@ class CalibrationError(CheckedMetric):
     """
 
     higher_is_better = False
-    tally: Tensor  # per bin: predictions, right ones, summed confidence
 
     def __init__(self, num_bins: int = 15, *, multilabel: bool = False, unknown: bool = False, **kwargs: Any) -> None:
-        super().__init__(unknown=unknown, **kwargs)
+        super().__init__(num_bins, unknown=unknown, **kwargs)
         self.num_bins = num_bins
         self.multilabel = multilabel
-        self.add_state("tally", torch.zeros(num_bins, 3, dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         if self.multilabel:
@@ -188,8 +186,7 @@ class CalibrationError(CheckedMetric):
         self.tally += torch.stack([size, hits, high_sum * LARGEST_VALUE + low_sum], 1)
 
     def compute(self) -> Tensor:
-        self.raise_faults()
-        size, right, confidence = self.tally.unbind(1)
+        size, right, confidence = self._totals()
         return (right - confidence / _UNIT).abs().sum() / size.sum()
 
     def reliability(self) -> Tensor:

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional import frequency_groups, targets
-from lpl_lightning.functional.targets import Counts, as_counts
-from lpl_lightning.metrics import intervals
+from lpl_lightning.functional import frequency_groups
+from lpl_lightning.functional.targets import UNKNOWN, Counts, as_counts, check_indices
 from lpl_lightning.metrics.base import BAD_CELLS, NAN_LOGITS
 from lpl_lightning.metrics.counters import Thresholds, threshold_logits
 from lpl_lightning.metrics.influence import (
@@ -23,7 +22,15 @@ from lpl_lightning.metrics.influence import (
     ratio_score,
     sum_by_group,
 )
-from lpl_lightning.metrics.intervals import Difference, Interval
+from lpl_lightning.metrics.intervals import (
+    UNDEFINED,
+    Difference,
+    Interval,
+    difference_interval,
+    f1_interval,
+    mean_interval,
+    proportion_interval,
+)
 from lpl_lightning.utilities.messages import LPLError, check_choice
 
 Values = Tensor | np.ndarray | Sequence[Any]
@@ -97,7 +104,7 @@ class Scores:
         self._estimates = {name: mean.estimate() for name, mean in self._means.items()}
         self._means.clear()
         for name, estimate in self._estimates.items():
-            self.headline.setdefault(name, intervals.mean_interval(estimate, grouped=self._grouped))
+            self.headline.setdefault(name, mean_interval(estimate, grouped=self._grouped))
 
     def _score_classes(self, logits: np.ndarray, target: np.ndarray, class_counts: Counts | None) -> None:
         chosen, num_classes = _predictions(logits, target, class_counts)
@@ -114,7 +121,7 @@ class Scores:
         if images.any():
             for name in ("top1", "micro_f1"):
                 self._add_ratio(name, self._hits, images)
-                self.headline[name] = intervals.proportion_interval(self._hits, images)
+                self.headline[name] = proportion_interval(self._hits, images)
 
     def _score_labels(
         self, logits: np.ndarray, target: np.ndarray, class_counts: Counts | None, thresholds: Thresholds, unknown: bool
@@ -130,7 +137,7 @@ class Scores:
             predicted = scores >= lowest_logits[index]
             either = positive | predicted
             self._add_decisions(known[either], positive[either], predicted[either])
-            interval = intervals.UNDEFINED
+            interval = UNDEFINED
             if positive.any():
                 score = average_precision_score(scores, positive, self._groups[known])
                 self._add("map", score)
@@ -139,7 +146,7 @@ class Scores:
             self.per_class["average_precision"].append(interval)
         if self._union.any():
             self._add_ratio("micro_f1", 2 * self._hits, self._hits + self._union)
-            self.headline["micro_f1"] = intervals.f1_interval(self._hits, self._union)
+            self.headline["micro_f1"] = f1_interval(self._hits, self._union)
 
     def _add_decisions(self, rows: np.ndarray, positive: np.ndarray, predicted: np.ndarray) -> ClassScore | None:
         """Score the next class from the images that have it or are said to. Return its recall, if it has images."""
@@ -147,9 +154,9 @@ class Scores:
         groups, own, said, hits = sum_by_group(self._groups[rows], positive, predicted, positive & predicted)
         union = own + said - hits
         self.support.append(int(own.sum()))
-        self.per_class["precision"].append(intervals.proportion_interval(hits, said))
-        self.per_class["recall"].append(intervals.proportion_interval(hits, own))
-        self.per_class["f1"].append(intervals.f1_interval(hits, union))
+        self.per_class["precision"].append(proportion_interval(hits, said))
+        self.per_class["recall"].append(proportion_interval(hits, own))
+        self.per_class["f1"].append(f1_interval(hits, union))
         self._hits[groups] += hits
         self._union[groups] += union
         if len(rows):
@@ -168,7 +175,7 @@ class Scores:
     def _interval_of_one(self, score: ClassScore) -> Interval:
         alone = MeanOfClasses(self._num_groups)
         alone.add(score)
-        return intervals.mean_interval(alone.estimate(), grouped=self._grouped)
+        return mean_interval(alone.estimate(), grouped=self._grouped)
 
 
 def paired_difference(
@@ -208,7 +215,7 @@ def difference_of(first: Sequence[Pairing], second: Sequence[Pairing]) -> Differ
         raise LPLError("A paired difference needs the same images, labels and groups, in the same order.")
     first_estimates = [run.estimate for run in first]
     second_estimates = [run.estimate for run in second]
-    return intervals.difference_interval(first_estimates, second_estimates, grouped=first[0].grouped)
+    return difference_interval(first_estimates, second_estimates, grouped=first[0].grouped)
 
 
 def _as_runs(method: Scores | Sequence[Scores]) -> list[Scores]:
@@ -265,7 +272,7 @@ def _predictions(logits: np.ndarray, target: np.ndarray, class_counts: Counts | 
         num_classes = int(max(chosen.max(), target.max())) + 1
         if class_counts is not None:
             num_classes = len(class_counts)
-    targets.check_indices(torch.from_numpy(np.append(target, chosen)), num_classes)
+    check_indices(torch.from_numpy(np.append(target, chosen)), num_classes)
     return chosen, num_classes
 
 
@@ -279,7 +286,7 @@ def _known_rows(cells: np.ndarray, unknown: bool) -> np.ndarray:
     known = (cells == 0) | (cells == 1)
     others = cells[~known]
     if unknown:
-        others = others[(others != targets.UNKNOWN) & ~np.isnan(others)]
+        others = others[(others != UNKNOWN) & ~np.isnan(others)]
     if len(others):
         raise LPLError(BAD_CELLS)
     return np.flatnonzero(known)

@@ -15,7 +15,6 @@ from lpl_lightning.callbacks.logit_perturbation import (
     OwnedPerturbationCallback,
 )
 from lpl_lightning.checkpoints import contents, header_of, read_checkpoint, resuming
-from lpl_lightning.checkpoints.contents import RandomStates
 from lpl_lightning.data.info import DataInfo, Prior, shares_of
 from lpl_lightning.data.loaders import Features
 from lpl_lightning.decisions.rule import DecisionRule, Decisions
@@ -173,7 +172,7 @@ class ClassifierBase(Part, LightningModule):
         self._head_seed = 0 if self.head is None else int(torch.randint(2**31, (), device="cpu"))
         self._callback = OwnedPerturbationCallback(Compose([]) if perturbation is None else perturbation)
         self._datamodule_has_unknown = False
-        self._resumed_randomness: RandomStates | None = None
+        self._resumed_randomness: contents.RandomStates | None = None
         self._step = StepState()
         self._evaluations: dict[tuple[str, int], Evaluation] = {}
 

@@ -40,8 +40,7 @@ def check_arguments(task: Task, arguments: dict[str, Any]) -> None:
     for name, kind in _KINDS.items():
         if not isinstance(arguments[name], kind):
             raise LPLError(f"{name} must be a {name} instance, not {arguments[name]!r}.")
-    if arguments["lr"] is not None:
-        check_range("lr", arguments["lr"])
+    check_range("lr", arguments["lr"])
     if arguments["optimizer"] is not None and not callable(arguments["optimizer"]):
         raise LPLError("optimizer must make the optimiser, as in functools.partial(torch.optim.SGD, lr=0.1).")
     if arguments["unknown_targets"] and task != "multi_label":

@@ -24,20 +24,15 @@ class FeatureMap(nn.Module):
     """
 
     shrinkages: tuple[float, ...]
-    mean: Tensor
-    spread: Tensor
-    basis: Tensor
-    variance: Tensor
-    shrinkage: Tensor
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
         self.out_features = out_features
-        self.register_buffer("mean", torch.zeros(in_features))
-        self.register_buffer("spread", torch.ones(in_features))
-        self.register_buffer("basis", torch.eye(out_features))
-        self.register_buffer("variance", torch.ones(out_features))
-        self.register_buffer("shrinkage", torch.tensor(self.shrinkages[0]))
+        self.mean: Tensor = nn.Buffer(torch.zeros(in_features))
+        self.spread: Tensor = nn.Buffer(torch.ones(in_features))
+        self.basis: Tensor = nn.Buffer(torch.eye(out_features))
+        self.variance: Tensor = nn.Buffer(torch.ones(out_features))
+        self.shrinkage: Tensor = nn.Buffer(torch.tensor(self.shrinkages[0]))
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         self.mean.copy_(features.mean(0))
@@ -95,15 +90,12 @@ class KernelFeatures(FeatureMap):
     """
 
     shrinkages = (0.3, 0.1, 1.0, 3.0)
-    anchors: Tensor
-    centre: Tensor
-    rows: Tensor
 
     def __init__(self, in_features: int, anchors: int) -> None:
         super().__init__(in_features, anchors)
-        self.register_buffer("anchors", torch.zeros(anchors, in_features))
-        self.register_buffer("centre", torch.zeros(anchors))
-        self.register_buffer("rows", torch.tensor(1.0))
+        self.anchors: Tensor = nn.Buffer(torch.zeros(anchors, in_features))
+        self.centre: Tensor = nn.Buffer(torch.zeros(anchors))
+        self.rows: Tensor = nn.Buffer(torch.tensor(1.0))
 
     def fit(self, features: Tensor, target: Tensor) -> None:
         super().fit(features, target)

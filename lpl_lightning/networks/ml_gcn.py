@@ -27,7 +27,6 @@ class MLGCNHead(Head):
 
     task = "multi_label"
     learns_from_labels = True
-    together: Tensor
 
     def __init__(
         self, *, width: int = 1024, threshold: float = 0.4, neighbour_share: float = 0.2, in_features: int | None = None
@@ -43,7 +42,7 @@ class MLGCNHead(Head):
     def build(self, in_features: int, num_classes: int) -> None:
         self.neck = nn.Linear(in_features, self.width, bias=False)  # W₂, applied to the features instead
         self.last = nn.Linear(self.width, num_classes)  # W₁
-        self.register_buffer("together", torch.zeros(num_classes, num_classes))
+        self.together: Tensor = nn.Buffer(torch.zeros(num_classes, num_classes))
 
     def logits(self, features: Tensor) -> Tensor:
         graph = self.graph()

@@ -29,8 +29,6 @@ class OLTRHead(Head):
     """
 
     learns_from_labels = True
-    centroids: Tensor
-    seen: Tensor
 
     def __init__(
         self, *, scale: float = 16.0, reach: float = 10.0, memory_rate: float = 0.05, in_features: int | None = None
@@ -47,8 +45,8 @@ class OLTRHead(Head):
         self.recall = nn.Linear(in_features, num_classes)
         self.select = nn.Linear(in_features, in_features)
         self.last = nn.Linear(in_features, num_classes)
-        self.register_buffer("centroids", torch.zeros(num_classes, in_features))
-        self.register_buffer("seen", torch.zeros(num_classes, 1))
+        self.centroids: Tensor = nn.Buffer(torch.zeros(num_classes, in_features))
+        self.seen: Tensor = nn.Buffer(torch.zeros(num_classes, 1))
 
     def logits(self, features: Tensor) -> Tensor:
         centroids = self.centroids.clone()  # they move before the backward pass

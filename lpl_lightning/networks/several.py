@@ -22,9 +22,6 @@ class JoinedBackbones(Backbone):
         members: Two or more backbones with the same input size.
     """
 
-    scale: Tensor
-    shift: Tensor
-
     def __init__(self, members: Sequence[Backbone]) -> None:
         super().__init__()
         if len(members) < 2:
@@ -42,8 +39,8 @@ class JoinedBackbones(Backbone):
         self.input_std = members[0].input_std
         means = torch.tensor([list(member.input_mean) for member in members])[:, :, None, None]
         stds = torch.tensor([list(member.input_std) for member in members])[:, :, None, None]
-        self.register_buffer("scale", stds[0] / stds, persistent=False)
-        self.register_buffer("shift", (means[0] - means) / stds, persistent=False)
+        self.scale: Tensor = nn.Buffer(stds[0] / stds, persistent=False)
+        self.shift: Tensor = nn.Buffer((means[0] - means) / stds, persistent=False)
 
     @property
     def members(self) -> list[Backbone]:

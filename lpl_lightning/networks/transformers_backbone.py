@@ -16,9 +16,17 @@ from torch import Tensor, nn
 
 from lpl_lightning.networks.base import IMAGENET_MEAN, IMAGENET_STD, in_device_layout
 from lpl_lightning.networks.pretrained import PretrainedBackbone, Repository, could_not_get
-from lpl_lightning.utilities.messages import LPLError, check_choice, first_line, naming_missing_packages, quietly, warn
+from lpl_lightning.utilities.messages import (
+    LPLError,
+    check_choice,
+    explaining,
+    naming_missing_packages,
+    quietly,
+    warn,
+)
 from lpl_lightning.utilities.parts import replace_arguments
 
+_USE_AN_IMAGE_MODEL = "Choose an image model, such as facebook/dinov2-small."
 # Labels of the original task, and settings through which a stored config could name code to fetch.
 _LEFT_OUT = ("id2label", "label2id", "label_names", "auto_map", "attn_implementation", "experts_implementation")
 
@@ -142,15 +150,12 @@ class TransformersBackbone(PretrainedBackbone):
     def _measure_output(self) -> None:
         """Configs name their width in many ways, so a blank image is sent through."""
         self.eval()
-        try:
-            with torch.no_grad():
-                output = self._run(torch.zeros(1, 3, self.input_size, self.input_size))
-                self.num_features = self._pooled(output).shape[1]
-        except Exception as error:
-            raise LPLError(
-                f"{self.name} does not turn an RGB image into features ({first_line(error)}). "
-                "Choose an image model, such as facebook/dinov2-small."
-            ) from error
+        with (
+            explaining(Exception, f"{self.name} does not turn an RGB image into features", _USE_AN_IMAGE_MODEL),
+            torch.no_grad(),
+        ):
+            output = self._run(torch.zeros(1, 3, self.input_size, self.input_size))
+            self.num_features = self._pooled(output).shape[1]
         self.needs_input_size = output.last_hidden_state.ndim == 3
         self.train()
 
@@ -194,16 +199,14 @@ def build_layers(blueprint: dict[str, Any]) -> Any:
     from transformers import CONFIG_MAPPING, AutoModel
 
     settings = blueprint["config"]
-    try:
-        with loading_quietly():
-            config = CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
-            if getattr(config, "mask_ratio", 0):  # a masked autoencoder would hide most of the image
-                config.mask_ratio = 0.0
-            return AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
-    except Exception as error:
-        raise LPLError(
-            f"transformers cannot build {blueprint['name']} ({first_line(error)}). Upgrade it, or choose another model."
-        ) from error
+    with (
+        explaining(Exception, f"transformers cannot build {blueprint['name']}", "Upgrade it, or choose another model."),
+        loading_quietly(),
+    ):
+        config = CONFIG_MAPPING[settings["model_type"]].from_dict(_harmless(settings))
+        if getattr(config, "mask_ratio", 0):  # a masked autoencoder would hide most of the image
+            config.mask_ratio = 0.0
+        return AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
 
 
 @contextmanager
@@ -241,17 +244,18 @@ def _expected_input(repository: Repository, config: Any) -> dict[str, Any]:
             f"mean {usual['mean']}, std {usual['std']}. Copy that file from the original model into the folder."
         )
         return usual
-    try:
-        with loading_quietly():
-            processor = AutoImageProcessor.from_pretrained(
-                repository.location, revision=repository.revision, trust_remote_code=False
-            )
-            return _measured_input(processor, size)
-    except Exception as error:
-        raise LPLError(
-            f"Could not find how {repository.location} wants its images ({first_line(error)}).\n"
-            "Choose an image model, such as facebook/dinov2-small, or check the connection."
-        ) from error
+    with (
+        explaining(
+            Exception,
+            f"Could not find how {repository.location} wants its images",
+            f"Check the connection. {_USE_AN_IMAGE_MODEL}",
+        ),
+        loading_quietly(),
+    ):
+        processor = AutoImageProcessor.from_pretrained(
+            repository.location, revision=repository.revision, trust_remote_code=False
+        )
+        return _measured_input(processor, size)
 
 
 def _usual_input(config: Any, size: int) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lpl_lightning.functional import head_classes, performance_bounds, relative_extremity
 from lpl_lightning.functional.targets import Counts, nonzero_divisor
@@ -16,9 +16,6 @@ VaryBy = Literal["counts", "confidence"]
 
 class BoundedPerturbation(Perturbation):
     """Keeps each class's running confidence q̄ and turns it, or the counts, into one signed bound per class."""
-
-    confidence: Tensor
-    batches: Tensor  # in which each class has been seen
 
     def __init__(
         self,
@@ -40,7 +37,7 @@ class BoundedPerturbation(Perturbation):
         check_range("head_fraction", head_fraction, 0, 1)
         check_range("head_scale", head_scale)
         check_choice("vary_by", vary_by, "counts", "confidence")
-        check_range("threshold", threshold or 0)
+        check_range("threshold", threshold)
         check_range("momentum", momentum, 0, 1, open_low=True)
         self.bound = bound
         self.bound_spread = bound_spread
@@ -51,8 +48,9 @@ class BoundedPerturbation(Perturbation):
         self.threshold = threshold
         self.momentum = momentum
         self.needs_counts = split == "frequency"
-        self.register_buffer("confidence", torch.zeros(0))
-        self.register_buffer("batches", torch.zeros(0, dtype=torch.long))
+        self.confidence: Tensor = nn.Buffer(torch.zeros(0))
+        # in which each class has been seen
+        self.batches: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.long))
 
     @property
     def seen(self) -> Tensor:

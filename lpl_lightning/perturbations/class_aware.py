@@ -6,8 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpl_lightning.functional import targets
-from lpl_lightning.functional.targets import Counts, Task, _whole_numbers, as_counts, task_name
+from lpl_lightning.functional.precision import at_least_float32
+from lpl_lightning.functional.targets import (
+    MIXED_LABELS,
+    ONE_LOGIT_ADVICE,
+    UNKNOWN,
+    Counts,
+    Task,
+    as_counts,
+    check_cells,
+    check_indices,
+    check_shares,
+    ignored_rows,
+    is_free_to_read,
+    most_labels,
+    task_name,
+    whole_numbers,
+    with_matching_shapes,
+)
 from lpl_lightning.utilities.messages import LPLError, check_range, listing, warn
 from lpl_lightning.utilities.parts import Part
 
@@ -51,9 +67,6 @@ class ClassAware(Part, nn.Module):
     needs_num_samples: bool = False
     takes_ignored: bool = False
     takes_soft_targets: bool = False
-    class_counts: Tensor
-    num_samples: Tensor
-    unknown_counts: Tensor
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -69,11 +82,11 @@ class ClassAware(Part, nn.Module):
         self._knows_num_samples = bool(num_samples)
         self._steps_to_check = _CHECKED_STEPS
         self._soft_steps_to_count = _CHECKED_STEPS
-        self._most_labels = targets.MIXED_LABELS
+        self._most_labels = MIXED_LABELS
         self._constants: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
-        self.register_buffer("class_counts", torch.zeros(0, dtype=torch.long))
-        self.register_buffer("num_samples", torch.tensor(num_samples or 0))
-        self.register_buffer("unknown_counts", torch.zeros(0, dtype=torch.long), persistent=False)
+        self.class_counts: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.long))
+        self.num_samples: Tensor = nn.Buffer(torch.tensor(num_samples or 0))
+        self.unknown_counts: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.long), persistent=False)
         if class_counts is not None:
             self._store_counts(as_counts(class_counts), num_samples)
             warn_of_degenerate_classes(self.class_counts, num_samples)
@@ -103,7 +116,7 @@ class ClassAware(Part, nn.Module):
             unknown_counts: Training images per label in which it is unknown. Methods that count a label's negatives
                 take these off.
         """
-        counts = _whole_numbers("unknown_counts", [] if unknown_counts is None else unknown_counts)
+        counts = whole_numbers("unknown_counts", [] if unknown_counts is None else unknown_counts)
         self.allows_unknown = True
         self.unknown_counts = counts.to(self.class_counts.device)
         self._constants = {}
@@ -173,11 +186,11 @@ class ClassAware(Part, nn.Module):
 
         The CPU counts them in every step. Other devices keep the most that their first steps had, and at least two.
         """
-        if targets.is_free_to_read(target):
-            return targets.most_labels(target)
+        if is_free_to_read(target):
+            return most_labels(target)
         if not torch.compiler.is_compiling() and not target.is_meta and self._soft_steps_to_count:
             self._soft_steps_to_count -= 1
-            self._most_labels = max(self._most_labels, targets.most_labels(target))
+            self._most_labels = max(self._most_labels, most_labels(target))
         return self._most_labels
 
     def check_num_classes(self, num_classes: int) -> None:
@@ -188,7 +201,7 @@ class ClassAware(Part, nn.Module):
             return
         message = f"{name} has counts for {len(self.class_counts)} classes, not for {num_classes}."
         if num_classes == 1 and self.task == "single_label":
-            message += f" {targets.ONE_LOGIT_ADVICE}"
+            message += f" {ONE_LOGIT_ADVICE}"
         elif num_classes == 1:
             message += " With one logit, give the number of positives alone: class_counts=[positives]."
         raise LPLError(message)
@@ -200,35 +213,34 @@ class ClassAware(Part, nn.Module):
         """
         self._check_bound()
         multilabel = self._is_multilabel(logits, target)
-        logits, target = targets.with_matching_shapes(logits, target, multilabel=multilabel)
+        logits, target = with_matching_shapes(logits, target, multilabel=multilabel)
         self._check_logits(logits)
         self._check_target_shape(logits, target, multilabel)
-        if logits.dtype not in (torch.float32, torch.float64):
-            logits = logits.float()
+        logits = at_least_float32(logits)
         if self.is_soft(target):
             self.check_takes_soft_targets()
             target = target.to(logits.dtype)
             if self._may_read(target):
-                targets.check_shares(target, type(self).__name__)
+                check_shares(target, type(self).__name__)
             return logits, target
         if not multilabel:
             target = target.long()
             if self._may_read(target):
-                targets.check_indices(target, logits.shape[1])
+                check_indices(target, logits.shape[1])
             return logits, target
         target = target.to(logits.dtype)
         if self.allows_unknown:
-            target = target.masked_fill(target.isnan(), targets.UNKNOWN)
+            target = target.masked_fill(target.isnan(), UNKNOWN)
         if self._may_read(target):
-            targets.check_cells(target, type(self).__name__, unknown=self.allows_unknown)
+            check_cells(target, type(self).__name__, unknown=self.allows_unknown)
         return logits, target
 
     def ignored(self, target: Tensor) -> Tensor | None:
         """Mark the rows or cells of a checked target that are left out. None says that there are none."""
         if target.ndim == 1 or self.is_soft(target):
-            return targets.ignored_rows(target)
+            return ignored_rows(target)
         if self.allows_unknown:
-            return target == targets.UNKNOWN
+            return target == UNKNOWN
         return None
 
     def _is_multilabel(self, logits: Tensor, target: Tensor) -> bool:
@@ -238,7 +250,7 @@ class ClassAware(Part, nn.Module):
         return one_logit or target.shape == logits.shape
 
     def _may_read(self, target: Tensor) -> bool:
-        if targets.is_free_to_read(target):
+        if is_free_to_read(target):
             return True
         if torch.compiler.is_compiling() or target.is_meta or not self._steps_to_check:
             return False
@@ -259,7 +271,7 @@ class ClassAware(Part, nn.Module):
         if logits.ndim != 2 or not logits.is_floating_point():
             message = f"{type(self).__name__} needs float logits of shape (batch, classes), not {tuple(logits.shape)}."
             if logits.ndim == 1 and self.task == "single_label":
-                message += f" {targets.ONE_LOGIT_ADVICE}"
+                message += f" {ONE_LOGIT_ADVICE}"
             raise LPLError(message)
         self.check_num_classes(logits.shape[1])
 
@@ -275,7 +287,7 @@ class ClassAware(Part, nn.Module):
         elif multilabel:
             wanted = f"is a multi-label method: it needs {cells}."
         elif logits.shape[1] == 1:
-            wanted = f"is a single-label method. {targets.ONE_LOGIT_ADVICE}"
+            wanted = f"is a single-label method. {ONE_LOGIT_ADVICE}"
         elif self.takes_soft_targets:
             wanted = f"is a single-label method: it needs {indices} or soft targets of shape {tuple(logits.shape)}."
         else:

@@ -4,11 +4,10 @@ import math
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lpl_lightning.functional import targets
 from lpl_lightning.functional.solvers import class_slots
-from lpl_lightning.functional.targets import Counts, nonzero_divisor, pairs_of
+from lpl_lightning.functional.targets import IGNORE_INDEX, Counts, is_free_to_read, nonzero_divisor, pairs_of
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.utilities.distributed import global_batch
 from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
@@ -42,10 +41,6 @@ class ISDA(Perturbation):
     needs_counts = False
     needs_features = True
     takes_ignored = True
-    rows: Tensor
-    part_rows: Tensor  # the summed shares of rows that belong to a class only in part
-    mean: Tensor
-    squares: Tensor  # summed squared deviations: Σ times rows
 
     def __init__(
         self,
@@ -63,10 +58,12 @@ class ISDA(Perturbation):
         self.ramp = ramp
         self.covariance = covariance
         self.max_gigabytes = max_gigabytes
-        self.register_buffer("rows", torch.zeros(0, dtype=torch.long))
-        self.register_buffer("part_rows", torch.zeros(0))
-        self.register_buffer("mean", torch.zeros(0))
-        self.register_buffer("squares", torch.zeros(0))
+        self.rows: Tensor = nn.Buffer(torch.zeros(0, dtype=torch.long))
+        # the summed shares of rows that belong to a class only in part
+        self.part_rows: Tensor = nn.Buffer(torch.zeros(0))
+        self.mean: Tensor = nn.Buffer(torch.zeros(0))
+        # summed squared deviations: Σ times rows
+        self.squares: Tensor = nn.Buffer(torch.zeros(0))
 
     def size_for(self, num_features: int | None, num_classes: int, like: Tensor) -> None:
         if num_features is None or self.mean.shape == (num_classes, num_features):
@@ -102,7 +99,7 @@ class ISDA(Perturbation):
                 own = pairs_of(target, pairs.per_row)
                 return logits + own.mix(self._terms(own.classes, weight))
         else:
-            kept = (all_labels != targets.IGNORE_INDEX).unsqueeze(1)
+            kept = (all_labels != IGNORE_INDEX).unsqueeze(1)
             self._update(all_features, all_labels.clamp_min(0), kept.to(features))
         return logits + self._terms(target.clamp_min(0), weight)
 
@@ -121,7 +118,7 @@ class ISDA(Perturbation):
 
     def _slots(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return each slot's class and each row's slot. The CPU can skip the empty slots without waiting."""
-        if targets.is_free_to_read(target):
+        if is_free_to_read(target):
             return target.unique(return_inverse=True)
         return class_slots(target, len(self.rows))
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.files import cache_dir
 from lpl_lightning.utilities.messages import LPLError
 
 _OUR_COLUMNS = {"predictions": b"class_1,probability_1", "counts": b"class,count,low,high"}
@@ -30,7 +29,7 @@ class GrowingCsv:
 
     def __init__(self, output: str, job: str) -> None:
         self.output = output
-        folder = cache_dir() / "predictions" if files.is_url(output) else Path(output).parent
+        folder = files.cache_dir() / "predictions" if files.is_url(output) else Path(output).parent
         self._partial = folder / f"{files.name_of(output)}.{job[:_JOB_DIGITS]}.partial"
         self.done = 0
 
@@ -101,10 +100,8 @@ def write_table(output: str, header: list[str], rows: Iterable[list[Any]]) -> st
         writer.writerow(map(as_csv_cell, header))
         writer.writerows(row + [""] * (len(header) - len(row)) for row in rows)
         text.detach().seek(0)
-        if (
-            not files.is_file(output)
-            or files.digest_of(output).digest() == hashlib.file_digest(file, "sha256").digest()
-        ):  # type: ignore[arg-type]
+        digest = hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]
+        if not files.is_file(output) or files.digest_of(output).digest() == digest:
             return None
         files.copy(output, earlier)
     return earlier

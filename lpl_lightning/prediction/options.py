@@ -52,10 +52,8 @@ class PredictOptions(AnswerOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.top_k is not None:
-            check_range("top_k", self.top_k, 1)
-        if self.threshold is not None:
-            check_range("threshold", self.threshold, 0, 1)
+        check_range("top_k", self.top_k, 1)
+        check_range("threshold", self.threshold, 0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lpl_lightning.data import limits
-from lpl_lightning.data.catalog import Taxonomy, column_key, plain_name, respelled
-from lpl_lightning.data.datasets import is_frame
+from lpl_lightning.data.catalog import Taxonomy, column_key, is_frame, plain_name, respelled
 from lpl_lightning.readers.tables.containers import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.readers.tables.delimited import DELIMITERS, records
 from lpl_lightning.readers.tables.grid import Row, frame_grid

@@ -1,6 +1,7 @@
 """Choosing the reader by the evidence in a folder."""
 
 import shlex
+from collections.abc import Sequence
 from itertools import chain
 
 from lpl_lightning.data.catalog import Catalog, Reader, split_named
@@ -48,7 +49,7 @@ class _Candidate:
 
     def __init__(self, survey: Survey, reader: LabelFileReader) -> None:
         self.reader = type(reader).__name__
-        self.catalog = reader.read_surveyed(survey)
+        self.catalog = reader.read_surveyed(survey, survey.task)
         self.files = self.catalog.label_files
         self.labelled = (
             sum(map(len, self.catalog.splits.values())) if survey.crops else images_labelled(survey, self.catalog)
@@ -68,7 +69,7 @@ def read_with(reader: Reader | None, survey: Survey) -> Catalog:
     if reader is None:
         return _detect(survey)
     if isinstance(reader, LabelFileReader) and (survey.crops or type(reader).read is LabelFileReader.read):
-        return reader.read_surveyed(survey)
+        return reader.read_surveyed(survey, survey.task)
     if survey.crops:
         raise NoBoxesError(f"{survey.root} with {type(reader).__name__}")
     return reader.read(survey.root, survey.task)
@@ -83,11 +84,11 @@ def _detect(survey: Survey) -> Catalog:
         return _detect_in_folder(survey, readers)
     for reader in readers if detector_error(survey) is None else ():
         if reader.label_files(survey):
-            return reader.read_surveyed(survey)
+            return reader.read_surveyed(survey, survey.task)
     raise _nothing_found(survey)
 
 
-def _detect_in_folder(survey: Survey, readers: list[LabelFileReader]) -> Catalog:
+def _detect_in_folder(survey: Survey, readers: Sequence[LabelFileReader]) -> Catalog:
     survey.listing(survey.root).visible()  # refuses a folder that cannot be listed
     candidates = []
     failures = []

@@ -16,7 +16,6 @@ _OTHER_PURPOSES = {
     *("md", "sha", "sums", "checksum", "checksums", "submission"),
 }
 _OTHER_SUFFIXES = (".md", ".html", ".log", ".py", ".ipynb", ".sh", ".md5", ".sha256", ".zip", ".tar", ".gz", ".tgz")
-_DATABASE = "SQLite format 3"
 _IMAGES_SOUGHT = 200
 _MOST_FILES_PEEKED = 100
 UNREADABLE_TABLES = (".xls", ".ods", ".numbers", ".parquet", ".feather", ".mat")
@@ -43,11 +42,10 @@ def names_images(survey: Survey, path: Path, at_least: int = 1) -> bool:
     except OSError:
         return False
     names = survey.remember(_image_names, survey)
-    if text.startswith(_DATABASE):  # nothing stands between its cells
+    if _is_database(path):  # nothing stands between its cells
         content = " ".join(_words_in_bytes(path))
-        return sum(folded(os.path.basename(image)) in content for image in survey.images[:_IMAGES_SOUGHT]) >= min(
-            at_least, 2
-        )
+        found_inside = sum(folded(os.path.basename(image)) in content for image in survey.images[:_IMAGES_SOUGHT])
+        return found_inside >= min(at_least, 2)
     if "\0" in text:
         return path.suffix.lower() in UNREADABLE_TABLES and len(names.intersection(_words_in_bytes(path))) >= at_least
     named = set()
@@ -139,8 +137,13 @@ def how_to_make_readable(path: Path) -> str:
             "It is Zooniverse's export, with a row for each volunteer's vote. Aggregate the votes first, as "
             "panoptes_aggregation does, into a CSV with a column of images and a column of labels."
         )
-    if text.startswith(_DATABASE):
+    if _is_database(path):
         return (
             "It is a database. Export its labels as CSV: in Timelapse, File > Export or import data to/from a csv file."
         )
     return "Save it as CSV, with a column of images and a column of labels."
+
+
+def _is_database(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(15) == b"SQLite format 3"

@@ -63,10 +63,11 @@ class LabelFileReader(Reader):
         return bool(self.label_files(Survey(root)))
 
     def read(self, root: Path, task: Task | None = None) -> Catalog:
-        return with_final_classes(self.read_surveyed(Survey(root, task)), {})
+        return with_final_classes(self.read_surveyed(Survey(root), task), {})
 
-    def read_surveyed(self, survey: Survey) -> Catalog:
+    def read_surveyed(self, survey: Survey, task: Task | None) -> Catalog:
         """Do what :meth:`read` does, without listing any folder again."""
+        survey.task = task
         found = Examples(self.layout, survey=survey, reader=describe_or_none(self))
         self.list_examples(found)
         found.label_files = [] if isinstance(survey, FrameSurvey) else self.label_files(survey)
@@ -87,7 +88,8 @@ def finish(found: Examples) -> Catalog:
     if not found.rows:
         reasons = listing(dict.fromkeys(found.problems), 3, "; ") or found.accounts[-1]
         cure = "\nIf images are missing, move the label file to the folder that its paths start from."
-        raise LPLError(f"{survey.root} has no {'labelled ' * survey.labelled}images. {reasons}{cure * survey.crops}")
+        wanted = "labelled images" if survey.labelled else "images"
+        raise LPLError(f"{survey.root} has no {wanted}. {reasons}{cure if survey.crops else ''}")
     by_split = {"predict": found.rows}
     if survey.labelled:
         by_split = {name: [row for row in found.rows if row.split == name] for name in SPLITS}

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import chain, filterfalse, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,17 +18,16 @@ from lpl_lightning.data.catalog import (
     Reader,
     case_twins,
     group_ids,
+    is_frame,
     joined_splits,
     with_final_classes,
 )
-from lpl_lightning.data.datasets import is_frame
 from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.images.dicom import patient_of
 from lpl_lightning.data.images.intensity import Intensity
 from lpl_lightning.data.images.pictures import may_be_dicom
-from lpl_lightning.data.info import DataInfo
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers.class_tables import read_renames as read_renames
+from lpl_lightning.readers.class_tables import read_renames as read_renames  # the DataModules ask here
 from lpl_lightning.readers.detect import layout_and_files, read_with
 from lpl_lightning.readers.evidence import unread_label_files
 from lpl_lightning.readers.examples import IMAGE_FILES
@@ -47,6 +46,9 @@ from lpl_lightning.readers.text import is_unicode, read_bytes
 from lpl_lightning.readers.unlabelled import read_held, read_unlabelled
 from lpl_lightning.utilities.messages import LPLError, inform, listing, naming_missing_packages, warn
 from lpl_lightning.utilities.parts import class_path
+
+if TYPE_CHECKING:  # lpl inspect does not wait for torchvision
+    from lpl_lightning.data.info import DataInfo
 
 _MOST_OTHER_FILES = 20_000  # a table may lie in a home folder, with far more files than could be listed in time
 Read = Callable[[Reader | None], Catalog]
@@ -94,7 +96,7 @@ def read_data(
 
 
 def read_training_data(
-    root: Any, reader: Reader | None, task: Task, *, trained: DataInfo | None, **options: Any
+    root: Any, reader: Reader | None, task: Task, *, trained: "DataInfo | None", **options: Any
 ) -> Catalog:
     """``trained`` is what the model already knows. ``options`` are those of :func:`read_data`."""
     with _surveying(root, task=task, crops=options.get("crops", False)) as survey:
@@ -103,7 +105,7 @@ def read_training_data(
 
 
 def read_test_data(
-    root: Any, reader: Reader | None, task: Task, *, trained: DataInfo | None = None, **options: Any
+    root: Any, reader: Reader | None, task: Task, *, trained: "DataInfo | None" = None, **options: Any
 ) -> Catalog:
     """Read other labelled images, with those of the reader's options that fit them."""
     with _surveying(root, "test_root", task=task, crops=options.get("crops", False)) as survey:
@@ -127,7 +129,7 @@ def read_prediction_data(
     *,
     crops: bool = False,
     min_confidence: float | None = None,
-    trained: DataInfo | None = None,
+    trained: "DataInfo | None" = None,
 ) -> Catalog:
     """List images that need no labels, as the split ``predict``.
 
@@ -220,7 +222,7 @@ def _group_by_patient(catalog: Catalog) -> None:
 
 
 def _at_trained_rank(
-    read: Callable[[Reader | None], Catalog], reader: Reader | None, trained: DataInfo | None
+    read: Callable[[Reader | None], Catalog], reader: Reader | None, trained: "DataInfo | None"
 ) -> Catalog:
     """Read the data. A model that has learnt one column of a table of ranks gets that column, not the finest rank."""
     catalog = read(reader)
@@ -239,7 +241,7 @@ def _at_trained_rank(
     return catalog
 
 
-def recorded_reader(trained: DataInfo | None, survey: Survey) -> Reader | None:
+def recorded_reader(trained: "DataInfo | None", survey: Survey) -> Reader | None:
     """Return a reader with the columns that were chosen in training, if the data is a table that has them too."""
     spec = trained and trained.reader
     if not spec or spec["class_path"] != class_path(LabelTable):

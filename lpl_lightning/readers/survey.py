@@ -21,6 +21,9 @@ _LABEL_FILES_PER_FOLDER = 50  # more files of one type belong to single images
 _COMES_IN_PARTS = re.compile(r"(?i).*\.parquet|ecotaxa.*\.tsv")
 _IMAGE_WORDS = {"image", "images", "img", "imgs", "jpeg", "jpg", "png", "jpegimages", "photos", "pictures"}
 _LABEL_WORDS = {"label", "labels", "annotation", "annotations", "anno", "ann", "xml", "xmls", "txt", "csv", "yolo"}
+_LABEL_WORDS |= {"meta", "metadata", "lists", "splits"}
+_DERIVED_WORDS = {"mask", "masks", "segmentation", "segmentations", "thumbnails", "thumbs", "previews"}
+_PACKING_WORDS = {"part", "batch", "data", "dataset", "set"}
 
 
 def folded(name: str) -> str:
@@ -162,11 +165,6 @@ def option_flags(reader: str, option: str, value: str) -> str:
     "--data.reader LabelTable --data.reader.label_column 'bird name'"
     """
     return f"--data.reader {reader} --data.reader.{option} {shlex.quote(value)}"
-
-
-_LABEL_WORDS |= {"meta", "metadata", "lists", "splits"}
-_DERIVED_WORDS = {"mask", "masks", "segmentation", "segmentations", "thumbnails", "thumbs", "previews"}
-_PACKING_WORDS = {"part", "batch", "data", "dataset", "set"}
 
 
 def words_in(name: str) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from lpl_lightning.data import limits
 from lpl_lightning.readers.survey import option_flags
-from lpl_lightning.utilities.messages import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, explaining, listing
 
 PEEK_BYTES = 2**16
 _MARKS = (
@@ -120,10 +120,8 @@ def _with_plain_line_ends(text: str) -> str:
 
 
 def parse_json(text: str, origin: object) -> Any:
-    try:
+    with explaining((ValueError, RecursionError), f"{origin} is not valid JSON"):
         return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise LPLError(f"{origin} is not valid JSON: {first_line(error)}.") from error
 
 
 def lines_of(text: str) -> Iterator[str]:

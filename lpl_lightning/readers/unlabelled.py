@@ -11,8 +11,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from lpl_lightning.data.catalog import Catalog, FilePaths, Labels, Reader, Split
-from lpl_lightning.data.datasets import is_frame
+from lpl_lightning.data.catalog import Catalog, FilePaths, Labels, Reader, Split, is_frame
 from lpl_lightning.data.images import Intensity, is_image_name
 from lpl_lightning.data.images.intensity import Samples, samples_of_picture
 from lpl_lightning.data.images.pictures import is_deep, naming_the_file, upright

@@ -44,10 +44,9 @@ from lpl_lightning.runs.results import (
     shown_stage,
     with_differences,
 )
-from lpl_lightning.runs.tables import LONG_TITLES, comparison_rows
 from lpl_lightning.tuning.table import candidate_rows, race_rows
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.messages import LPLError, TextTable, first_line, percent, without_empty_columns
+from lpl_lightning.utilities.messages import LPLError, TextTable, explaining, percent, without_empty_columns
 
 _FEW_IMAGES = 50  # to train on
 _LONGEST_NAME = 120
@@ -168,8 +167,8 @@ class Subject:
         }
 
     def comparison_table(self) -> TextTable:
-        score = LONG_TITLES.get(compared_score(self.best or {"runs": []}) or "")
-        return _deciding_first(comparison_rows(self.methods, LONG_TITLES), "method", score)
+        score = tables.LONG_TITLES.get(compared_score(self.best or {"runs": []}) or "")
+        return _deciding_first(tables.comparison_rows(self.methods, tables.LONG_TITLES), "method", score)
 
     def race_table(self) -> TextTable:
         rows = race_rows(self.tuning["race"], self.tuning["score"])
@@ -267,7 +266,12 @@ def report_page(folder: files.Location, *others: files.Location, images: bool = 
     Without ``images``, it has neither the images nor their file names.
     """
     script = asset("page.js")
-    try:
+    places = " or ".join(map(str, [folder, *others]))
+    with explaining(
+        (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, UndefinedError),
+        f"The results in {places} are incomplete or damaged",
+        "Run again.",
+    ):
         subject = read_subject(folder, *others)
         *earlier, last = subject.runs if others else [files.name_of(folder)]
         return _TEMPLATES.get_template("page.html").render(
@@ -280,13 +284,6 @@ def report_page(folder: files.Location, *others: files.Location, images: bool = 
             script=Markup(script),
             script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
-    except LPLError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, UndefinedError) as error:
-        places = " or ".join(map(str, [folder, *others]))
-        raise LPLError(
-            f"The results in {places} are incomplete or damaged ({first_line(error)}). Run again."
-        ) from error
 
 
 def asset(name: str) -> str:

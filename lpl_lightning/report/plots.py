@@ -115,7 +115,7 @@ def _learning_curves(runs: Runs, key: str, title: str, scale: float) -> Figure |
     axes.set(xlabel="epoch", ylabel=title)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _legend(axes)
-    return figure if any(len(line.get_xydata()) for line in axes.lines) else None
+    return figure if any(np.size(line.get_xydata()) for line in axes.lines) else None
 
 
 def _curve(seeds: Sequence[Details], key: str) -> dict[int, float]:

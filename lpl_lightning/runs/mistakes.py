@@ -5,15 +5,13 @@ we go through the settings one by one, beside the signatures of the chosen class
 run: it only chooses the words.
 """
 
-import collections.abc
 import inspect
 import itertools
 import pkgutil
 import types
-import typing
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
 
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.pytorch import Trainer
@@ -185,9 +183,9 @@ def _accepts(annotation: Any, value: Any) -> bool:
 
 
 def _classes_in(annotation: Any) -> Iterator[type]:
-    origin = typing.get_origin(annotation)
-    arguments = typing.get_args(annotation)
-    if origin is collections.abc.Callable:
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if origin is Callable:
         arguments = arguments[-1:]  # jsonargparse takes the class that a function would return
     if origin is not None:
         for argument in arguments:
@@ -200,14 +198,14 @@ def _classes_in(annotation: Any) -> Iterator[type]:
 
 def _type_names(annotation: Any) -> list[str]:
     """Name each kind of value that the annotation allows."""
-    origin = typing.get_origin(annotation)
-    arguments = typing.get_args(annotation)
-    if origin is typing.Literal:
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if origin is Literal:
         return [str(argument) for argument in arguments]
-    if origin in (typing.Union, types.UnionType):
+    if origin in (Union, types.UnionType):
         names = itertools.chain.from_iterable(map(_type_names, arguments))
         return list(dict.fromkeys(names))
-    if origin in (list, tuple, collections.abc.Sequence, collections.abc.Iterable) and arguments:
+    if origin in (list, tuple, Sequence, Iterable) and arguments:
         return [f"[{name}, ...]" for name in _type_names(arguments[0])]
     if annotation is types.NoneType:
         return ["null"]

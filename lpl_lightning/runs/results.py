@@ -19,7 +19,7 @@ from lpl_lightning.metrics.scores import Pairing, difference_of
 from lpl_lightning.readers.text import read_text
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.messages import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, explaining
 
 METRICS = "metrics.json"
 DETAILS = "details.json"
@@ -49,10 +49,8 @@ def read_text_at(path: files.Location) -> str:
 
 def read_json(path: files.Location) -> dict[str, Any]:
     text = read_text_at(path)
-    try:
+    with explaining((ValueError, RecursionError), f"{path} is not valid JSON", "Restore it, or run again."):
         content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise LPLError(f"{path} is not valid JSON ({first_line(error)}). Restore it, or run again.") from error
     version = content.get("format_version", 1) if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise LPLError(f"{path} is not a file of results. Move it away.")
@@ -103,7 +101,11 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
         return ImageResults(None, {})
     with files.open_binary(path) as file:
         content = io.BytesIO(file.read())
-    try:
+    with explaining(
+        (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error),
+        f"{path} is damaged",
+        "Delete it to go on without it.",
+    ):
         arrays = np.load(content, allow_pickle=False)
         notes = json.loads(arrays["notes"].tobytes())
         pairing = None
@@ -112,11 +114,9 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
             pairing = Pairing(estimate, notes["checksum"], notes["grouped"])
         outcomes = None
         if "predicted" in arrays:
-            columns = (arrays[name] for name in ("image", "target", "predicted", "probability"))
-            outcomes = Outcomes(*map(torch.from_numpy, columns), logits=torch.zeros(len(arrays["image"]), 0))
+            columns = [torch.from_numpy(arrays[name]) for name in ("image", "target", "predicted", "probability")]
+            outcomes = Outcomes(*columns, torch.zeros(len(arrays["image"]), 0))  # type: ignore[call-arg]
         return ImageResults(pairing, notes["examples"], outcomes, notes.get("identity"))
-    except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise LPLError(f"{path} is damaged ({first_line(error)}). Delete it to go on without it.") from error
 
 
 def shown_stage(details: Details) -> str:

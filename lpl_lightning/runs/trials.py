@@ -23,7 +23,6 @@ from lpl_lightning.runs.results import DETAILS, METRICS, read_json
 from lpl_lightning.runs.summary import why_unscored
 from lpl_lightning.utilities import files, progress
 from lpl_lightning.utilities.messages import LPLError
-from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE, Status, duration, read_status
 
 _SETTINGS = "settings.json"
 _LOG = "output.log"
@@ -104,13 +103,13 @@ def _appendable(log: str) -> Iterator[Path]:
 
 def _run_as_process(args: list[str], log: Path, status_file: Path, threads: int) -> int:
     command = [sys.executable, "-m", "lpl_lightning", "fit", *args]
-    environment = {"OMP_NUM_THREADS": str(threads), **os.environ, STATUS_FILE_VARIABLE: str(status_file)}
+    environment = {"OMP_NUM_THREADS": str(threads), **os.environ, progress.STATUS_FILE_VARIABLE: str(status_file)}
     with log.open("ab") as output:
         return subprocess.run(command, stdout=output, stderr=output, env=environment, check=False).returncode
 
 
 def _run_here(args: list[str], log: Path, status_file: Path) -> int:
-    os.environ[STATUS_FILE_VARIABLE] = str(status_file)
+    os.environ[progress.STATUS_FILE_VARIABLE] = str(status_file)
     with log.open("a", encoding="utf-8") as output, redirect_stdout(output), redirect_stderr(output):
         try:
             with short_messages(), without_chatter():
@@ -121,7 +120,7 @@ def _run_here(args: list[str], log: Path, status_file: Path) -> int:
             traceback.print_exc()
             return 1
         finally:
-            del os.environ[STATUS_FILE_VARIABLE]
+            del os.environ[progress.STATUS_FILE_VARIABLE]
     return 0
 
 
@@ -132,12 +131,6 @@ def _reason(status: int, printed: str) -> str:
     if not last_lines or not last_lines[0].startswith(_ERROR):
         last_lines = last_lines[-1:]
     return " ".join(last_lines).removeprefix(_ERROR)
-
-
-@dataclass(frozen=True)
-class _Running:
-    started: float
-    status_file: Path
 
 
 class TrialDisplay:
@@ -152,7 +145,7 @@ class TrialDisplay:
         self.total = total
         self.jobs = jobs
         self.finished = 0
-        self._running: dict[str, _Running] = {}
+        self._running: dict[str, tuple[float, Path]] = {}  # the start, and the status file
         self._durations: list[float] = []
         self._last_printed = time.monotonic()
         self._rows: list[tqdm] = []
@@ -161,13 +154,13 @@ class TrialDisplay:
         self._stderr = sys.stderr
 
     def start(self, name: str, status_file: Path) -> None:
-        self._running[name] = _Running(time.monotonic(), status_file)
+        self._running[name] = (time.monotonic(), status_file)
 
     def finish(self, name: str, failure: str | None) -> None:
-        trial = self._running.pop(name)
+        started, _ = self._running.pop(name)
         self.finished += 1
         if failure is None:
-            self._durations.append(time.monotonic() - trial.started)
+            self._durations.append(time.monotonic() - started)
         outcome = "done" if failure is None else f"FAILED: {failure}"
         self.close()
         print(f"[{self.finished}/{self.total}] {name}: {outcome}", file=self._stdout, flush=True)
@@ -185,17 +178,17 @@ class TrialDisplay:
             self._rows.pop().close()
 
     def lines(self) -> list[str]:
-        statuses = {name: read_status(trial.status_file) for name, trial in self._running.items()}
+        statuses = {name: files.read_record(file, progress.Status) for name, (_, file) in self._running.items()}
         summary = f"{self.finished}/{self.total} runs finished"
         seconds_left = self._seconds_left(statuses)
         if seconds_left is not None:
-            summary += f", about {duration(seconds_left)} left"
+            summary += f", about {progress.duration(seconds_left)} left"
         return [summary, *(f"  {name}: {status or 'starting'}" for name, status in statuses.items())]
 
-    def _seconds_left(self, statuses: dict[str, Status | None]) -> float | None:
+    def _seconds_left(self, statuses: dict[str, progress.Status | None]) -> float | None:
         """Take every trial to be as long as the finished ones or, until there is one, as the running ones promise."""
         now = time.monotonic()
-        elapsed = {name: now - trial.started for name, trial in self._running.items()}
+        elapsed = {name: now - started for name, (started, _) in self._running.items()}
         promised = {
             name: each.seconds_left for name, each in statuses.items() if each and each.seconds_left is not None
         }

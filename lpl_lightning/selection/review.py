@@ -218,9 +218,8 @@ def _doubts(logits: Tensor, target: Tensor, scored: Tensor, labelled: Tensor) ->
         target = target.masked_fill(~scored, UNKNOWN)
     review = review_labels(logits, target)
     doubts = []
-    for row, given, suggested in torch.stack([review.rows, review.given, review.suggested], 1)[
-        review.doubt > 0
-    ].tolist():
+    entries = torch.stack([review.rows, review.given, review.suggested], 1)
+    for row, given, suggested in entries[review.doubt > 0].tolist():
         for_given = logits[row, given] if given >= 0 else 0
         for_suggested = logits[row, suggested] if suggested >= 0 else 0
         if for_suggested > for_given:

@@ -32,8 +32,7 @@ class HeadTuning(Part):
     ) -> None:
         check_range("folds", folds, 2)
         check_range("max_images", max_images, 1)
-        if steps is not None:
-            check_range("steps", steps, 1)
+        check_range("steps", steps, 1)
         self.folds = folds
         self.max_images = max_images
         self.steps = steps

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional import targets
-from lpl_lightning.functional.targets import one_hot
+from lpl_lightning.functional.targets import IGNORE_INDEX, check_indices, is_free_to_read, one_hot
 from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part
 
@@ -66,7 +65,7 @@ class Mixing(Part):
 
     def _partners(self, target: Tensor, class_counts: list[int]) -> Tensor:
         """Return each row's partner. A row that is left out is mixed with no other."""
-        ignored = target == targets.IGNORE_INDEX
+        ignored = target == IGNORE_INDEX
         draws = torch.rand(len(target), device=target.device)
         if self.rare_partners:
             rarity = self._rarity_of_classes(class_counts, target.device)
@@ -91,8 +90,8 @@ class Mixing(Part):
             raise LPLError(f"{name} needs the inputs as one float tensor, not {found}. Convert them in unpack().")
         if target.ndim != 1 or target.is_floating_point():
             raise LPLError(f"{name} needs integer class indices. If the batches are mixed already, leave mixing= out.")
-        if targets.is_free_to_read(target):
-            targets.check_indices(target.long(), num_classes)
+        if is_free_to_read(target):
+            check_indices(target.long(), num_classes)
 
 
 class Mixup(Mixing):

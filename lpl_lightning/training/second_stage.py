@@ -32,8 +32,7 @@ class SecondStage(Part):
     """
 
     def __init__(self, *, epochs: int | None = None, lr_factor: float = 0.1) -> None:
-        if epochs is not None:
-            check_range("epochs", epochs, 1)
+        check_range("epochs", epochs, 1)
         check_range("lr_factor", lr_factor, open_low=True)
         self.epochs = epochs
         self.lr_factor = lr_factor

@@ -30,7 +30,6 @@ from lpl_lightning.training.evaluation import held_out_results, on_device, plain
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import shuffled
-from lpl_lightning.tuning.head_training import Method, given_method
 from lpl_lightning.tuning.race import race
 from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins, square_root_offsets
 from lpl_lightning.tuning.search import FittedHead, fit_head, rehearse
@@ -203,7 +202,7 @@ class FrozenFitting(Fitting):
 
     def _fit_head(self, trainer: Trainer, model: Any, data: ImageDataModule) -> None:
         """Embed the training images, and fit a copy of the head. Every process gets the result."""
-        given = None if model.chooses_method else given_method(model.perturbation, model.loss)
+        given = None if model.chooses_method else head_training.given_method(model.perturbation, model.loss)
         images = data.batches("train")
         labels, groups = images.split.labels, images.split.groups
         target = labels.target(images.multilabel)
@@ -234,7 +233,7 @@ class FrozenFitting(Fitting):
         )
         self._hand_over(distributed.run_on_first(fit), model, given, features)
 
-    def _hand_over(self, fitted: FittedHead, model: Any, given: Method | None, features: Tensor) -> None:
+    def _hand_over(self, fitted: FittedHead, model: Any, given: head_training.Method | None, features: Tensor) -> None:
         """Give the classifier the head, the method, the decisions and the record."""
         model.head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP hold the parameters
         record: dict[str, Any] = fitted.record | {"scores": {}}

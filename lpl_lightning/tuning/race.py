@@ -17,9 +17,8 @@ from lpl_lightning.functional.folds import copies_as_groups, places_in_class, po
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Backbone, BackboneChoice, JoinedBackbones, TransformersBackbone
 from lpl_lightning.networks.pretrained import Repository
-from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import CrossValidation, FeatureRows, HeadTrainer, shuffled
-from lpl_lightning.tuning.head_training import COSINE_SCALE, task_of
+from lpl_lightning.tuning.head_training import COSINE_SCALE, taken_apart, task_of, usual_head
 from lpl_lightning.tuning.search import CORRECTIONS
 from lpl_lightning.tuning.table import race_as_text
 from lpl_lightning.utilities import distributed
@@ -212,9 +211,9 @@ def untrained_scores(
     features: Tensor, target: Tensor, groups: Tensor, num_classes: int, *, folds: int, seed: int
 ) -> Scores | None:
     """Cross-validate the head as it starts, at the class means. None means that there are too few images or groups."""
-    head = head_training.usual_head(features, target, num_classes, seed)
+    head = usual_head(features, target, num_classes, seed)
     with torch.random.fork_rng(devices=[]):
-        trainer = HeadTrainer(*head_training.taken_apart(head), None, shuffled, seed)
+        trainer = HeadTrainer(*taken_apart(head), None, shuffled, seed)
         examples = FeatureRows(features, target, groups, torch.arange(len(target)))
         validation = CrossValidation(examples, trainer, folds, keep_rotated=True)
     if not validation.can_score:

@@ -16,7 +16,6 @@ from lpl_lightning.functional.targets import Task
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Head
 from lpl_lightning.training.head_tuning import HeadTuning
-from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import (
     CrossValidation,
     Draws,
@@ -30,8 +29,11 @@ from lpl_lightning.tuning.head_training import (
     Method,
     first_candidates,
     further_candidates,
+    join,
+    taken_apart,
     task_of,
     train_head,
+    usual_head,
 )
 from lpl_lightning.utilities.progress import Progress, progress
 
@@ -304,8 +306,8 @@ def fit_head(
     own_groups = copies_as_groups(features, groups)
     examples = FeatureRows(features, target, own_groups, torch.arange(len(target)))
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        head = head or head_training.usual_head(features, target, num_classes, seed)
-        trainer = HeadTrainer(*head_training.taken_apart(head), settings.steps, draws, seed)
+        head = head or usual_head(features, target, num_classes, seed)
+        trainer = HeadTrainer(*taken_apart(head), settings.steps, draws, seed)
         search = Search(task_of(target), examples, trainer, settings, method)
         with progress("Trying methods", search.num_heads(), "fits", show=show_progress) as bar:
             search.run(bar)
@@ -330,7 +332,7 @@ def fit_head(
 
 def rehearse(head: Head, method: Method, target: Tensor) -> None:
     """Take one step on made-up features, so that a method which cannot train this head is refused at once."""
-    feature_map, rest = head_training.taken_apart(head)
+    feature_map, rest = taken_apart(head)
     width = feature_map.out_features
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         bound = method.bound_to(target, rest.last.out_features)
@@ -346,4 +348,4 @@ def _train_on_all(examples: FeatureRows, trainer: HeadTrainer, search: Search) -
     head, method = trainer.train(mapped, search.method, search.rate)
     if search.task == "single_label":
         head.class_scales = attenuation(mapped.features, mapped.target, trainer.num_classes) ** search.correction
-    return head_training.join(feature_map, head), method
+    return join(feature_map, head), method

@@ -28,10 +28,6 @@ def callbacks_of(trainer: Trainer) -> list[Callback]:
     return trainer.callbacks  # type: ignore[attr-defined]
 
 
-def set_callbacks(trainer: Trainer, callbacks: list[Callback]) -> None:
-    trainer.callbacks = callbacks  # type: ignore[attr-defined]
-
-
 def current_datamodule(trainer: Trainer) -> Any:
     """Return the DataModule of the current call, or None. ``trainer.datamodule`` may be left from an earlier one."""
     datamodule = getattr(trainer, "datamodule", None)
@@ -138,3 +134,7 @@ def parameters_of(owner: type, method: str | None = None) -> dict[str, Any]:
 
 def flags_of(parser: ArgumentParser) -> list[str]:
     return list(parser._option_string_actions)
+
+
+def set_callbacks(trainer: Trainer, callbacks: list[Callback]) -> None:
+    trainer.callbacks = callbacks  # type: ignore[attr-defined]

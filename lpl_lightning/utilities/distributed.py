@@ -80,7 +80,7 @@ def run_on_first(work: Callable[[], _T]) -> _T:
     """Have the first process do ``work`` as if it were the only one, and give every process the result."""
     if world_size() == 1:
         return work()
-    patient = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # the usual wait ends after 30 minutes
+    patient: Any = dist.new_group(backend="gloo", timeout=timedelta(days=365))  # the usual wait is 30 minutes
     outcome: list[Any] = [None]
     if rank() == 0:
         token = _ALONE.set(True)

@@ -10,6 +10,7 @@ import hashlib
 import http.client
 import io
 import itertools
+import json
 import os
 import posixpath
 import re
@@ -20,12 +21,13 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
-from lpl_lightning.utilities.messages import LPLError, first_line, inform
+from lpl_lightning.utilities.messages import LPLError, explaining, first_line, inform
 
 Location = str | os.PathLike[str]
 """A local path, or a URL such as ``s3://bucket/run``."""
+_Record = TypeVar("_Record")
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 _COLLAPSED_URL = re.compile(r"(\w\w+):[/\\]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
@@ -185,10 +187,8 @@ def _locate(path: Location) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
     from fsspec.implementations.local import LocalFileSystem
 
-    try:
+    with explaining((ImportError, ValueError), f"Cannot open {text}"):
         system, inner = url_to_fs(text)
-    except (ImportError, ValueError) as error:
-        raise LPLError(f"Cannot open {text}: {first_line(error).rstrip('.')}.") from error
     if isinstance(system, LocalFileSystem):
         return None, inner
     system.invalidate_cache()  # another process may have written since the last listing
@@ -250,7 +250,7 @@ def download(urls: Sequence[str], target: Path, checksum: str) -> Path:
             with urllib.request.urlopen(url, timeout=60) as response, atomic_write(target) as file:
                 shutil.copyfileobj(response, file)
                 file.seek(0)
-                if hashlib.file_digest(file, algorithm).hexdigest() != expected:  # type: ignore[arg-type]
+                if hashlib.file_digest(file, algorithm).hexdigest() != expected:  # type: ignore[call-overload]
                     raise OSError("wrong checksum")
             return target
         except (OSError, http.client.HTTPException) as error:
@@ -261,7 +261,7 @@ def download(urls: Sequence[str], target: Path, checksum: str) -> Path:
 def digest_of(path: Location, algorithm: str = "sha256") -> "hashlib._Hash":
     """Hash a file's content."""
     with open_binary(path) as file:
-        return hashlib.file_digest(file, algorithm)  # type: ignore[arg-type]
+        return hashlib.file_digest(file, algorithm)  # type: ignore[call-overload]
 
 
 def first_unused(path_for: Callable[[int], str]) -> str:
@@ -273,3 +273,17 @@ def csv_text(rows: Iterable[Iterable[object]], **dialect: Any) -> str:
     text = io.StringIO()
     csv.writer(text, **dialect).writerows(rows)
     return text.getvalue()
+
+
+def read_record(path: Path, kind: Callable[..., _Record]) -> _Record | None:
+    """Return the dataclass that was stored as JSON, or None if the file is missing or damaged."""
+    try:
+        return kind(**json.loads(path.read_text()))
+    except (OSError, ValueError, TypeError):
+        return None
+
+
+def state_of(path: Location) -> tuple[int, int, int, int]:
+    """Return a local file's inode, its size and its two times of change, in nanoseconds."""
+    status = os.stat(path)
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

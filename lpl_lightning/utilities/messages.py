@@ -49,9 +49,11 @@ def naming_missing_packages() -> Iterator[None]:
         raise MissingPackageError(f"This needs the package {package}: pip install '{package}'") from None
 
 
-def check_range(name: str, value: float, low: float = 0, high: float = math.inf, *, open_low: bool = False) -> None:
-    """Refuse a number that is not finite or lies outside ``[low, high]``."""
-    inside = math.isfinite(value) and low <= value <= high
+def check_range(
+    name: str, value: float | None, low: float = 0, high: float = math.inf, *, open_low: bool = False
+) -> None:
+    """Refuse a number that is not finite or lies outside ``[low, high]``. None stands for a default."""
+    inside = value is None or (math.isfinite(value) and low <= value <= high)
     if not inside or (open_low and value == low):
         wanted = f"above {low}" if open_low else f"at least {low}"
         if high != math.inf:
@@ -204,3 +206,15 @@ codecs.register_error(_SPELL_OUT, _spell_out)
 
 def percent(fraction: float | None) -> str:
     return "" if fraction is None or math.isnan(fraction) else f"{100 * fraction:.1f}"
+
+
+@contextmanager
+def explaining(kinds: type[Exception] | tuple[type[Exception], ...], problem: str, cure: str = "") -> Iterator[None]:
+    """Turn another library's error of these kinds into ours: the problem, that library's reason, and the cure."""
+    try:
+        yield
+    except LPLError:
+        raise
+    except kinds as error:
+        reason = f"it lacks the key {error}" if isinstance(error, KeyError) else first_line(error.__cause__ or error)
+        raise LPLError(f"{problem} ({reason}). {cure}".strip()) from error

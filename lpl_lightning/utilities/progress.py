@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
 from tqdm import tqdm
 
@@ -124,14 +123,6 @@ def progress(description: str, total: int | None, unit: str, *, show: bool = Tru
     finally:
         _outer_loops.set(outer)
         bar.close()
-
-
-def read_status(path: Path) -> Status | None:
-    """Return what another process last reported, if anything."""
-    try:
-        return Status(**json.loads(path.read_text()))
-    except (OSError, ValueError, TypeError):
-        return None
 
 
 def duration(seconds: float) -> str:

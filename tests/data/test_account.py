@@ -42,7 +42,7 @@ def examples_of(catalog):
 @pytest.mark.parametrize("make", WHOLE_IMAGES + BOXES)
 def test_every_layout_adds_up_and_is_read_back_from_its_table(lpl, make):
     crops = make in BOXES
-    make("d", *[boxes.scenes()] * crops)
+    make("d", *([boxes.scenes()] if crops else []))
     layouts.image("d/zz.png")
     catalog = read_data("d", crops=crops)
     examples = examples_of(catalog)
@@ -103,9 +103,9 @@ def test_unknown_labels_and_odd_names_are_read_back(lpl):
 
 def test_rows_that_differ_are_not_merged_in_silence(recwarn):
     exports.images("d/{}.png", range(2))
-    exports.table("id,image,label,grader", ["1,0.png,a,x", "2,0.png,a,x", "3,1.png,b,x"])
+    exports.lines("id,image,label,grader", ["1,0.png,a,x", "2,0.png,a,x", "3,1.png,b,x"])
     assert read_data("d").accounts[0].left_out == {"that repeat another": 1} and not recwarn
-    exports.table("id,image,label,grader", ["1,0.png,a,x", "2,0.png,a,y", "3,1.png,b,x"])
+    exports.lines("id,image,label,grader", ["1,0.png,a,x", "2,0.png,a,y", "3,1.png,b,x"])
     with pytest.warns(UserWarning, match="Rows 2 and 3 .* differ in 'grader'"):
         read_data("d")
 
@@ -113,7 +113,7 @@ def test_rows_that_differ_are_not_merged_in_silence(recwarn):
 def test_a_second_column_of_images_is_named(recwarn):
     exports.images("d/blue{}.png")
     exports.images("d/green{}.png")
-    exports.table("Blue,Green,label", [f"blue{n}.png,green{n}.png,{'ab'[n % 2]}" for n in range(4)])
+    exports.lines("Blue,Green,label", [f"blue{n}.png,green{n}.png,{'ab'[n % 2]}" for n in range(4)])
     assert read_data("d", LabelTable(image_column="Green")).accounts[-1].used == 4 and not recwarn
     with pytest.warns(UserWarning, match="column 'Blue'.*'Green' names others"):
         read_data("d")
@@ -143,5 +143,5 @@ def test_boxes_of_larger_originals_get_a_warning():
 @pytest.mark.parametrize("columns", ["candidates", "answer,doubt"])
 def test_our_own_predictions_are_no_labels(columns, recwarn):
     paths = [layouts.image(f"d/{'ab'[n % 2]}/shot{n}.png") for n in range(6)]
-    exports.table(f"path,{columns},class_1,probability_1", [f"{path},{columns},a,0.9" for path in paths], "d/out.csv")
+    exports.lines(f"path,{columns},class_1,probability_1", [f"{path},{columns},a,0.9" for path in paths], "d/out.csv")
     assert read_data("d").layout == "image folders" and not recwarn

@@ -5,7 +5,6 @@ import pytest
 
 from lpl_lightning import LPLError
 from lpl_lightning.data import checking, open_image
-from lpl_lightning.data import checking as readable_files
 from lpl_lightning.data.checking import FileCheck, check_files
 from lpl_lightning.readers import read_data
 from lpl_lightning.utilities.files import cache_dir
@@ -26,8 +25,8 @@ def decoded(monkeypatch):
         paths.append(path)
         return open_image(path, **options)
 
-    monkeypatch.setattr(checking, "open_image", recording)
-    monkeypatch.setattr(readable_files, "_SETTLED_SECONDS", -1)
+    monkeypatch.setattr("lpl_lightning.data.catalog.open_image", recording)
+    monkeypatch.setattr(checking, "_SETTLED_SECONDS", -1)
     return paths
 
 
@@ -47,7 +46,7 @@ def test_a_repeated_check_decodes_only_changed_and_bad_files(split, decoded):
 
 
 def test_files_that_were_just_written_are_not_remembered(split, decoded, monkeypatch):
-    monkeypatch.setattr(readable_files, "_SETTLED_SECONDS", 3600)
+    monkeypatch.setattr(checking, "_SETTLED_SECONDS", 3600)
     check_files(split)
     check_files(split)
     assert len(decoded) == 28

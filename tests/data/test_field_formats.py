@@ -288,7 +288,7 @@ def test_an_npz_is_held_to_the_limits_by_its_headers():
                 np.lib.format.write_array_header_1_0(
                     file, {"shape": (10**6, 99, 99), "descr": "|u1", "fortran_order": False}
                 )
-    with pytest.raises(LPLError, match="unpacks to more than"):
+    with pytest.raises(LPLError, match="bytes when it unpacks"):
         read_data("big.npz")
 
 

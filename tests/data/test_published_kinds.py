@@ -37,7 +37,7 @@ def boxes_of(catalog):
 )
 def test_the_header_is_found_above_rows_without_an_image_and_cells_of_several_lines(header, rows):
     exports.images("d/{}.png")
-    exports.table(header, rows)
+    exports.lines(header, rows)
     assert classes_of(read_data("d/labels.csv")) == list("abab")
 
 
@@ -50,13 +50,13 @@ def test_holdout_is_the_test_split():
 
 def test_a_darwin_core_archive_is_joined_and_its_species_are_named():
     exports.images("d/photos/{}/original.png")
-    exports.table(
+    exports.lines(
         "gbifID\tscientificName\tfamily\tgenus\tspecificEpithet\tremarks",
         ['7\tOsmia bicornis (L., 1758)\tMegachilidae\tOsmia\tbicornis\t"5 cm', "8\tBombus lucorum\t\t\t\t"],
         "d/occurrence.txt",
     )
     rows = [f"{7 + n // 2}\tStillImage\thttps://example.org/photos/{n}/original.png\t" for n in range(4)]
-    exports.table(
+    exports.lines(
         "gbifID\ttype\tidentifier\ttitle", [*rows, "8\tSound\thttps://example.org/1.wav\t"], "d/multimedia.txt"
     )
     catalog = read_data("d")
@@ -68,21 +68,21 @@ def test_a_darwin_core_archive_is_joined_and_its_species_are_named():
 
 def test_a_blank_column_is_no_label():
     with pytest.raises(LPLError, match="no clear label column"):
-        read_data(layouts.table("d", ["x,", "y,", "x,"], "image,site,title"))
+        read_data(layouts.table("d", ["north,", "south,", "north,"], "image,site,title"))
 
 
 def test_ecotaxas_taxa_of_one_name_stay_apart_also_across_its_tables():
     exports.images("d/{}.png")
     header = "object_id\timg_file_name\tobject_annotation_category\tobject_annotation_hierarchy"
-    exports.table(header, ["0\t0.png\tlarvae\tliving>Mollusca>larvae", "1\t1.png\tegg\tliving>egg"], "d/ecotaxa_a.tsv")
-    exports.table(header, ["2\t2.png\tlarvae\tliving>Annelida>larvae"], "d/ecotaxa_b.tsv")
+    exports.lines(header, ["0\t0.png\tlarvae\tliving>Mollusca>larvae", "1\t1.png\tegg\tliving>egg"], "d/ecotaxa_a.tsv")
+    exports.lines(header, ["2\t2.png\tlarvae\tliving>Annelida>larvae"], "d/ecotaxa_b.tsv")
     assert classes_of(read_data("d")) == ["larvae<Mollusca", "egg", "larvae<Annelida"]
 
 
 def test_camtrap_dp_has_boxes_local_copies_by_name_and_a_persons_unknown_wins():
     boxes.scenes("d/media", 3)
     media = [f"m{n},d1,2024-01-01T00:0{n}:00Z,https://example.org/{n + 10},{n}.png,image/png" for n in range(3)]
-    exports.table("mediaID,deploymentID,timestamp,filePath,fileName,fileMediatype", media, "d/media.csv")
+    exports.lines("mediaID,deploymentID,timestamp,filePath,fileName,fileMediatype", media, "d/media.csv")
     seen = [
         "m0,animal,Meles meles,human,0.25,0.5,0.5,0.25",
         "m0,animal,Lutra lutra,human,0,0,0.25,0.25",
@@ -91,7 +91,7 @@ def test_camtrap_dp_has_boxes_local_copies_by_name_and_a_persons_unknown_wins():
         "m2,blank,,human,,,,",
     ]
     header = "mediaID,observationType,scientificName,classificationMethod,bboxX,bboxY,bboxWidth,bboxHeight"
-    exports.table(header, seen, "d/observations.csv")
+    exports.lines(header, seen, "d/observations.csv")
     assert list(read_data("d").splits["train"].store) == ["d/media/0.png", "d/media/2.png"]
     catalog = read_data("d", crops=True)
     assert classes_of(catalog) == ["Meles meles", "Lutra lutra"]
@@ -119,7 +119,7 @@ def test_a_header_in_brackets_gives_boxes():
 
 def test_points_give_patches_around_them():
     boxes.scenes(count=1)
-    exports.table("Name,Row,Column,Label code,Label ID", ["0.png,20,10,SAND,9", "0.png,2,30,KELP,7"])
+    exports.lines("Name,Row,Column,Label code,Label ID", ["0.png,20,10,SAND,9", "0.png,2,30,KELP,7"])
     assert boxes_of(read_data("d", crops=True)) == [(5, 15, 15, 25), (25, 0, 35, 7)]
     catalog = read_data("d", LabelTable(patch_size=4), crops=True)
     assert (classes_of(catalog), boxes_of(catalog)) == (["SAND", "KELP"], [(8, 18, 12, 22), (28, 0, 32, 4)])

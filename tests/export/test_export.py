@@ -62,7 +62,7 @@ def test_the_documented_lines_agree_with_a_transformer_that_has_adapters_and_dec
     export_model(model, "model.onnx")
     names, expected = run_the_documented_lines(model)
     assert names["probabilities"].tolist() == pytest.approx(expected, abs=1e-4)
-    assert names["about"]["class_names"] == ["cat", "dog", "é"] and names["about"]["prior"] == [0.1, 0.2, 0.7]
+    assert names["about"]["class_names"] == ["cat", "dog", "é"] and names["metadata"]["prior"] == "[0.1, 0.2, 0.7]"
     assert names["session"].get_inputs()[0].shape == ["batch", 3, 16, 16]
     assert str(ROOT).encode() not in Path("model.onnx").read_bytes()
 
@@ -126,6 +126,10 @@ def test_a_program_can_be_moved_to_another_device():
     assert found.is_meta and found.shape == (5, 3)
 
 
+def numbers_in(agreement):
+    return map(float, re.match(r"On (\d+) .* for (\d+) .* up to (\S+)\.", agreement).groups())
+
+
 def test_the_agreement_of_a_model_of_boxes_is_counted_on_its_boxes(lpl):
     picture = Image.new("RGB", (32, 16), "red")
     picture.paste("blue", (16, 0, 32, 16))
@@ -137,7 +141,8 @@ def test_the_agreement_of_a_model_of_boxes_is_counted_on_its_boxes(lpl):
     lpl(*commands.fit("boxes.csv"), "--trainer.max_epochs=1", "--data.crops=true")
     export_model(load("run").module, "model.pt2")
     agreement = compare_with_predict("run/checkpoints/last.ckpt", "model.pt2")
-    assert agreement.same == agreement.images == 6 and agreement.largest_difference < 1e-5
+    images, same, difference = numbers_in(agreement)
+    assert same == images == 6 and difference < 1e-5
 
 
 def test_the_agreement_is_counted_on_the_images_of_the_run(lpl):
@@ -147,7 +152,8 @@ def test_the_agreement_is_counted_on_the_images_of_the_run(lpl):
 
     best = load("run").predict("d/test")["class_1"]
     agreement = compare_with_predict("run/checkpoints/last.ckpt", "model.pt2", prior={"cat": 1, "dog": 1, "owl": 1e9})
-    assert agreement.same == (best == "owl").sum() < 9 and agreement.largest_difference > 0.3
+    _, same, difference = numbers_in(agreement)
+    assert same == (best == "owl").sum() < 9 and difference > 0.3
 
     Path("d").rename("moved")
     assert "not compared" in lpl(*export)

@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 import torch
 
@@ -60,6 +61,9 @@ def test_the_script_writes_what_predict_does(kind, transform, intensity, write):
     export_model(model, "out/model.onnx", script=True)
     expected = TrainedModel(model, None, torch.device("cpu"), torch.float32).predict("d").astype(object).fillna("")
 
+    touched = onnx.load("out/model.onnx")
+    touched.metadata_props.add(key="another tool", value="no JSON")
+    onnx.save(touched, "out/model.onnx")
     Path("d/broken.png").write_text("no image")
     result = run_script("d")
     assert result.returncode == 1 and "broken.png" in result.stderr and "Traceback" not in result.stderr

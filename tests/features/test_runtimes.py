@@ -60,6 +60,13 @@ def test_openvino_is_not_used_beside_gdcm(monkeypatch, conversions):
     assert embedder.runtime == TORCH and not conversions
 
 
+def test_a_forked_child_embeds_with_torch(monkeypatch):
+    assert embed("int8")[0].runtime == INT8
+    child = os.getpid() + 1
+    monkeypatch.setattr(os, "getpid", lambda: child)
+    assert runtimes.wanted_runtime(TransformersBackbone("model"), torch.device("cpu"), torch.float32) == TORCH
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's stack_t")
 def test_networks_leave_the_stack_for_signals_as_it_is():
     def signal_stack():

@@ -48,7 +48,7 @@ def test_from_no_labels_through_suggestions_and_fit_to_a_corrected_review(lpl, t
     assert {row["image"] for row in first + second} == set(truth) and len(second) == 12
     assert all(row["proposed"] == truth[row["image"]].replace("-ve", "'-ve") for row in second)
 
-    assert "labels 12 of its 24" in lpl("inspect", "d")
+    assert "Image files: 12 of 24 are used" in lpl("inspect", "d")
     lpl(*photos.fit())
     review = rows("run/review.csv")
     assert len(review) == 12 and {row["label"] for row in review} == {"cat", "dog", "'-ve"}

@@ -29,6 +29,8 @@ def test_a_header_of_version_1_is_lifted_to_todays_and_loses_nothing(task):
         "intensity": None,
         "crops": False,
         "taxonomy": None,
+        "reader": None,
+        "renames": {},
     }
     assert set(lifted["data_info"]) == {field.name for field in fields(DataInfo)}
     assert all(lifted[key] == stored[key] for key in ("model", "missing", "datamodule", "library_version"))

@@ -95,6 +95,11 @@ def test_a_group_has_the_mean_of_its_images_logits(model):
     np.testing.assert_allclose(folders["probability_1"], expected, atol=1e-4)
 
 
+def test_a_group_called_na_is_one_group(model):
+    pd.read_csv("odd.csv").assign(track="NA").to_csv("na.csv", index=False)
+    assert model.predict("na.csv", by="track")["track"].tolist() == ["NA"]
+
+
 def test_lpl_test_counts_what_predict_answers_and_takes_unseen_classes(model, lpl):
     flags = [
         "--data.test_root=odd.csv",

@@ -38,8 +38,12 @@ def images(pattern, names=range(4)):
 def table(header, rows, path="d/labels.csv", encoding="utf-8"):
     """``rows`` are the cells after the file name."""
     images(Path(path).parent / "p{}.png", range(len(rows)))
-    lines = [f"p{number}.png,{row}" for number, row in enumerate(rows)]
-    return write(path, "\n".join([header, *lines, ""]).encode(encoding))
+    rows = [f"p{number}.png,{row}" for number, row in enumerate(rows)]
+    return write(path, "\n".join([header, *rows, ""]).encode(encoding))
+
+
+def lines(header, rows, path="d/labels.csv"):
+    return write(path, "\n".join([header, *rows, ""]))
 
 
 def workbook(path, **sheets):

@@ -45,14 +45,6 @@ def frame_of(path: str) -> Frame:
             return Frame(*image.size)  # that of a TIFF is upright
 
 
-def _orientation(image: Image.Image) -> int:
-    try:
-        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
-    except Exception:  # damaged tags turn nothing
-        return 1
-    return int(orientation) if orientation in range(1, 9) else 1
-
-
 class Crops:
     """A box for each entry of a list of files. When a file is decoded, all its crops are kept, as memory allows."""
 
@@ -114,3 +106,11 @@ def _decode(path: str, intensity: Intensity | None) -> Samples:
         return Samples(np.asarray(open_image(path)), "8-bit", is_colour=True)
     with naming_the_file(path):
         return read_samples(path) or samples_of_picture(decode_picture(path))
+
+
+def _orientation(image: Image.Image) -> int:
+    try:
+        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
+    except Exception:  # damaged tags turn nothing
+        return 1
+    return int(orientation) if orientation in range(1, 9) else 1

@@ -14,11 +14,10 @@ import numpy as np
 
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import SPLITS, Catalog, Labels, Reader, Split
-from lpl_lightning.data.limits import MAX_FILE_BYTES
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import read_bytes
-from lpl_lightning.utilities.messages import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, explaining, first_line, listing
 
 FASHION_CLASSES = (
     *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
@@ -70,14 +69,18 @@ def _file(folder: Path, stem: str) -> Path:
 
 def _read_array(path: Path, dimensions: int) -> np.ndarray:
     open_file = gzip.open if path.suffix == ".gz" else open
-    try:
-        with open_file(path, "rb") as file:
-            magic, *shape = struct.unpack(f">{dimensions + 1}I", file.read(4 * (dimensions + 1)))
-            if magic != 0x800 + dimensions or not 0 < math.prod(shape) <= MAX_FILE_BYTES:
-                raise ValueError("wrong header")
-            return np.frombuffer(file.read(math.prod(shape) + 1), dtype=np.uint8).reshape(shape)
-    except (ValueError, EOFError, struct.error, zlib.error, gzip.BadGzipFile) as error:
-        raise LPLError(f"{path} is not a whole IDX file ({first_line(error)}). Download it again.") from error
+    with (
+        explaining(
+            (ValueError, EOFError, struct.error, zlib.error, gzip.BadGzipFile),
+            f"{path} is not a whole IDX file",
+            "Download it again.",
+        ),
+        open_file(path, "rb") as file,
+    ):
+        magic, *shape = struct.unpack(f">{dimensions + 1}I", file.read(4 * (dimensions + 1)))
+        if magic != 0x800 + dimensions or not 0 < math.prod(shape) <= limits.MAX_FILE_BYTES:
+            raise ValueError("wrong header")
+        return np.frombuffer(file.read(math.prod(shape) + 1), dtype=np.uint8).reshape(shape)
 
 
 class CIFARBatches(Reader):
@@ -174,13 +177,11 @@ class MedMNIST(Reader):
         if len(paths) != 1:
             raise LPLError(f"{root} must hold one .npz file, but has {listing(paths) or 'none'}. Give the file itself.")
         path = paths[0]
-        try:
-            with zipfile.ZipFile(path) as archive:
-                arrays = _arrays(archive, path)
-        except LPLError:
-            raise
-        except Exception as error:  # a damaged archive can raise nearly anything
-            raise LPLError(f"{path} is not a whole .npz file ({first_line(error)}). Download it again.") from error
+        with (
+            explaining(Exception, f"{path} is not a whole .npz file", "Download it again."),
+            zipfile.ZipFile(path) as archive,
+        ):
+            arrays = _arrays(archive, path)
         width = arrays["train"][1].shape[1]
         num_classes = width if width > 1 else max(int(labels.max()) for _, labels in arrays.values()) + 1
         limits.check(path, classes=num_classes)

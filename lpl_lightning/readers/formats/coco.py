@@ -17,7 +17,7 @@ from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
 from lpl_lightning.readers.survey import Survey, by_split, split_in, split_of_file, with_siblings
 from lpl_lightning.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
-from lpl_lightning.utilities.messages import LPLError, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, explaining, listing
 
 _REGION_KEYS = ("bbox", "bbox_relative", "segmentation")
 
@@ -59,12 +59,10 @@ def begins_like_annotations(path: Path) -> bool:
 def read_annotations(path: Path) -> Annotated:
     """Read one file. A test file may have neither categories nor annotations."""
     document = parse_json(read_text(path), path)
-    try:
+    with explaining(
+        (LookupError, TypeError, AttributeError), f"{path} is not laid out like a COCO or iNaturalist file"
+    ):
         return _annotated(path, document)
-    except KeyError as error:
-        raise LPLError(f"{path} lacks the key {error}, which COCO and iNaturalist files have.") from error
-    except (TypeError, AttributeError, IndexError) as error:
-        raise LPLError(f"{path} is not laid out like a COCO or iNaturalist file: {first_line(error)}.") from error
 
 
 def _annotated(path: Path, document: dict[str, Any]) -> Annotated:

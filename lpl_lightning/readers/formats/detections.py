@@ -15,7 +15,7 @@ from lpl_lightning.readers.finishing import finish
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.tables.grid import VIDEOS, Grid
 from lpl_lightning.readers.text import parse_json, peek_text, read_text
-from lpl_lightning.utilities.messages import LPLError, check_range, first_line, listing
+from lpl_lightning.utilities.messages import LPLError, check_range, explaining, listing
 
 DETECTION_COLUMNS = ("detection", "detection_confidence")
 _USUAL_CONFIDENCE = 0.2
@@ -29,7 +29,10 @@ def read_detections(survey: Survey, path: Path, min_confidence: float | None, re
     cells: list[Any] = []
     grid = Grid(path, list(DETECTION_COLUMNS), lambda: enumerate(cells, 1))
     rows = []
-    try:
+    with explaining(
+        (KeyError, TypeError, AttributeError, ValueError),
+        f"{path} is not laid out like the output of MegaDetector or SpeciesNet",
+    ):
         entries = document["predictions"] if "predictions" in document else document["images"]
         limits.check(path, rows=len(entries))
         if min_confidence is None:
@@ -54,11 +57,6 @@ def read_detections(survey: Survey, path: Path, min_confidence: float | None, re
                     )
                     drawing = partial(Drawing, [Shape((), from_corner_and_size(detection["bbox"]))], is_relative=True)
                     rows.append(Example(file, (), "test", grid, len(cells), drawing=drawing))
-    except LPLError:
-        raise
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        reason = f"it lacks the key {error}" if isinstance(error, KeyError) else first_line(error)
-        raise LPLError(f"{path} is not laid out like the output of MegaDetector or SpeciesNet: {reason}.") from error
     if not rows:
         raise LPLError(
             f"{path} has no box with a confidence of {min_confidence:g} or more. Lower --data.min_confidence."
@@ -68,9 +66,9 @@ def read_detections(survey: Survey, path: Path, min_confidence: float | None, re
     found.notes.append(
         f"Took the boxes of {listing(f'{count:,} {kind}' for kind, count in kinds.most_common())}. "
         f"{len(entries) - len({row.image for row in rows}):,} of the {len(entries):,} images have none, and get no row."
-        + f" The detector had failed on {failed:,}."
-        * bool(failed)
     )
+    if failed:
+        found.notes.append(f"The detector had failed on {failed:,}.")
     found.add_listed(rows, path, reader)
     return finish(found)
 

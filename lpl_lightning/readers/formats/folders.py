@@ -15,7 +15,6 @@ from lpl_lightning.readers.finishing import LabelFileReader
 from lpl_lightning.readers.survey import Survey, folded, is_packaging, option_flags, split_in, stem_of, words_in
 from lpl_lightning.utilities.messages import LPLError, check_range, listing
 
-LAYOUT = "image folders"
 _WHOLE_NAMES = (["masks"], ["ground", "truth"], ["groundtruth"], ["gt"])
 _LAST_WORDS = ("mask", "masks", "truth", "groundtruth", "segmentation", "segmentations")
 _MASK_ENDING = re.compile(r"[ _.-](mask|gt|seg|segmentation)([ _-]?\d+)?$")
@@ -31,10 +30,10 @@ class ImageFolders(LabelFileReader):
             it are the groups, unless ``group_level`` says otherwise.
     """
 
-    layout = LAYOUT
+    layout = "image folders"
 
     def __init__(self, *, group_level: int | None = None, class_level: int = 1) -> None:
-        check_range("group_level", group_level or 0)
+        check_range("group_level", group_level)
         check_range("class_level", class_level, 1)
         self.group_level = group_level
         self.class_level = class_level
@@ -48,7 +47,7 @@ class ImageFolders(LabelFileReader):
         found.accounts[-1].unit = IMAGE_FILES
         folders, notes = _split_folders(survey, survey.root)
         found.notes += notes
-        others = []
+        others: list[str] = []
         for split, folder in folders.items():
             files = list(survey.walk(folder, strict=True))
             others += filterfalse(is_image_name, files)
@@ -66,9 +65,8 @@ class ImageFolders(LabelFileReader):
         survey = found.survey
         masks = survey.remember(_masks_in, survey)
         deepest = max((len(_folders_below(folder, image)) for image in images), default=0)
-        if (
-            0 < deepest < self.class_level and folder != survey.root
-        ):  # it seemed to wrap the data, but is the one station
+        if 0 < deepest < self.class_level and folder != survey.root:
+            # It seemed to wrap the data, but is the one station.
             folder = folder.parent
         if images and not deepest and split == "train":
             raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")

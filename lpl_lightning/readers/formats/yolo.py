@@ -24,7 +24,7 @@ from lpl_lightning.readers.formats.sidecars import (
 from lpl_lightning.readers.locate import sample_of
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import filled_lines, peek_text, read_label_text, read_text
-from lpl_lightning.utilities.messages import LPLError, first_line
+from lpl_lightning.utilities.messages import LPLError, explaining
 
 # A class number, then a box, a polygon or a box with key points.
 _OBJECT = re.compile(r"([0-9]{1,9})(?:\.0*)?(?:\s+[-+]?[0-9.][0-9.,eE+-]*){4,}")
@@ -134,10 +134,8 @@ def _read_config(survey: Survey, notes: list[str]) -> tuple[Path, dict[str, Any]
     paths = _configs(survey)
     if not paths:
         return survey.root, {}
-    try:
+    with explaining((yaml.YAMLError, RecursionError), f"{paths[0]} is not valid YAML"):
         config = yaml.load(read_label_text(paths[0], notes), yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise LPLError(f"{paths[0]} is not valid YAML: {first_line(error)}.") from error
     return paths[0], config if isinstance(config, dict) else {"names": None}
 
 

@@ -113,6 +113,7 @@ def package_grid(package: Package, place: Place) -> Grid:
         return _ON_THE_WEB if path(cells) and not local_file(cells) else ""
 
     by_machine = sum(bool(each.seen) and not max(each.seen)[0] for each in sightings.values())
+    note = f"{by_machine} image(s) of {media} were classified only by a machine. They count like the others."
     export = Export(
         "Camtrap DP",
         image="filePath",
@@ -120,9 +121,7 @@ def package_grid(package: Package, place: Place) -> Grid:
         group="eventID",
         lineage=lambda name, _: _lineage(name, package.taxa.get(name, {})),
         unlabelled="with no observation that says what they show",
-        notes=[f"{by_machine} image(s) of {media} were classified only by a machine. They count like the others."][
-            :by_machine
-        ],
+        notes=[note] if by_machine else [],
         drawing=lambda cells: sightings[media_id(cells)].drawing(),
     )
     columns = {

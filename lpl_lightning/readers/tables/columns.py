@@ -396,8 +396,8 @@ def box_columns(grid: Grid) -> BoxColumns | None:
             places = _places(keys, [[prefix + name for name in first], *wanted])
             if places:
                 return BoxColumns(places, meaning, convert, _image_size(keys, places))
-    for meaning, convert, spellings in _OTHER_FORMS:
-        if places := _places(keys, spellings):
+    for meaning, convert, usual_names in _OTHER_FORMS:
+        if places := _places(keys, usual_names):
             return BoxColumns(places, meaning, convert, _image_size(keys, places))
     return None
 

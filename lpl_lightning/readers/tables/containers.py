@@ -19,8 +19,7 @@ from lpl_lightning.readers.tables import column_names
 from lpl_lightning.readers.tables.grid import NOT_LABELLED, Export, Grid, Row, as_cell, grid_of_records, names_in_value
 from lpl_lightning.readers.text import filled_lines, parse_json, read_bytes
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.files import cache_dir
-from lpl_lightning.utilities.messages import LPLError, first_line, quietly
+from lpl_lightning.utilities.messages import LPLError, explaining, first_line, quietly
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 PARQUET_SUFFIX = ".parquet"
@@ -36,16 +35,11 @@ def sheets_as_csv(path: Path) -> dict[str, str]:
     import openpyxl
 
     file = io.BytesIO(read_bytes(path))
-    try:
+    with explaining(Exception, f"{path} is not a readable workbook", "Save it again, or as CSV."):
         _check_unpacked_size(path, file)
         # It warns of styles and extensions, which do not matter here.
         with quietly(), closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book:
             return {sheet.title: _as_csv(path, sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
-    except LPLError:
-        raise
-    except Exception as error:  # a damaged archive can raise nearly anything
-        reason = first_line(error.__cause__ or error)
-        raise LPLError(f"{path} is not a readable workbook ({reason}). Save it again, or as CSV.") from error
 
 
 def _check_unpacked_size(path: Path, file: io.BytesIO) -> None:
@@ -161,9 +155,8 @@ def _named(value: Any, class_names: list[str], place: str) -> Any:
 
 def _folder_for(path: Path) -> Path:
     """Each state of each file has its own folder."""
-    status = path.stat()
-    state = (str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    return cache_dir().absolute() / "parquet" / hashlib.sha256(ascii(state).encode()).hexdigest()[:16]
+    state = (str(path.resolve()), *files.state_of(path)[1:])
+    return files.cache_dir().absolute() / "parquet" / hashlib.sha256(ascii(state).encode()).hexdigest()[:16]
 
 
 def _unpacked(cell: Any, folder: Path, row: int) -> str:
@@ -224,7 +217,7 @@ def record_of_task(task: dict[str, Any], origin: str) -> dict[str, Any]:
     Of several annotations the one marked as ground truth counts, or else the last. Skipped ones do not.
     """
     answers: dict[str, list[str]] = {}
-    try:
+    with explaining((TypeError, AttributeError, KeyError), f"{origin} is not laid out as Label Studio exports it"):
         annotations = task.get("annotations") or task.get("completions") or []
         finished = [annotation for annotation in annotations if not annotation.get("was_cancelled")]
         finished.sort(key=lambda annotation: bool(annotation.get("ground_truth")))
@@ -233,8 +226,6 @@ def record_of_task(task: dict[str, Any], origin: str) -> dict[str, Any]:
             names = names_in_value(result.get("value", {}))
             if names is not None:
                 answers.setdefault(plain_name(str(result.get("from_name", "label"))), []).extend(names)
-    except (TypeError, AttributeError, KeyError) as error:
-        raise LPLError(f"{origin} is not laid out as Label Studio exports it: {first_line(error)}.") from error
     # A column of the imported data must not pass for the labels that were given since.
     data = {f"data.{key}" if key in ("label", "labels") else key: value for key, value in task["data"].items()}
     return data | answers | {"annotation_id": finished[-1].get("id", 0) if finished else None}

@@ -56,9 +56,9 @@ def _header_above(row: _Line, lines: list[list[_Line]]) -> _Line:
     uses = Counter(cell for cells in {tuple(line.cells) for line in alike} for cell in enumerate(cells) if cell[1])
     above = [line for line in alike if line.start < row.start]
     headers = [line for line in reversed(above) if all(uses[cell] < 2 for cell in enumerate(line.cells))]
-    return max(headers, key=lambda line: line.filled, default=None) or _made_up_header(
-        row, is_image_name, [*above, row][0]
-    )
+    if not headers:
+        return _made_up_header(row, is_image_name, [*above, row][0])
+    return max(headers, key=lambda line: line.filled)
 
 
 def grid_by_files(path: Path, text: str, delimiter: str | None, names_a_file: Callable[[str], bool]) -> Grid | None:

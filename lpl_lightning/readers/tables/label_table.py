@@ -210,10 +210,9 @@ class LabelTable(TableOptions):
                 row.split = split_in_row(table, number, columns.split, cells)
             if columns.group is not None:
                 row.group = sys.intern(cells[columns.group])
-            if unknown(cells):
-                row.unknown = names_in_cells([unknown(cells)], "", plural=True, task=None, origin=grid)[0][
-                    unknown(cells)
-                ]
+            if listed_unknown := unknown(cells):
+                names, _ = names_in_cells([listed_unknown], "", plural=True, task=None, origin=grid)
+                row.unknown = names[listed_unknown]
             listed.rows.append(row)
             listed.cells.append(sys.intern(label))
         return listed

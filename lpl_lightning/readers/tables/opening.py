@@ -74,7 +74,7 @@ class TableOptions(LabelFileReader):
         encoding: str | None = None,
         patch_size: int | None = None,
     ) -> None:
-        check_range("patch_size", 1 if patch_size is None else patch_size, 1)
+        check_range("patch_size", patch_size, 1)
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise LPLError(f"delimiter must be one character, not {delimiter!r}.")
         if label_column is not None and label_columns is not None:
@@ -148,11 +148,8 @@ def _pages(
     package = camtrap_dp.package_of(path)
     if package is not None:  # any of its files stands for the whole, but a folder must not hold it several times
         is_wanted = survey.is_file or path == package.media
-        return (
-            {None: [camtrap_dp.package_grid(package, Place(survey, options.image_dir, options.encoding))]}
-            if is_wanted
-            else {}
-        )
+        place = Place(survey, options.image_dir, options.encoding)
+        return {None: [camtrap_dp.package_grid(package, place)]} if is_wanted else {}
     suffix = path.suffix.lower()
     if suffix == PARQUET_SUFFIX:
         return {None: [survey.remember(parquet_grid, path)]}
