@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lpl_lightning.functional import targets
 from lpl_lightning.functional.precision import at_least_float32
 from lpl_lightning.functional.targets import (
     MIXED_LABELS,
@@ -18,7 +19,6 @@ from lpl_lightning.functional.targets import (
     check_indices,
     check_shares,
     ignored_rows,
-    is_free_to_read,
     most_labels,
     task_name,
     whole_numbers,
@@ -186,7 +186,7 @@ class ClassAware(Part, nn.Module):
 
         The CPU counts them in every step. Other devices keep the most that their first steps had, and at least two.
         """
-        if is_free_to_read(target):
+        if targets.is_free_to_read(target):
             return most_labels(target)
         if not torch.compiler.is_compiling() and not target.is_meta and self._soft_steps_to_count:
             self._soft_steps_to_count -= 1
@@ -250,7 +250,7 @@ class ClassAware(Part, nn.Module):
         return one_logit or target.shape == logits.shape
 
     def _may_read(self, target: Tensor) -> bool:
-        if is_free_to_read(target):
+        if targets.is_free_to_read(target):
             return True
         if torch.compiler.is_compiling() or target.is_meta or not self._steps_to_check:
             return False

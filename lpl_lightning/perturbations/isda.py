@@ -6,8 +6,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from lpl_lightning.functional import targets
 from lpl_lightning.functional.solvers import class_slots
-from lpl_lightning.functional.targets import IGNORE_INDEX, Counts, is_free_to_read, nonzero_divisor, pairs_of
+from lpl_lightning.functional.targets import IGNORE_INDEX, Counts, nonzero_divisor, pairs_of
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.utilities.distributed import global_batch
 from lpl_lightning.utilities.messages import LPLError, check_choice, check_range
@@ -118,7 +119,7 @@ class ISDA(Perturbation):
 
     def _slots(self, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return each slot's class and each row's slot. The CPU can skip the empty slots without waiting."""
-        if is_free_to_read(target):
+        if targets.is_free_to_read(target):
             return target.unique(return_inverse=True)
         return class_slots(target, len(self.rows))
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional.targets import IGNORE_INDEX, check_indices, is_free_to_read, one_hot
+from lpl_lightning.functional import targets
+from lpl_lightning.functional.targets import IGNORE_INDEX, check_indices, one_hot
 from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part
 
@@ -90,7 +91,7 @@ class Mixing(Part):
             raise LPLError(f"{name} needs the inputs as one float tensor, not {found}. Convert them in unpack().")
         if target.ndim != 1 or target.is_floating_point():
             raise LPLError(f"{name} needs integer class indices. If the batches are mixed already, leave mixing= out.")
-        if is_free_to_read(target):
+        if targets.is_free_to_read(target):
             check_indices(target.long(), num_classes)
 
 
