@@ -17,9 +17,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
-from lpl_lightning.data.images import Intensity
+from lpl_lightning.data.images import Intensity, open_image
 from lpl_lightning.data.images.crops import Box, Crops
-from lpl_lightning.data.images.opening import open_image
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities.messages import LPLError, listing
 from lpl_lightning.utilities.parts import Part, Spec

@@ -25,6 +25,7 @@ from lpl_lightning.readers.formats.folders import (
     class_folder_names,
     has_class_folders,
     has_images_in_folders,
+    split_folders,
 )
 from lpl_lightning.readers.formats.labelme import LabelMe
 from lpl_lightning.readers.formats.lists import CUB, PathLists
@@ -170,15 +171,15 @@ def _against_folders(survey: Survey, labelled: _Candidate) -> _Candidate:
     if not has_class_folders(survey) or _is_made_for_labels(survey, labelled):
         return labelled
     at_top = all(path.parent == survey.folder for path in labelled.files)
-    if at_top and len(labelled.catalog.splits) > 1:
+    splits = labelled.catalog.splits.values()
+    has_groups = any(split.groups is not None for split in splits)
+    if at_top and (len(splits) > 1 or has_groups or len(split_folders(survey, survey.root)[0]) == 1):
         return labelled
     try:
         folders = _Candidate(survey, ImageFolders())
     except LPLError:
         return labelled
-    splits = labelled.catalog.splits.values()
-    has_groups = any(split.groups is not None for split in splits)
-    if at_top and (has_groups or len(folders.catalog.splits) == 1):
+    if at_top and len(folders.catalog.splits) == 1:
         return labelled
     if same_classes(labelling_of(labelled.catalog), labelling_of(folders.catalog)):
         adds_something = has_groups or len(splits) > len(folders.catalog.splits)

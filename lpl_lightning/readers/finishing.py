@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,9 @@ from lpl_lightning.readers.tables import column_names
 from lpl_lightning.readers.tables.grid import FrameSurvey, Grid
 from lpl_lightning.utilities.messages import LPLError, listing
 from lpl_lightning.utilities.parts import describe_or_none
+
+# A pass over many rows is several times as fast with these as with a loop.
+_IMAGE, _LABELS, _UNKNOWN = map(attrgetter, ("image", "labels", "unknown"))
 
 
 class NoBoxesError(LPLError):
@@ -140,10 +144,12 @@ def _settle_labels(found: Examples) -> None:
     """Join the rows that are one example, decide the task, and leave out what has no label."""
     if found.survey.crops and any(len(row.labels) > 1 for row in found.rows):
         found.task = "multi_label"
-    if found.joins_rows or found.survey.crops:
+    if found.survey.crops or (found.joins_rows and len(set(map(_IMAGE, found.rows))) < len(found.rows)):
         _join_rows(found)
-    if any(len(row.labels) > 1 or row.unknown for row in found.rows):
+    if any(map(_UNKNOWN, found.rows)) or max(map(len, map(_LABELS, found.rows)), default=0) > 1:
         found.task = "multi_label"
+    if all(map(_LABELS, found.rows)):
+        return
     splits_with_labels = {row.split for row in found.rows if row.labels}
     blank_is_an_answer = set() if found.survey.crops or found.task == "single_label" else {"train", "val"}
     if blank_is_an_answer and ("test" in splits_with_labels or not splits_with_labels):
@@ -211,18 +217,18 @@ def _settle_classes(found: Examples, first_split: list[Example]) -> None:
 
 
 def _names_in(rows: list[Example]) -> set[str]:
-    return {name for row in rows for name in row.labels} | {name for row in rows for name in row.unknown}
+    return set(chain.from_iterable(chain(map(_LABELS, rows), filter(None, map(_UNKNOWN, rows)))))
 
 
 def _as_split(found: Examples, rows: list[Example]) -> Split:
     places = {name: place for place, name in enumerate(found.class_names)}
-    labels = Labels.named([row.labels if found.survey.labelled else () for row in rows], places)
-    if any(row.unknown for row in rows):
+    labels = Labels.named(list(map(_LABELS, rows)) if found.survey.labelled else [()] * len(rows), places)
+    if any(map(_UNKNOWN, rows)):
         unknown = [[name for name in dict.fromkeys(row.unknown) if name not in row.labels] for row in rows]
         labels = replace(labels, unknown=Labels.named(unknown, places))
-    paths = FilePaths(row.image for row in rows)
-    origins = dict.fromkeys(row.origin for row in rows)
-    split = Split.whole(paths, labels, listing(origins, 2, " or "), array("q", (row.row for row in rows)))
+    paths = FilePaths(map(_IMAGE, rows))
+    origins = dict.fromkeys([row.origin for row in rows])
+    split = Split.whole(paths, labels, listing(origins, 2, " or "), array("q", [row.row for row in rows]))
     if found.survey.crops:
         split = replace(split, crops=Crops(paths, [row.box for row in rows if row.box]))
     if not found.survey.labelled:

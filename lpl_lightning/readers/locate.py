@@ -100,22 +100,19 @@ class PathEnds:
 
     def __init__(self, survey: Survey, folder: Path) -> None:
         self.prefix = os.path.join(folder, "")
-        self._by_name: dict[str, PathEnd] = defaultdict(lambda: PathEnd([], 0))
+        self.by_name: dict[str, PathEnd] = defaultdict(lambda: PathEnd([], 0))
         folders: set[str] = set()
         for path in filter(is_image_name, survey.walk(folder)):
             file = tuple(path.removeprefix(self.prefix).split(os.sep))
             folders.update(file[:-1])
             name = folded(file[-1])
             for key in (name, stem_of(name)):
-                self._by_name[key].files.append(file)
+                self.by_name[key].files.append(file)
         self.folder_names = set(map(folded, folders))
-
-    def __bool__(self) -> bool:
-        return bool(self._by_name)
 
     def longest(self, name: str, folders: Sequence[str]) -> PathEnd | None:
         """Return the files of this name, with or without its extension, that share most of the last ``folders``."""
-        end = self._by_name.get(folded(name))
+        end = self.by_name.get(folded(name))
         if end is None:
             return None
         for folder in reversed(folders):
@@ -150,7 +147,7 @@ class Locator:
     def find(self, entry: str) -> tuple[str, bool]:
         """Return the entry's path and whether it exists."""
         path, exists = self.find_directly(entry)
-        if exists or not self._ends:
+        if exists or not self._ends.by_name:
             return path, exists
         for spelling in _spellings(entry):
             file = self._find_by_end(spelling)
@@ -162,7 +159,7 @@ class Locator:
         """Take the entry as an absolute path, or one from ``base``."""
         entry = entry.replace("\\", "/")
         parent, slash, name = entry.rpartition("/")
-        folder = self._folder(parent or slash)
+        folder = self._folders.get(parent or slash) or self._folder(parent or slash)
         found = folder.file_named(name)
         if found is None and entry.startswith("/"):  # some lists start relative paths with a slash
             path, exists = self.find_directly(entry.lstrip("/"))
@@ -187,8 +184,6 @@ class Locator:
             return True
 
     def _folder(self, path: str) -> _Folder:
-        if path in self._folders:
-            return self._folders[path]
         key = "/" if path.startswith("/") else ""
         if key not in self._folders:
             self._folders[key] = _Folder(self.survey.listing(key))

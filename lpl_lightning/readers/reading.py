@@ -1,6 +1,7 @@
 """A path or a DataFrame in, a catalog out: what is done to all data, whichever reader has read it."""
 
 import copy
+import gc
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,10 +23,9 @@ from lpl_lightning.data.catalog import (
     joined_splits,
     with_final_classes,
 )
-from lpl_lightning.data.images import is_image_name
 from lpl_lightning.data.images.dicom import patient_of
 from lpl_lightning.data.images.intensity import Intensity
-from lpl_lightning.data.images.pictures import may_be_dicom
+from lpl_lightning.data.images.pictures import is_image_name, may_be_dicom
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers.class_tables import read_renames as read_renames  # the DataModules ask here
 from lpl_lightning.readers.detect import layout_and_files, read_with
@@ -154,6 +154,8 @@ def read_prediction_data(
 def _surveying(root: Any, name: str = "DataFrame", **wanted: Any) -> Iterator[Survey]:
     if is_frame(root):
         root = FrameSurvey(root, name, **wanted)
+    was_collecting = gc.isenabled()
+    gc.disable()  # each row is an object, and searching them all for garbage would take a third of the time
     try:
         if not isinstance(root, Survey):
             root = Survey(Path(root).expanduser(), **wanted)
@@ -164,6 +166,9 @@ def _surveying(root: Any, name: str = "DataFrame", **wanted: Any) -> Iterator[Su
         raise LPLError(
             f"Cannot read {error.filename or getattr(root, 'root', root)}: {error.strerror or error}."
         ) from error
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _account_for_files(survey: Survey, catalog: Catalog) -> None:
@@ -182,14 +187,15 @@ def _account_for_files(survey: Survey, catalog: Catalog) -> None:
     files: Iterable[str] = survey.walk(survey.folder) if survey.is_file else survey.images
     most = 2 * len(used) + _MOST_OTHER_FILES if survey.is_file else None
     files = [path.removeprefix("./") for path in islice(files, most)]
-    images = list(filter(is_image_name, files))
-    account = Account(IMAGE_FILES if len(files) != most else f"The first image files in {survey.folder}", len(images))
-    unused = list(filterfalse(used.__contains__, images))
-    spelt_otherwise = set(map(os.path.abspath, used.difference(images))) if unused else set()
+    others = list(filterfalse(used.__contains__, files))
+    unused = list(filter(is_image_name, others))
+    unit = IMAGE_FILES if len(files) != most else f"The first image files in {survey.folder}"
+    account = Account(unit, len(files) - len(others) + len(unused))
+    spelt_otherwise = set(map(os.path.abspath, used.difference(files))) if unused else set()
     for image in unused:
         if not spelt_otherwise or os.path.abspath(image) not in spelt_otherwise:
             account.leave_out("that no row with a label names", image)
-    if images:
+    if account.total:
         catalog.accounts.append(account)
 
 
@@ -198,6 +204,9 @@ def _group_by_patient(catalog: Catalog) -> None:
     if catalog.group_names.keys() - {-1} or not all(split.has_files for split in catalog.splits.values()):
         return
     if any(split.groups is not None and not split.crops for split in catalog.splits.values()):
+        return
+    endings = {path[-6:] for split in catalog.splits.values() for path in split.store}
+    if not any(map(may_be_dicom, endings)):  # most data is spared the rest
         return
     patients = cache(patient_of)
     by_split = {

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
+from itertools import chain, filterfalse
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -57,7 +58,13 @@ class Listing:
         """Return the names of files and folders, sorted. An unreadable folder is an error."""
         if self.error:
             raise LPLError(f"Cannot list the folder {self.path}: {self.error}.")
-        return sorted(filter(is_visible, self.files | self.folders))
+        return sorted(filter(is_visible, chain(self.files, self.folders)))
+
+    @cached_property
+    def paths(self) -> list[str]:
+        """Those of the visible entries. All walks share these strings."""
+        prefix = os.path.join(self.path, "")
+        return [prefix + name for name in self.visible()]
 
     def visible_folders(self) -> list[str]:
         return sorted(filter(is_visible, self.folders))
@@ -105,12 +112,12 @@ class Survey:
         real = os.path.realpath(folder)
         if real in _above:
             return
-        prefix = os.path.join(folder, "")
-        for name in listing.visible():
-            if name in listing.folders:
-                yield from self.walk(prefix + name, strict=strict, _above=_above | {real})
+        inner = {os.path.join(folder, name) for name in listing.folders}
+        for path in listing.paths:
+            if path in inner:
+                yield from self.walk(path, strict=strict, _above=_above | {real})
             else:
-                yield prefix + name
+                yield path
 
     def remember(self, function: Callable[..., _T], *arguments: Any) -> _T:
         """Call ``function`` once for these arguments, however many readers need the result."""
@@ -129,7 +136,7 @@ class Survey:
 
     @cached_property
     def other_files(self) -> list[str]:
-        return [path for path in self.files if not is_image_name(path)]
+        return list(filterfalse(is_image_name, self.files))
 
     def folders_of(self, path: str | Path) -> list[str]:
         """Return the names of the folders between :attr:`folder` and a file below it."""

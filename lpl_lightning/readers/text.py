@@ -1,6 +1,7 @@
 """The one place where users' text files are decoded, also those in a legacy code page."""
 
 import codecs
+import io
 import json
 import re
 import unicodedata
@@ -42,6 +43,7 @@ _OTHER_PAGES = {
     "cp950": ("CJK",),
 }
 _PUNCTUATION = "\u00a0\u3000–—‘’“”„«»…°×·€£©®™µ、。，（）・"
+_WHOLE_LINES = re.compile(r"(?s).{1,16384}[^\n]*\n?")
 _MOST_MESS = 0.1
 _MOST_CELLS = 500
 
@@ -125,8 +127,9 @@ def parse_json(text: str, origin: object) -> Any:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """Yield lines with their ends. Unlike ``splitlines`` it copies nothing ahead and splits at ``\\n`` alone."""
-    return (match.group() for match in re.finditer(r".*\n|.+", text))
+    """Yield lines with their ends. Unlike ``splitlines`` it copies little ahead and splits at ``\\n`` alone."""
+    for block in _WHOLE_LINES.finditer(text):
+        yield from io.StringIO(block.group(), newline="\n")
 
 
 def filled_lines(text: str) -> Iterator[tuple[int, str]]:

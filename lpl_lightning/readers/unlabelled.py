@@ -12,9 +12,8 @@ from PIL import Image
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Catalog, FilePaths, Labels, Reader, Split, is_frame
-from lpl_lightning.data.images import Intensity, is_image_name
-from lpl_lightning.data.images.intensity import Samples, samples_of_picture
-from lpl_lightning.data.images.pictures import is_deep, naming_the_file, upright
+from lpl_lightning.data.images.intensity import Intensity, Samples, samples_of_picture
+from lpl_lightning.data.images.pictures import is_deep, is_image_name, naming_the_file, upright
 from lpl_lightning.readers.detect import read_with
 from lpl_lightning.readers.examples import Example, Examples
 from lpl_lightning.readers.finishing import NoBoxesError, finish

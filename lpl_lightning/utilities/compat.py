@@ -31,9 +31,7 @@ def callbacks_of(trainer: Trainer) -> list[Callback]:
 def current_datamodule(trainer: Trainer) -> Any:
     """Return the DataModule of the current call, or None. ``trainer.datamodule`` may be left from an earlier one."""
     datamodule = getattr(trainer, "datamodule", None)
-    if trainer.fit_loop._data_source.instance is datamodule:
-        return datamodule
-    return None
+    return datamodule if trainer.fit_loop._data_source.instance is datamodule else None
 
 
 def module_gives_train_dataloader(trainer: Trainer) -> bool:

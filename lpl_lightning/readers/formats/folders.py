@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import filterfalse
 from pathlib import Path
 
@@ -45,7 +45,7 @@ class ImageFolders(LabelFileReader):
     def list_examples(self, found: Examples) -> None:
         survey = found.survey
         found.accounts[-1].unit = IMAGE_FILES
-        folders, notes = _split_folders(survey, survey.root)
+        folders, notes = split_folders(survey, survey.root)
         found.notes += notes
         others: list[str] = []
         for split, folder in folders.items():
@@ -64,15 +64,17 @@ class ImageFolders(LabelFileReader):
     def _add_split(self, found: Examples, split: str, folder: Path, images: list[str]) -> None:
         survey = found.survey
         masks = survey.remember(_masks_in, survey)
-        deepest = max((len(_folders_below(folder, image)) for image in images), default=0)
+        parents = {image.rpartition(os.sep)[0] for image in images}
+        deepest = max((len(_folders_down_to(folder, parent)) for parent in parents), default=0)
         if 0 < deepest < self.class_level and folder != survey.root:
             # It seemed to wrap the data, but is the one station.
             folder = folder.parent
         if images and not deepest and split == "train":
             raise LPLError(f"The images in {folder} have no labels. Put them in one folder per class, or add a CSV.")
         names_of = cache(lambda name: (plain_name(name) or name,))
+        folders_of = {parent: _folders_down_to(folder, parent) for parent in parents}
         for image in found.each(images):
-            above = _folders_below(folder, image)
+            above = folders_of[image.rpartition(os.sep)[0]]
             if not deepest:
                 found.leave_out("in a split without class folders", image)
             elif len(above) < self.class_level:
@@ -82,7 +84,7 @@ class ImageFolders(LabelFileReader):
             else:
                 names = names_of(above[self.class_level - 1])
                 found.rows.append(Example(image, names, split, folder, group=self._group_in(above)))
-        filled = {_folders_below(folder, image + os.sep)[0] for image in images}
+        filled = {name for above in folders_of.values() for name in above[:1]}
         empty = [folder / name for name in survey.listing(folder).visible_folders() if name not in filled]
         if empty:
             found.notes.append(f"Passed over {len(empty)} folder(s) without images: {listing(empty, 3)}.")
@@ -110,8 +112,9 @@ def has_class_folders(survey: Survey) -> bool:
     return len(names) > 1 and 2 * sum(map(is_packaging, names)) < len(names)
 
 
-def _folders_below(folder: str | Path, image: str) -> list[str]:
-    return image[len(str(folder).rstrip(os.sep)) + 1 :].split(os.sep)[:-1]
+def _folders_down_to(folder: str | Path, inner: str) -> list[str]:
+    """Return the names that lead from a folder to one inside it."""
+    return inner[len(str(folder).rstrip(os.sep)) :].split(os.sep)[1:]
 
 
 def _check_for_anomaly_data(rows: list[Example], folders: dict[str, Path]) -> None:
@@ -139,12 +142,12 @@ def doubts_about(catalog: Catalog, *, groups_are_settled: bool) -> Iterator[str]
         )
     if groups_are_settled or split.groups is not None:
         return
-    paths = [_folders_below(split.origin, image) for image in split.store]
-    below = [folders[1:] for folders in paths]
+    folders_of = cache(partial(_folders_down_to, split.origin))
+    paths = [folders_of(image.rpartition(os.sep)[0]) for image in split.store]
     names_at = {}
-    for level in range(1, max(map(len, below)) + 1):
-        names = [folders[level - 1] for folders in below if len(folders) >= level]
-        if 2 * len(names) > len(below) and 1 < len(set(names)) < len(names):
+    for level in range(1, max(map(len, paths))):
+        names = [folders[level] for folders in paths if len(folders) > level]
+        if 2 * len(names) > len(paths) and 1 < len(set(names)) < len(names):
             names_at[level] = dict.fromkeys(names)
     level = max(names_at, key=lambda level: len(names_at[level]), default=0)
     if level and not all(is_packaging(name) for name in names_at[level]):
@@ -164,14 +167,14 @@ def _class_folder_names(survey: Survey) -> list[str]:
     if survey.is_file:
         return []
     try:
-        splits, _ = _split_folders(survey, survey.root)
+        splits, _ = split_folders(survey, survey.root)
     except LPLError:
         return []
     inside = (folder / name for folder in splits.values() for name in survey.listing(folder).visible_folders())
     return list(dict.fromkeys(path.name for path in inside if any(map(is_image_name, survey.walk(path)))))
 
 
-def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[str]]:
+def split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[str]]:
     """Return each split's folder, and a note on anything beside them."""
 
     def has_folders(name: str) -> bool:
@@ -181,7 +184,7 @@ def _split_folders(survey: Survey, root: Path) -> tuple[dict[str, Path], list[st
     named = _named_splits(folders)
     only = _only_image_folder(survey, root)
     if only is not None and not named and has_folders(only):  # what an archive unpacks to, or images/ beside meta/
-        return _split_folders(survey, root / only)
+        return split_folders(survey, root / only)
     # "train" is also a vehicle: as a class it has no sub-folders, and stands beside other classes.
     if not any(map(has_folders, named)) and len(named) < max(1, len(folders)):
         return {"train": root}, []

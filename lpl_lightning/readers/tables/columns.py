@@ -242,7 +242,8 @@ def _group_column(grid: Grid, free: Sequence[int], options: TableOptions) -> int
 
     def cells_of(name: str) -> list[str]:
         column = grid.named(name)
-        is_a_label = _begins_with_marks(grid, column) and not _ends_in_id(name)  # a 0/1 column "track" or "group"
+        # A 0/1 column "track" or "group" is a label.
+        is_a_label = _begins_with_marks(grid, column) and not column_key(name).endswith("id")
         return [] if is_a_label else [cells[column] for _, cells in grid.rows()]
 
     name = usual_group_column([grid.names[column] for column in free], cells_of)
@@ -252,10 +253,6 @@ def _group_column(grid: Grid, free: Sequence[int], options: TableOptions) -> int
 def _holds_group_ids(name: str) -> bool:
     """Unless they are the classes: telling individual animals apart is a common task."""
     return column_key(name) in ("patientid", "lesionid", "studyid", "caseid")
-
-
-def _ends_in_id(name: str) -> bool:
-    return column_key(name).endswith("id")
 
 
 def _begins_with_marks(grid: Grid, column: int) -> bool:

@@ -195,7 +195,7 @@ class LabelTable(TableOptions):
         if found.survey.crops:
             drawing = grid.known.drawing or drawing_of_rows(grid, self.patch_size, found.notes)
         not_labelled = self.not_labelled() if columns.label is not None else ()
-        unknown = grid.cell_of(column_key(UNKNOWN_LABELS))
+        unknown = grid.usual([column_key(UNKNOWN_LABELS)])
         for number, cells in found.each_row(grid):
             label = (
                 _MARK_SEPARATOR.join([cells[at] for at in columns.marks])
@@ -205,14 +205,14 @@ class LabelTable(TableOptions):
             if label in not_labelled:
                 found.leave_out(grid.known.unlabelled, f"{grid} row {number}")
                 continue
-            row = Example(cells[table.image], (), split, grid, number, drawing=drawing and partial(drawing, cells))
+            row = Example(cells[table.image], (), split, grid, number, None, (), drawing and partial(drawing, cells))
             if columns.split is not None:
                 row.split = split_in_row(table, number, columns.split, cells)
             if columns.group is not None:
                 row.group = sys.intern(cells[columns.group])
-            if listed_unknown := unknown(cells):
-                names, _ = names_in_cells([listed_unknown], "", plural=True, task=None, origin=grid)
-                row.unknown = names[listed_unknown]
+            if unknown is not None:
+                names, _ = names_in_cells([cells[unknown]], "", plural=True, task=None, origin=grid)
+                row.unknown = names[cells[unknown]]
             listed.rows.append(row)
             listed.cells.append(sys.intern(label))
         return listed
@@ -220,9 +220,9 @@ class LabelTable(TableOptions):
     def _name_labels(self, found: Examples, parts: list[_Listed], columns: Columns) -> None:
         """What a label cell means can depend on all the others."""
         grid = parts[0].table.grid
-        first_rows = {
-            cell: row for part in parts[::-1] for cell, row in zip(part.cells[::-1], part.rows[::-1], strict=True)
-        }
+        first_rows: dict[str, Example] = {}
+        for part in reversed(parts):
+            first_rows.update(zip(reversed(part.cells), reversed(part.rows), strict=True))
         if not first_rows and found.accounts[-1].left_out:
             cure = option_flags("LabelTable", "label_column", "NAME")
             raise LPLError(
