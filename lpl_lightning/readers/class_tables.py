@@ -53,6 +53,8 @@ def read_renames(path: files.Location) -> dict[str, str]:
     text = text_of_table(path, "--data.rename must be a table of old and new class names.")
     cuts = [list(records(text, delimiter, path)) for delimiter in DELIMITERS]
     rows = max(cuts, key=lambda rows: sum(len(cells) == 2 for _, cells in rows))
+    if not rows:
+        raise LPLError(f"{path} is empty. Give each class to rename a row: the old name, and the new one or a blank.")
     renames: dict[str, str] = {}
     for number, (old, *others) in rows:
         new = plain_name(others[0]) if others else None

@@ -267,12 +267,8 @@ def _adapt(element: ElementTree.Element) -> None:
     if element.tag == "g":
         element.attrib.pop("id", None)
     if "style" in element.attrib:
-        element.set("style", _COLOUR.sub(_as_variable, element.attrib["style"]))
+        element.set("style", _COLOUR.sub(lambda colour: f"var(--{_VARIABLES[colour[0]]})", element.attrib["style"]))
     for child in list(element):
         _adapt(child)
         if child.tag in ("metadata", "style"):
             element.remove(child)
-
-
-def _as_variable(colour: re.Match[str]) -> str:
-    return f"var(--{_VARIABLES[colour[0]]})"

@@ -15,10 +15,6 @@ _ABBREVIATIONS = {
 }
 
 
-def with_setting(row: dict[str, Any]) -> str:
-    return f"{row['method']} ({row['setting']})" if row["setting"] else row["method"]
-
-
 def candidate_rows(record: dict[str, Any]) -> TextTable:
     """Return a header and one row per method and setting, the best first, in percent."""
     rows = [["method", "setting", *_TITLES[record["score"]], "against the best", "95% interval", "verdict"]]
@@ -41,7 +37,7 @@ def race_rows(race: list[dict[str, Any]], score_name: str) -> TextTable:
 
 
 def record_as_text(record: dict[str, Any]) -> str:
-    method = with_setting(record)
+    method = f"{record['method']} ({record['setting']})" if record["setting"] else record["method"]
     if not record["candidates"]:
         return f"There are too few images, or groups, per class to cross-validate. The model is trained with {method}."
     title = f"Methods in {record['folds']}-fold cross-validation on {record['images']:,} images"

@@ -43,7 +43,8 @@ def test_a_model_keeps_its_names_and_is_tested_on_the_original_labels(lpl):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("a,b\na,c\n", "two new names"), ("a\n", "row 1 must have two"), ("a,\nb,\n", "every class")]
+    ("text", "message"),
+    [("a,b\na,c\n", "two new names"), ("a\n", "row 1 must have two"), ("a,\nb,\n", "every class"), ("", "is empty")],
 )
 def test_a_bad_table_of_names_is_refused(text, message):
     Path("names.csv").write_text(text)
