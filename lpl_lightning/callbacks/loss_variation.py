@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lpl_lightning.callbacks.logit_perturbation import Step, running_perturbations
-from lpl_lightning.functional.targets import one_hot, without_floor
+from lpl_lightning.functional.targets import own_shares
 from lpl_lightning.utilities.distributed import global_sum
 
 
@@ -57,19 +57,10 @@ class LossVariation(Callback):
 
 def _summed_losses(step: Step) -> Tensor:
     both = torch.stack([step.logits.float(), step.perturbed.float()])
-    if step.soft:
-        return _sums_by_share(both, without_floor(step.target.float()))
-    if step.target.ndim == 2:
-        return _sums_by_label(both, step.target)
-    return _sums_by_share(both, one_hot(step.target, both.shape[2], both.dtype))
-
-
-def _sums_by_label(both: Tensor, target: Tensor) -> Tensor:
-    positive = -F.logsigmoid(both) * target.float().clamp_min(0)
-    negative = -F.logsigmoid(-both) * (target == 0)
-    return torch.stack([positive.sum(1), negative.sum(1)], dim=1)
-
-
-def _sums_by_share(both: Tensor, shares: Tensor) -> Tensor:
+    if step.target.ndim == 2 and not step.soft:
+        positive = -F.logsigmoid(both) * step.target.float().clamp_min(0)
+        negative = -F.logsigmoid(-both) * (step.target == 0)
+        return torch.stack([positive.sum(1), negative.sum(1)], dim=1)
+    shares = own_shares(step.target, both[0]).float()
     losses = -both.log_softmax(2).masked_fill(shares == 0, 0)
     return (losses * shares).sum(1, keepdim=True)

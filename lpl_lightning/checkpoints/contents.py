@@ -85,10 +85,7 @@ def describe_arguments(part: Any) -> tuple[dict[str, Any], dict[str, str]]:
     missing = {}
     for name, value in arguments.items():
         try:
-            if name == "optimizer" and value is not None:
-                described[name] = describe_optimizer(value)
-            else:
-                described[name] = describe(value)
+            described[name] = describe_optimizer(value) if name == "optimizer" and value else describe(value)
         except NotDescribableError:
             missing[name] = type(value).__name__
     return described, missing
@@ -259,10 +256,7 @@ def _rebuild_arguments(header: dict[str, Any], overrides: dict[str, Any]) -> tup
         if name in overrides:
             continue
         try:
-            if name == "optimizer" and value is not None:
-                arguments[name] = rebuild_optimizer(value)
-            else:
-                arguments[name] = rebuild(value)
+            arguments[name] = rebuild_optimizer(value) if name == "optimizer" and value else rebuild(value)
         except NotDescribableError:
             missing[name] = value.get("class_path", name) if isinstance(value, dict) else name
     return arguments, missing

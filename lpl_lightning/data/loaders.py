@@ -69,10 +69,8 @@ class Batches(Dataset):
     def _load(self, image: int, *, training: bool) -> Any:
         if self.pixels is not None:
             raw = to_pil_image(self.pixels[image])
-        elif self.transform is None:
-            raw = raw_image(self.split, image)
         else:  # twice the input size leaves detail for cropping
-            raw = raw_image(self.split, image, 2 * self.transform.size)
+            raw = raw_image(self.split, image, None if self.transform is None else 2 * self.transform.size)
         if self.transform is None or not isinstance(raw, Image.Image):
             return raw
         resized = self.transform.augment(raw) if training else self.transform.resize(raw)

@@ -68,8 +68,7 @@ class SquareRootSampling(Sampling):
     def _weights(self, labels: Labels) -> NDArray[np.float64]:
         unlabelled = labels.sizes == 0
         counts = np.where(unlabelled, unlabelled.sum(), len(labels))
-        for members in labels.members:
-            counts[members] = np.minimum(counts[members], len(members))
+        np.minimum.at(counts, labels.owners, labels.counts[labels.classes])
         return counts**-0.5
 
 

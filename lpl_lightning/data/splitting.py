@@ -66,9 +66,7 @@ def _hold_out(train: Split, name: str, fraction: float, seed: int, spare_classes
 
 def _outside_rare_classes(labels: Labels, groups: Indices, least: int) -> Indices:
     """Return the images that have no class of under ``least`` images, and share no group with one that has."""
-    spared = np.zeros(len(labels), dtype=bool)
-    for label in np.flatnonzero(labels.counts < least):
-        spared[labels.members[label]] = True
+    spared = labels.owners[labels.counts[labels.classes] < least]
     return np.flatnonzero(~np.isin(groups, groups[spared]))
 
 

@@ -20,11 +20,8 @@ def tail_counts(available: Indices, ratio: float, profile: Profile) -> Indices:
     ranks = np.argsort(np.argsort(-available, kind="stable")).tolist()
     last = max(1, len(ranks) - 1)
     most = int(available.max())
-    wanted = []
-    for rank in ranks:
-        exponent = rank / last if profile == "exponential" else float(rank >= len(ranks) // 2)
-        wanted.append(max(1, int(most * (1 / ratio) ** exponent)))
-    return np.minimum(available, wanted)
+    exponents = [rank / last if profile == "exponential" else float(rank >= len(ranks) // 2) for rank in ranks]
+    return np.minimum(available, [max(1, int(most * (1 / ratio) ** exponent)) for exponent in exponents])
 
 
 def cut_tail(labels: Labels, ratio: float, profile: Profile, seed: int) -> Indices:

@@ -1,7 +1,7 @@
 """What a trained classifier does to its logits: decisions fitted on held-out logits, and the user's prior."""
 
 import importlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lpl_lightning.decisions.held_out import HeldOut
 from lpl_lightning.decisions.priors import StatedPrior, estimate_prior, fit_temperature, stated_prior, training_prior
 from lpl_lightning.decisions.thresholds import fit_thresholds
-from lpl_lightning.functional.folds import assign_folds, sample_rows
+from lpl_lightning.functional.folds import fold_masks, sample_rows
 from lpl_lightning.metrics.counters import threshold_logits
 from lpl_lightning.utilities.messages import check_range, naming_missing_packages
 from lpl_lightning.utilities.parts import Part, describe_or_none
@@ -54,15 +54,6 @@ class Decisions(Part):
         if stated.left_out:
             prior = estimate_prior(logits, target, prior, training_prior(class_counts))
         return {"temperature": fit_temperature(logits, target, prior), "learnt_prior": prior.tolist()}
-
-
-def cross_fitting_folds(target: Tensor, groups: Tensor | None) -> Iterator[Tensor]:
-    """Yield a mask for each set of rows that is judged by decisions fitted to the others. One group gives none."""
-    folds = assign_folds(target, groups, _FOLDS, seed=0)
-    numbers = folds.unique()
-    if len(numbers) > 1:
-        for number in numbers:
-            yield folds == number
 
 
 class Calibration(nn.Module):
@@ -110,8 +101,10 @@ class DecisionRule:
         """Return the entries of a checkpoint's header that are known only once training has ended."""
         return {"decisions": self.record, "held_out": self.held_out}
 
+    @torch.no_grad()
     def fit(self, settings: Decisions, held_out: HeldOut, class_counts: Sequence[int], *, fitted_on: str) -> None:
-        fitted = self._fit(settings, held_out.logits, held_out.target, class_counts)
+        stated = stated_prior(self.method or {}, class_counts)
+        fitted = settings.fit(held_out.logits, held_out.target, class_counts, stated)
         self.record = {"fitted_on": fitted_on, "images": len(held_out.target)} | fitted
 
     def add_scores(self, scores: dict[str, float]) -> None:
@@ -123,8 +116,9 @@ class DecisionRule:
         """Return the logits, each row under decisions that were fitted without it. Thresholds are moved to 0.5."""
         logits, target = held_out.logits, held_out.target
         decided = logits.clone()
-        for held in cross_fitting_folds(target, held_out.groups):
-            rule = DecisionRule(self._fit(settings, logits[~held], target[~held], class_counts))
+        for held in fold_masks(target, held_out.groups, _FOLDS, seed=0):
+            rule = DecisionRule(method=self.method)
+            rule.fit(settings, HeldOut(logits[~held], target[~held], None), class_counts, fitted_on="other folds")
             decided[held] = rule.calibration(class_counts)(logits[held])
             thresholds = rule.thresholds()
             if thresholds is not None:
@@ -156,10 +150,6 @@ class DecisionRule:
         if self.record is not None:
             return []
         return ["its training"] if self.method is None else stated_prior(self.method, class_counts).left_out
-
-    @torch.no_grad()
-    def _fit(self, settings: Decisions, logits: Tensor, target: Tensor, class_counts: Sequence[int]) -> dict[str, Any]:
-        return settings.fit(logits, target, class_counts, stated_prior(self.method or {}, class_counts))
 
 
 def describe_method(perturbation: object, loss: object, sampling: object, *, tuned: bool) -> dict[str, Any]:

@@ -68,11 +68,8 @@ def script_for(model_path: str, metadata: dict[str, Any]) -> str:
 
 
 def _check_replaceable(path: str, text: str) -> None:
-    if files.is_file(path):
-        with files.open_binary(path) as file:
-            if file.read() == text.encode():
-                return
-    if files.exists(path):
+    is_the_same = files.is_file(path) and files.read_bytes(path) == text.encode()
+    if files.exists(path) and not is_the_same:
         raise LPLError(f"{path} exists and differs from the script to be written. Move it, or name another output.")
 
 

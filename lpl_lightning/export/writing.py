@@ -166,8 +166,7 @@ def compare_with_predict(
             split, origin = _images_of_the_run(trained)
         else:
             split, origin = read_prediction_data(images, None, info.intensity).splits["predict"], f"images of {images}"
-        with files.open_binary(exported) as file:
-            run = format_for(exported).load(file.read())
+        run = format_for(exported).load(files.read_bytes(exported))
 
     if info.intensity is not None and info.intensity.channels:  # a crop that has been made RGB has lost its channels
         split = replace(split, crops=None)

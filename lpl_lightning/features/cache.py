@@ -63,16 +63,12 @@ class FeatureCache:
     Args:
         folder: Where the files are.
         must_store: Whether a disk that cannot be written to is an error. Otherwise it gets one warning.
-
-    Attributes:
-        damaged: How many files were found damaged.
     """
 
     def __init__(self, folder: Path, *, must_store: bool = True) -> None:
         self.folder = folder
         self.must_store = must_store
         self._has_warned = False
-        self.damaged = 0
         self._file_of: dict[str, str] = {}
         self._listed: set[str] = set()
         self.refresh()
@@ -131,7 +127,7 @@ class FeatureCache:
         except (FileNotFoundError, PermissionError):
             return None
         except Exception:  # a damaged archive can raise nearly anything
-            self.damaged += 1
+            warn(f"Some files in {self.folder} were damaged, and are made anew.")
             with suppress(OSError):
                 path.unlink()
             return None
@@ -150,13 +146,10 @@ class FeatureCache:
 
 def image_keys(split: Split) -> list[str]:
     """Return a digest of each image's content. Renaming or moving a file keeps it; any edit changes it."""
-
-    def keys_of(images: np.ndarray) -> list[str]:
-        return [image_key(split, image) for image in images]
-
+    parts = np.array_split(np.arange(len(split)), 16)
     with ThreadPoolExecutor(4 if split.has_files else 1) as pool:
-        parts = pool.map(keys_of, np.array_split(np.arange(len(split)), 16))
-    return [key for part in parts for key in part]
+        keys = pool.map(lambda images: [image_key(split, image) for image in images], parts)
+    return [key for part in keys for key in part]
 
 
 def image_key(split: Split, image: int) -> str:

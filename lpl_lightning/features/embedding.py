@@ -3,7 +3,7 @@
 import copy
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from itertools import islice
@@ -25,7 +25,7 @@ from lpl_lightning.features.runtimes import FLOAT, TORCH, Conversion, Encoder, d
 from lpl_lightning.networks import Backbone, JoinedBackbones
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.utilities import distributed
-from lpl_lightning.utilities.messages import LPLError, inform, warn
+from lpl_lightning.utilities.messages import LPLError, inform
 from lpl_lightning.utilities.progress import Progress, progress
 
 _IMAGES_PER_FILE = 128  # what a kill can lose
@@ -50,11 +50,12 @@ class _Table:
     def lacking(self, keys: Sequence[str]) -> list[str]:
         return [key for key in keys if key in self.missing]
 
-    def put(self, key: str, row: np.ndarray) -> None:
-        if not self.features.shape[1]:
-            self.features = np.zeros((self.size, len(row)), dtype=np.float32)
-        self.features[self.images_of[key]] = row
-        self.missing.discard(key)
+    def put(self, rows: Iterable[tuple[str, np.ndarray]]) -> None:
+        for key, row in rows:
+            if not self.features.shape[1]:
+                self.features = np.zeros((self.size, len(row)), dtype=np.float32)
+            self.features[self.images_of[key]] = row
+            self.missing.discard(key)
 
     def row(self, key: str) -> np.ndarray:
         return self.features[self.images_of[key][0]]
@@ -128,8 +129,7 @@ class Embedder:
         if not self.runtime:
             self._choose_runtime(split, keys)
         table = _Table(keys)
-        self._read(table, table.keys)
-        self._report_damage()
+        table.put(self.cache.read(table.keys))
         lacked_anywhere = set().union(*distributed.gather_objects(table.missing))
         if not lacked_anywhere:
             inform(f"The features of the {len(split):,} {name} images are in the cache.")
@@ -153,8 +153,7 @@ class Embedder:
         if distributed.world_size() > 1:  # the processes need not see the same disk
             share = {key: table.row(key) for number in own for key in chunks[number] if key in lacked_anywhere}
             for rows in distributed.gather_objects(share):
-                for key, row in rows.items():
-                    table.put(key, row)
+                table.put(rows.items())
 
     def _fill_chunk(
         self, split: Split, table: _Table, number: int, chunk: list[str], bar: Progress, *, wait: bool
@@ -164,7 +163,7 @@ class Embedder:
                 return
             lacked = table.lacking(chunk)
             self.cache.refresh()
-            self._read(table, lacked)
+            table.put(self.cache.read(lacked))
             keys = table.lacking(chunk)
             bar.advance(len(lacked) - len(keys))
             if not keys:
@@ -175,8 +174,7 @@ class Embedder:
                 features = self._compute(split, images, pool, bar)
                 # A file may have been edited since it got its key, and a Dataset may give another view each time.
                 keys_now = list(pool.map(partial(image_key, split), images))
-            for key, row in zip(keys, features, strict=True):
-                table.put(key, row)
+            table.put(zip(keys, features, strict=True))
             unchanged = [at for at, key in enumerate(keys) if keys_now[at] == key]
             if unchanged:
                 self.cache.write([keys[at] for at in unchanged], features[unchanged])
@@ -207,15 +205,6 @@ class Embedder:
     def _as_input(self, loaded: list[Tensor]) -> Tensor:
         inputs = torch.stack(loaded).to(self.device)
         return self.transform.finish(inputs) if self.transform is not None and inputs.dtype == torch.uint8 else inputs
-
-    def _read(self, table: _Table, keys: Sequence[str]) -> None:
-        for key, row in self.cache.read(keys):
-            table.put(key, row)
-
-    def _report_damage(self) -> None:
-        if self.cache.damaged:
-            warn(f"{self.cache.damaged} file(s) in {self.cache.folder} were damaged, and are made anew.")
-            self.cache.damaged = 0
 
     def _sample(self, split: Split) -> Tensor:
         """Return a few images from all over the split, as network input."""

@@ -12,7 +12,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 from unittest import mock
 
@@ -142,22 +141,11 @@ class OpenVINONetwork:
             "ENABLE_CPU_PINNING": False,  # several processes would all pin themselves to the first cores
         }
         self._compiled = _core().compile_model(model, "CPU", settings)
-        self._requests = [self._compiled.create_infer_request() for _ in range(cores)]
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        idle: SimpleQueue[Any] = SimpleQueue()
-        for request in self._requests:
-            idle.put(request)
-
-        def features_of(image: np.ndarray) -> np.ndarray:
-            request = idle.get()
-            try:
-                return request.infer(image[None])[0]
-            finally:
-                idle.put(request)
-
-        with ThreadPoolExecutor(len(self._requests)) as pool:
-            rows = list(pool.map(features_of, inputs.float().contiguous().numpy()))
+        images = inputs.float().contiguous().numpy()
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            rows = list(pool.map(lambda image: self._compiled.create_infer_request().infer(image[None])[0], images))
         return torch.from_numpy(np.concatenate(rows))
 
 

@@ -68,6 +68,13 @@ def assign_folds(target: Tensor, groups: Tensor | None, num_folds: int, seed: in
     return torch.from_numpy(fold_of_group[group_of_image])
 
 
+def fold_masks(target: Tensor, groups: Tensor | None, num_folds: int, seed: int) -> list[Tensor]:
+    """Return a mask of each fold's images. A single group gives none, since nothing would be left to learn from."""
+    folds = assign_folds(target, groups, num_folds, seed)
+    masks = [folds == number for number in folds.unique()]
+    return masks if len(masks) > 1 else []
+
+
 def sample_rows(target: Tensor, size: int, seed: int, *, at_least: int = 5) -> Tensor:
     """Return about ``size`` rows, ascending: the same share of every class, but ``at_least`` that many of each."""
     if len(target) <= size:

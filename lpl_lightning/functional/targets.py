@@ -52,6 +52,13 @@ def ignored_rows(target: Tensor) -> Tensor | None:
     return ignored
 
 
+def spread_over(mask: Tensor, values: Tensor) -> Tensor:
+    """Give a mask of rows or of cells the shape of ``values``."""
+    if mask.ndim < values.ndim:
+        mask = mask.unsqueeze(1)
+    return mask.expand_as(values)
+
+
 def counted(target: Tensor, *, soft: bool = False) -> Tensor:
     """Return the number of rows, or of multi-label cells, that a loss averages over, on the target's device."""
     if soft:
@@ -65,18 +72,13 @@ def bad_indices(target: Tensor, num_classes: int) -> Tensor:
     return outside & (target != IGNORE_INDEX)
 
 
-def index_error(index: int, num_classes: int) -> LPLError:
-    cure = f"Number the classes from 0, and give a row that is to be left out the index {IGNORE_INDEX}."
-    if num_classes == 1:
-        cure = ONE_LOGIT_ADVICE
-    return LPLError(f"Label {index} is outside the classes 0 to {num_classes - 1}. {cure}")
-
-
 def check_indices(target: Tensor, num_classes: int) -> None:
     """Refuse int64 class indices that are out of range. This waits for the device."""
     bad = bad_indices(target, num_classes)
     if bad.any():
-        raise index_error(int(target[bad][0]), num_classes)
+        cure = f"Number the classes from 0, and give a row that is to be left out the index {IGNORE_INDEX}."
+        found = f"Label {int(target[bad][0])} is outside the classes 0 to {num_classes - 1}."
+        raise LPLError(f"{found} {ONE_LOGIT_ADVICE if num_classes == 1 else cure}")
 
 
 def check_cells(target: Tensor, name: str, *, unknown: bool) -> None:
@@ -130,7 +132,9 @@ def standard_target(target: Tensor, task: Task | None, *, unknown: bool = False)
 
 
 def one_hot(target: Tensor, num_classes: int, dtype: torch.dtype) -> Tensor:
-    """Turn class indices into soft targets. The index -100 gives a row of zeros."""
+    """Turn class indices into soft targets. The index -100 gives a row of zeros, and soft targets stay as they are."""
+    if target.ndim == 2:
+        return target
     classes = torch.arange(num_classes, device=target.device)
     return (target.unsqueeze(1) == classes).to(dtype)
 
@@ -167,6 +171,11 @@ def without_floor(target: Tensor) -> Tensor:
     if target.shape[1] > MIXED_LABELS:
         target = target - target.amin(1, keepdim=True)
     return target / nonzero_divisor(target.sum(1, keepdim=True))
+
+
+def own_shares(target: Tensor, logits: Tensor) -> Tensor:
+    """Return each row's share (B, C) in each class, from class indices or from soft targets without their floor."""
+    return without_floor(target) if target.ndim == 2 else one_hot(target, logits.shape[1], logits.dtype)
 
 
 def nonzero_divisor(weight: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from lpl_lightning.data.catalog import group_ids
+from lpl_lightning.data.catalog import Labels, group_ids
 from lpl_lightning.data.images import Intensity, fit_intensity, open_image
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.functional.targets import UNKNOWN, Task
@@ -89,15 +89,10 @@ class Pool:
 
     def _target(self, labels: dict[int, Names]) -> Tensor:
         number = {name: index for index, name in enumerate(self.classes)}
-        places = [place for place, names in labels.items() for _ in names]
-        classes = torch.tensor([number[name] for names in labels.values() for name in names], dtype=torch.long)
-        if self.sheet.task == "single_label":
-            target = torch.full((len(self.images),), UNKNOWN)
-            target[places] = classes
-            return target
-        target = torch.full((len(self.images), len(self.classes)), UNKNOWN, dtype=torch.int8)
-        target[self.labelled] = 0
-        target[places, classes] = 1
+        known = Labels.named(list(labels.values()), number).target(self.sheet.task == "multi_label")
+        dtype = torch.int8 if known.ndim == 2 else torch.long
+        target = torch.full((len(self.images), *known.shape[1:]), UNKNOWN, dtype=dtype)
+        target[self.labelled] = known.to(dtype)
         return target
 
 

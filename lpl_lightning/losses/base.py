@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.targets import one_hot
+from lpl_lightning.functional.targets import one_hot, spread_over
 from lpl_lightning.perturbations.class_aware import ClassAware
 from lpl_lightning.utilities.messages import LPLError
 
@@ -41,11 +41,11 @@ class Loss(ClassAware):
         if not self.takes_ignored and not self.is_soft(target):
             target = target.masked_fill(ignored, 0)
         # Masking the terms alone would let an infinite logit through, as 0·∞ in the backward pass.
-        logits = logits.masked_fill(_spread_over(ignored, logits), 0)
+        logits = logits.masked_fill(spread_over(ignored, logits), 0)
         terms = self.terms(logits, target)
         if terms.ndim < ignored.ndim:
             raise LPLError(f"To leave unknown cells out, {type(self).__name__}.terms must return one term per cell.")
-        ignored = _spread_over(ignored, terms)
+        ignored = spread_over(ignored, terms)
         return terms.masked_fill(ignored, 0).sum() / (~ignored).sum().clamp_min(1)
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
@@ -55,20 +55,13 @@ class Loss(ClassAware):
     def checked_shares(self, logits: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Validate a single-label batch, and return its target as soft. A row that is left out has only zeros."""
         logits, target = self.checked(logits, target)
-        shares = target if self.is_soft(target) else one_hot(target, logits.shape[1], logits.dtype)
+        shares = one_hot(target, logits.shape[1], logits.dtype)
         return logits.masked_fill(shares.sum(1, keepdim=True) == 0, 0), shares
 
     def required(self, name: str, value: _T | None) -> _T:
         if value is None:
             raise LPLError(f"{type(self).__name__} needs {name}= beside the logits and the target.")
         return value
-
-
-def _spread_over(mask: Tensor, values: Tensor) -> Tensor:
-    """Give a mask of rows or of cells the shape of ``values``."""
-    if mask.ndim < values.ndim:
-        mask = mask.unsqueeze(1)
-    return mask.expand_as(values)
 
 
 def check_beta(beta: float | None) -> None:
@@ -87,8 +80,8 @@ def losses_by_class(logits: Tensor, target: Tensor) -> Tensor:
     return -logits.log_softmax(1).masked_fill(target == 0, 0)
 
 
-def binary_cross_entropy(logits: Tensor, target: Tensor) -> Tensor:
-    return -target * F.logsigmoid(logits) - (1 - target) * F.logsigmoid(-logits)
+def binary_cross_entropy(logits: Tensor, target: Tensor, positive_weight: Tensor | float = 1.0) -> Tensor:
+    return -target * (F.logsigmoid(logits) * positive_weight) - (1 - target) * F.logsigmoid(-logits)
 
 
 def focal_factor(loss: Tensor, gamma: float) -> Tensor:

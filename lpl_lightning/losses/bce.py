@@ -1,6 +1,5 @@
 """Binary cross-entropy."""
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.functional.targets import Counts
@@ -38,6 +37,4 @@ class BCE(Loss):
         if not self.positive_power:
             return binary_cross_entropy(logits, target)
         odds_against = self.negative_counts(logits) / self.counts(logits)
-        positive = -F.logsigmoid(logits) * odds_against**self.positive_power
-        negative = -F.logsigmoid(-logits)
-        return target * positive + (1 - target) * negative
+        return binary_cross_entropy(logits, target, odds_against**self.positive_power)

@@ -1,7 +1,6 @@
 """DisturbLabel (Xie et al., 2016)."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lpl_lightning.functional.targets import one_hot
@@ -25,15 +24,9 @@ class DisturbLabel(Loss):
         self.rate = rate
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
+        shares = one_hot(target, logits.shape[1], logits.dtype)
         if self.training:
-            target = self._disturbed(target, logits.shape[1])
-        if self.is_soft(target):
-            return (losses_by_class(logits, target) * target).sum(1)
-        return F.cross_entropy(logits, target, reduction="none")
-
-    def _disturbed(self, target: Tensor, num_classes: int) -> Tensor:
-        redraw = torch.rand(len(target), device=target.device) < self.rate
-        drawn = torch.randint(num_classes, (len(target),), device=target.device)
-        if self.is_soft(target):
-            return torch.where(redraw.unsqueeze(1), one_hot(drawn, num_classes, target.dtype), target)
-        return torch.where(redraw, drawn, target)
+            redraw = torch.rand(len(target), device=target.device) < self.rate
+            drawn = torch.randint(logits.shape[1], (len(target),), device=target.device)
+            shares = torch.where(redraw.unsqueeze(1), one_hot(drawn, logits.shape[1], logits.dtype), shares)
+        return (losses_by_class(logits, shares) * shares).sum(1)

@@ -1,9 +1,8 @@
 """Focal loss on the softmax (Lin et al., 2017), plain or class-balanced (Cui et al., 2019)."""
 
-import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.targets import Counts
+from lpl_lightning.functional.targets import Counts, one_hot
 from lpl_lightning.losses.base import Loss, check_beta, class_balanced_weights, focal_factor, losses_by_class
 from lpl_lightning.utilities.messages import check_range
 
@@ -33,14 +32,8 @@ class Focal(Loss):
         return 1.0 if beta is None else class_balanced_weights(counts, beta)
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
-        if self.is_soft(target):
-            losses = losses_by_class(logits, target)
-            if self.beta is not None:
-                target = target * class_balanced_weights(self.counts(logits), self.beta)
-            return (target * focal_factor(losses, self.gamma) * losses).sum(1)
-        loss = F.cross_entropy(logits, target, reduction="none")
-        loss = focal_factor(loss, self.gamma) * loss
-        if self.beta is None:
-            return loss
-        weights = class_balanced_weights(self.counts(logits), self.beta)
-        return loss * weights[target]
+        shares = one_hot(target, logits.shape[1], logits.dtype)
+        losses = losses_by_class(logits, shares)
+        if self.beta is not None:
+            shares = shares * class_balanced_weights(self.counts(logits), self.beta)
+        return (shares * focal_factor(losses, self.gamma) * losses).sum(1)

@@ -1,9 +1,9 @@
 """The Lq loss (Zhang and Sabuncu, "Generalized cross entropy loss ...", 2018)."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from lpl_lightning.functional.targets import one_hot
 from lpl_lightning.losses.base import Loss, losses_by_class
 from lpl_lightning.utilities.messages import check_range
 
@@ -24,8 +24,6 @@ class Lq(Loss):
         self.q = q
 
     def terms(self, logits: Tensor, target: Tensor) -> Tensor:
-        if self.is_soft(target):
-            losses = -torch.expm1(-self.q * losses_by_class(logits, target)) / self.q
-            return (losses * target).sum(1)
-        log_probability = -F.cross_entropy(logits, target, reduction="none")
-        return -torch.expm1(self.q * log_probability) / self.q
+        shares = one_hot(target, logits.shape[1], logits.dtype)
+        losses = -torch.expm1(-self.q * losses_by_class(logits, shares)) / self.q
+        return (losses * shares).sum(1)

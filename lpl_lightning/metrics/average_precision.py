@@ -39,11 +39,10 @@ class LabelAveragePrecision(CheckedMetric):
 
     def update(self, logits: Tensor, target: Tensor) -> None:
         logits, positive, known = self.checked_cells(logits, target, self.num_labels)
-        dtype = torch.promote_types(logits.dtype, torch.float32)
-        self.logits.append(logits.to(dtype, copy=True))
+        self.logits.append(logits.to(torch.promote_types(logits.dtype, torch.float32), copy=True))
         self.target.append(positive.to(torch.int8).masked_fill(~known, UNKNOWN))
 
-    def _per_label(self) -> Tensor:
+    def compute(self) -> Tensor:
         self.raise_faults()
         logits = dim_zero_cat(self.logits)
         target = dim_zero_cat(self.target)
@@ -52,9 +51,6 @@ class LabelAveragePrecision(CheckedMetric):
             known = cells != UNKNOWN
             per_label.append(average_precision(scores[known], cells[known] == 1))
         return logits.new_tensor(per_label)
-
-    def compute(self) -> Tensor:
-        return self._per_label()
 
 
 def mean_over_scored_labels(per_label: Tensor) -> Tensor:
@@ -74,4 +70,4 @@ class MeanAveragePrecision(LabelAveragePrecision):
     """
 
     def compute(self) -> Tensor:
-        return mean_over_scored_labels(self._per_label())
+        return mean_over_scored_labels(super().compute())

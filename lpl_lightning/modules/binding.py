@@ -137,12 +137,9 @@ def last_layer(network: nn.Module, head: Head | None, num_classes: int) -> nn.Li
 
 def count_buffers(model: nn.Module) -> dict[str, Tensor]:
     """Return, by name, the buffers in which binding has put the training data's counts."""
-    buffers = {}
-    for name, part in model.named_modules():
-        if isinstance(part, ClassAware):
-            for kind in ("class_counts", "num_samples", "unknown_counts"):
-                buffers[f"{name}.{kind}"] = getattr(part, kind)
-    return buffers
+    parts = [(name, part) for name, part in model.named_modules() if isinstance(part, ClassAware)]
+    kinds = ("class_counts", "num_samples", "unknown_counts")
+    return {f"{name}.{kind}": getattr(part, kind) for name, part in parts for kind in kinds}
 
 
 def load_pretrained_weights(model: nn.Module) -> None:

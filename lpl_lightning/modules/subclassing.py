@@ -105,8 +105,9 @@ class ArgumentCheck(Callback):
         if any(optimizer.defaults.get("lr") == pl_module.lr for optimizer in trainer.optimizers):
             ignored.discard("lr")
         if ignored:
+            names = " and ".join(f"{name}=" for name in sorted(ignored))
             raise LPLError(
-                f"{type(pl_module).__name__}.configure_optimizers ignores {_arguments(ignored)}.\nCall super(), and "
+                f"{type(pl_module).__name__}.configure_optimizers ignores {names}.\nCall super(), and "
                 "override parameter_groups() to choose what is optimised. Or leave the argument out (as a flag: null)."
             )
         groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups]
@@ -150,7 +151,3 @@ class ArgumentCheck(Callback):
         return " ".join(
             f"{name}= has had no effect: {step} did not call {_WHAT_APPLIES[name]}." for name in sorted(self._awaited)
         )
-
-
-def _arguments(names: set[str]) -> str:
-    return " and ".join(f"{name}=" for name in sorted(names))

@@ -1,6 +1,7 @@
 """A copy of a network that only ever runs forward, made as fast as the device allows."""
 
 import copy
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -34,11 +35,9 @@ class FrozenNetwork:
     @torch.no_grad()
     def __call__(self, inputs: Tensor) -> Tensor:
         inputs = inputs.to(self.device, torch.float32 if self.autocasts else self.dtype)
-        if self.autocasts:
-            with torch.autocast(self.device.type, self.dtype):
-                return self.network(inputs).float().cpu()
         if self.device.type != "cpu":
-            return self.network(inputs).float().cpu()
+            with torch.autocast(self.device.type, self.dtype) if self.autocasts else nullcontext():
+                return self.network(inputs).float().cpu()
         parts = inputs.split(_IMAGES_AT_ONCE_ON_CPU * torch.get_num_threads())
         with AttentionByImage():
             return torch.cat([self.network(part) for part in parts]).float()

@@ -49,8 +49,7 @@ class Head(Part, nn.Module):
         """Pass a training batch on to :meth:`observe`. Ignored rows and unknown labels belong to no class."""
         if not self.learns_from_labels:
             return
-        dtype = features.dtype
-        members = target.to(dtype).clamp_min(0) if target.ndim == 2 else one_hot(target, self.last.out_features, dtype)
+        members = one_hot(target, self.last.out_features, features.dtype).to(features.dtype).clamp_min(0)
         with torch.no_grad(), without_autocast(features.device):
             self.observe(features, members)
 

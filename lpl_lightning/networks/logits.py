@@ -37,10 +37,8 @@ def logits_of(output: Any) -> Any:
 
 
 def has_transformers_model(network: nn.Module) -> bool:
-    for module in network.modules():
-        if any(kind.__module__.startswith("transformers.") for kind in type(module).__mro__):
-            return True
-    return False
+    kinds = (kind for module in network.modules() for kind in type(module).__mro__)
+    return any(kind.__module__.startswith("transformers.") for kind in kinds)
 
 
 def run_and_watch_last_linear(

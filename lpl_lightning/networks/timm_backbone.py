@@ -51,7 +51,7 @@ class TimmBackbone(PretrainedBackbone):
         importlib.import_module("timm")  # before the hub is asked for anything
         self.name = name
         self._blueprint = None
-        if names_a_repository(name):
+        if name.startswith(_PREFIXES):
             self._blueprint = blueprint if blueprint and blueprint["name"] == name else fetch_blueprint(name)
             replace_arguments(self, blueprint=self._blueprint)
             self.architecture = self.tagged_name = self._blueprint["architecture"]
@@ -114,10 +114,6 @@ def _tagged_name(name: str, weights: str | Path | None) -> str:
     if f"{architecture}.{tag}" not in known:
         raise LPLError(f"timm has no pretrained weights {architecture}.{tag}. It has {listing(known) or 'none'}.")
     return f"{architecture}.{tag}"
-
-
-def names_a_repository(name: str) -> bool:
-    return name.startswith(_PREFIXES)
 
 
 def fetch_blueprint(name: str) -> dict[str, Any]:

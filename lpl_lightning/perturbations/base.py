@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional.precision import without_autocast
+from lpl_lightning.functional.targets import spread_over
 from lpl_lightning.perturbations.class_aware import ClassAware
 from lpl_lightning.utilities.messages import LPLError
 
@@ -49,9 +50,7 @@ class Perturbation(ClassAware):
         with without_autocast(logits.device):
             perturbed = self.perturb(logits, target, **extras)
         if ignored is not None:
-            if ignored.ndim == 1:
-                ignored = ignored.unsqueeze(1)
-            perturbed = torch.where(ignored, logits, perturbed)
+            perturbed = torch.where(spread_over(ignored, logits), logits, perturbed)
         if len(shape) == 1:
             return perturbed.squeeze(1)
         return perturbed

@@ -30,16 +30,12 @@ class Compose(Perturbation):
         num_samples: int | None = None,
     ) -> None:
         super().__init__(class_counts, num_samples=num_samples)
-        self._num_members = 0
-        for member in perturbations:
+        for index, member in enumerate(perturbations):
             if not isinstance(member, Perturbation):
                 raise LPLError(f"Compose takes Perturbation instances, not {member!r}.")
-            self.add_module(str(self._num_members), member)
-            self._num_members += 1
-        tasks: dict[Task, str] = {}
-        for member in self:
-            if member.task is not None:
-                tasks[member.task] = type(member).__name__
+            self.add_module(str(index), member)
+        self._num_members = len(self._modules)
+        tasks = {member.task: type(member).__name__ for member in self if member.task is not None}
         if len(tasks) > 1:
             found = " and ".join(f"{name} is {task_name(task)}" for task, name in tasks.items())
             raise LPLError(f"Compose needs methods for one task, but {found}.")
@@ -99,8 +95,5 @@ class Compose(Perturbation):
         return logits
 
     def current_bounds(self) -> Tensor | None:
-        for member in self:
-            bounds = member.current_bounds()
-            if bounds is not None:
-                return bounds
-        return None
+        of_members = (member.current_bounds() for member in self)
+        return next((bounds for bounds in of_members if bounds is not None), None)

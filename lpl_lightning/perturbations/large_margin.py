@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.targets import Counts, one_hot, without_floor
+from lpl_lightning.functional.targets import Counts, own_shares
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.utilities.messages import check_range
 
@@ -47,7 +47,7 @@ class LargeMargin(Perturbation):
         self.ramp = ramp
 
     def perturb(self, logits: Tensor, target: Tensor, *, features: Tensor, weight: Tensor) -> Tensor:
-        shares = without_floor(target) if self.is_soft(target) else one_hot(target, logits.shape[1], logits.dtype)
+        shares = own_shares(target, logits)
         cosines = F.linear(F.normalize(features), F.normalize(weight)).clamp(-1, 1)
         lengths = features.norm(dim=1, keepdim=True) * weight.norm(dim=1)
         strength = self.strength * self.progress if self.ramp else self.strength

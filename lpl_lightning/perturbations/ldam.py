@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lpl_lightning.functional.targets import Counts, without_floor
+from lpl_lightning.functional.targets import Counts, own_shares
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.utilities.messages import check_range, warn
 
@@ -41,10 +41,7 @@ class LDAM(Perturbation):
             self._check_cosines(logits)
         counts = self.counts(logits)
         margins = self.max_margin * (counts.min() / counts) ** 0.25
-        if self.is_soft(target):
-            return self.scale * (logits - without_floor(target) * margins)
-        own = target.unsqueeze(1)
-        return self.scale * logits.scatter_add(1, own, -margins[own])
+        return self.scale * (logits - own_shares(target, logits) * margins)
 
     def _check_cosines(self, logits: Tensor) -> None:
         if not self._checks_left or self.scale <= 1:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lpl_lightning.functional.solvers import Solver, class_perturbation
-from lpl_lightning.functional.targets import IGNORE_INDEX, Counts, without_floor
+from lpl_lightning.functional.targets import Counts, own_shares
 from lpl_lightning.perturbations.bounded import BoundedPerturbation, ClassSplit, VaryBy
 from lpl_lightning.utilities.distributed import global_batch
 from lpl_lightning.utilities.messages import check_choice, check_range
@@ -77,23 +77,11 @@ class LPL(BoundedPerturbation):
     def perturb(self, logits: Tensor, target: Tensor) -> Tensor:
         batch, labels, own = global_batch(logits, target)
         if self.tracks_confidence:
-            self._observe_batch(batch, labels)
+            shares = own_shares(labels, batch)
+            confidence = batch.softmax(1).masked_fill(shares == 0, 0)
+            self.observe((confidence * shares).sum(0), shares.sum(0))
         per_row = self.labels_per_row(labels) if self.is_soft(labels) else None
         delta = class_perturbation(
             batch, labels, self.bounds(batch), solver=self.solver, step_size=self.step_size, labels_per_row=per_row
         )
         return logits + delta[own]
-
-    def _observe_batch(self, logits: Tensor, target: Tensor) -> None:
-        if self.is_soft(target):
-            shares = without_floor(target)
-            confidence = logits.softmax(1).masked_fill(shares == 0, 0)
-            self.observe((confidence * shares).sum(0), shares.sum(0))
-            return
-        ignored = target == IGNORE_INDEX
-        target = target.masked_fill(ignored, 0)
-        confidence = logits.softmax(1).gather(1, target.unsqueeze(1)).squeeze(1)
-        zeros = logits.new_zeros(logits.shape[1])
-        total = zeros.index_add(0, target, confidence.masked_fill(ignored, 0))
-        rows = zeros.index_add(0, target, (~ignored).to(logits.dtype))
-        self.observe(total, rows)

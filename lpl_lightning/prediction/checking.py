@@ -146,7 +146,8 @@ class PromiseCheck(Callback):
                 f"Counting the top classes would be off by {errors[1]:.1%}."
             )
         path = files.join(self.folder, PROMISES)
-        files.write_text(path, json.dumps({unit: len(target)} | _as_plain_data(findings), indent=2) + "\n")
+        shares = {each.name: each.found._asdict() | {"promised": each.promised, "held": each.held} for each in findings}
+        files.write_text(path, json.dumps({unit: len(target), **shares}, indent=2) + "\n")
         show("", aligned(_table(findings, f"{len(target):,} {unit}, in percent")), "", *lines, f"Saved in {path}")
 
     def _cases(self, model: Classifier) -> tuple[Tensor, Tensor, Tensor]:
@@ -190,7 +191,3 @@ def _table(findings: list[CheckedShare], title: str) -> list[list[str]]:
             cells = [f"{100 * finding.promised:g}", verdict if finding.held else "NOT held"]
         rows.append([_TITLES[finding.name], value, f"{low} to {high}", *cells])
     return rows
-
-
-def _as_plain_data(findings: list[CheckedShare]) -> dict[str, Any]:
-    return {each.name: each.found._asdict() | {"promised": each.promised, "held": each.held} for each in findings}

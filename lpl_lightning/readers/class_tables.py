@@ -10,6 +10,7 @@ from typing import Any
 
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import Taxonomy, column_key, is_frame, plain_name, respelled
+from lpl_lightning.readers.drawings import number_in
 from lpl_lightning.readers.tables.containers import WORKBOOK_SUFFIXES, sheets_as_csv
 from lpl_lightning.readers.tables.delimited import DELIMITERS, records
 from lpl_lightning.readers.tables.grid import Row, frame_grid
@@ -227,11 +228,7 @@ def _is_a_number(text: str) -> bool:
 
 def _number(text: str) -> float | None:
     """Read a count, a share or a percentage, with a decimal point or comma."""
-    digits = _ungrouped(text).removesuffix("%").replace(",", ".").replace("\u2212", "-")
-    try:
-        value = float(digits)
-    except ValueError:
-        return None
-    if not math.isfinite(value):
+    value = number_in(_ungrouped(text).removesuffix("%"))
+    if value is None or not math.isfinite(value):
         return None
     return value / 100 if text.endswith("%") else value

@@ -41,6 +41,14 @@ def numbers(values: Iterable[Any]) -> list[float]:
     return found
 
 
+def number_in(text: str) -> float | None:
+    """Read a number as a spreadsheet may have written it, with a decimal comma or a true minus sign."""
+    try:
+        return float(text.replace(",", ".").replace("\u2212", "-"))
+    except ValueError:
+        return None
+
+
 def from_corner_and_size(values: Iterable[Any]) -> Corners:
     left, top, width, height = _four(values)
     return left, top, left + width, top + height

@@ -15,7 +15,18 @@ _OTHER_PURPOSES = {
     *("readme", "license", "licenses", "licence", "attribution", "attributions", "credits", "copyright"),
     *("md", "sha", "sums", "checksum", "checksums", "submission"),
 }
-_OTHER_SUFFIXES = (".md", ".html", ".log", ".py", ".ipynb", ".sh", ".md5", ".sha256", ".zip", ".tar", ".gz", ".tgz")
+_OTHER_SUFFIXES = (
+    *(".md", ".html", ".log", ".bak"),
+    ".py",
+    ".ipynb",
+    ".sh",
+    ".md5",
+    ".sha256",
+    ".zip",
+    ".tar",
+    ".gz",
+    ".tgz",
+)
 _IMAGES_SOUGHT = 200
 _MOST_FILES_PEEKED = 100
 UNREADABLE_TABLES = (".xls", ".ods", ".numbers", ".parquet", ".feather", ".mat")
@@ -79,11 +90,8 @@ def _image_names(survey: Survey) -> set[str]:
 def _inner_folders(survey: Survey) -> set[str]:
     """Labels may be given to folders of images below the seeming classes, such as ``patient1/study1``."""
     classes = set(class_folder_names(survey))
-    inner = set()
-    for folders in _distinct_folders(survey, survey.images):
-        if not classes.isdisjoint(folders[:-1]) and folders[-1] not in classes:
-            inner.add(folded("/".join(folders[-2:])))
-    return inner
+    below = (folders for folders in _distinct_folders(survey, survey.images) if not classes.isdisjoint(folders[:-1]))
+    return {folded("/".join(folders[-2:])) for folders in below if folders[-1] not in classes}
 
 
 def _last_two_parts(path: str) -> str:

@@ -134,9 +134,8 @@ def _class_table(splits: dict[str, Any]) -> str:
         if "unknown" in split:
             columns[f"{name} unknown"] = split["unknown"]
     first = next(iter(columns.values()))
-    rows = []
-    for name in sorted(first, key=lambda name: -first[name]):
-        rows.append([name, *(str(counts[name]) for counts in columns.values())])
+    by_size = sorted(first, key=lambda name: -first[name])
+    rows = [[name, *(str(counts[name]) for counts in columns.values())] for name in by_size]
     if len(rows) > _MOST_CLASSES_SHOWN:
         half = _MOST_CLASSES_SHOWN // 2
         gap = [f"({len(rows) - 2 * half} more; --json has all)"] + [""] * len(columns)

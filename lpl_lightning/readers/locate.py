@@ -260,11 +260,7 @@ class Locator:
     def _named_folders(self) -> set[tuple[int, str]]:
         """The entries' folders, each with its distance from the file."""
         parents = {entry.replace("\\", "/").rpartition("/")[0] for entry in self.entries}
-        named: set[tuple[int, str]] = set()
-        for parent in parents:
-            _, folders = _parts(parent + "/")
-            named.update(enumerate(reversed(folders)))
-        return named
+        return {place for parent in parents for place in enumerate(reversed(_parts(parent + "/")[1]))}
 
     @cached_property
     def _splits_reuse_names(self) -> bool:

@@ -189,10 +189,8 @@ def read_subject(folder: files.Location, *others: files.Location) -> Subject:
 
 
 def _compared(folder: files.Location, methods: list[dict[str, Any]]) -> Subject:
-    runs = {}
-    for method in methods:
-        if method["runs"]:
-            runs[method["method"]] = [_read_details(place_of(folder, run)) for run in method["runs"]]
+    finished = (method for method in methods if method["runs"])
+    runs = {each["method"]: [_read_details(place_of(folder, run)) for run in each["runs"]] for each in finished}
     methods = with_differences(folder, methods)
     best = _best_of(methods)
     if best is None:
@@ -247,10 +245,7 @@ def _read_details(folder: files.Location) -> dict[str, Any]:
 
 def _best_of(methods: list[dict[str, Any]]) -> dict[str, Any] | None:
     finished = [method for method in methods if method["runs"]]
-    for method in finished:
-        if method["difference"] is not None and method["difference"]["verdict"] == "best":
-            return method
-    return next(iter(finished), None)
+    return max(finished, key=lambda method: (method["difference"] or {}).get("verdict") == "best", default=None)
 
 
 def _deciding_first(table: TextTable, *titles: str | None) -> TextTable:

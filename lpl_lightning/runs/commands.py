@@ -30,7 +30,7 @@ from lpl_lightning.prediction.checking import PromiseCheck
 from lpl_lightning.prediction.options import CheckOptions, PredictOptions
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.prediction.writer import PredictionWriter
-from lpl_lightning.runs.configs import CommandLine, Flag, as_flag_value
+from lpl_lightning.runs.configs import CommandLine, Flag, as_flag_value, as_list
 from lpl_lightning.runs.console import briefly, explain, without_chatter
 from lpl_lightning.runs.folder import KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
 from lpl_lightning.runs.mistakes import Options, find_mistake
@@ -145,9 +145,7 @@ class _CLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[self.command].trainer
-        given = settings.callbacks or []
-        if not isinstance(given, list):
-            given = [given]
+        given = as_list(settings.callbacks or [])
         if settings.logger is None and not settings.barebones:
             kwargs["logger"] = CSVLogger(self.folder, name="logs") if self.command == "fit" else False
         if self.command != "predict":
@@ -328,9 +326,11 @@ def listing_logged_names(trainer: Trainer) -> Iterator[None]:
     """Turn Lightning's error about a ``monitor`` that is not logged into one line with the names that are."""
     try:
         yield
-    except Exception as error:
+    except Exception as error:  # Lightning has no class for this error, but quotes the name
         for callback in [*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks]:
-            if isinstance(callback, EarlyStopping | ModelCheckpoint) and _is_about(callback, error):
+            monitor = getattr(callback, "monitor", None)
+            quoted = f"metric `{monitor}`" if isinstance(callback, EarlyStopping) else f"(monitor={monitor!r})"
+            if monitor and quoted in str(error):
                 raise LPLError(_unknown_monitor(callback, sorted(trainer.callback_metrics), error)) from error
         raise
 
@@ -344,16 +344,7 @@ def best_checkpoint_lines(trainer: Trainer) -> list[str]:
     return lines
 
 
-def _is_about(callback: EarlyStopping | ModelCheckpoint, error: Exception) -> bool:
-    """Lightning has no class for this error, but quotes the name."""
-    if callback.monitor is None:
-        return False
-    if isinstance(callback, EarlyStopping):
-        return f"metric `{callback.monitor}`" in str(error)
-    return f"(monitor={callback.monitor!r})" in str(error)
-
-
-def _unknown_monitor(callback: EarlyStopping | ModelCheckpoint, names: list[str], error: Exception) -> str:
+def _unknown_monitor(callback: Any, names: list[str], error: Exception) -> str:
     if not names:  # spawned processes did the logging, and their error ends with the names
         return str(error).strip().splitlines()[-1]
     message = f"{type(callback).__name__} monitors {callback.monitor}, which is not logged."

@@ -111,12 +111,9 @@ class Comparison:
 
     def _validation_score(self, method: str, setting: Setting) -> float | None:
         scores = self._trial(method, setting, self.seeds[0]).scores
-        if not scores:
-            return None
-        for key in _CHOOSE_BY:
-            if key in scores:
-                return scores[key]
-        raise LPLError("A grid is chosen on validation data, but the runs have no validation scores.")
+        if scores and scores.keys().isdisjoint(_CHOOSE_BY):
+            raise LPLError("A grid is chosen on validation data, but the runs have no validation scores.")
+        return next((scores[key] for key in _CHOOSE_BY if key in scores), None)
 
     def _chosen(self, method: str) -> Setting | None:
         candidates = self.settings[method]
@@ -124,9 +121,7 @@ class Comparison:
             return candidates[0]
         scores = [self._validation_score(method, setting) for setting in candidates]
         known = [score for score in scores if score is not None]
-        if not known:
-            return None
-        return candidates[scores.index(max(known))]
+        return candidates[scores.index(max(known))] if known else None
 
     def _row(self, method: str) -> dict[str, Any]:
         chosen = self._chosen(method)

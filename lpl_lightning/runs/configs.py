@@ -88,6 +88,10 @@ def as_spec(value: str | Config) -> Config:
     return {"class_path": value} if isinstance(value, str) else value
 
 
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def nested(keys: Sequence[str], value: Any) -> Any:
     """Return the config that sets one value."""
     for key in reversed(keys):
@@ -137,10 +141,7 @@ def apply_config(base: Config, name: str, beside: str = ".", children: tuple[str
     if path in children:
         raise LPLError(f"{path} extends itself.")
     config = read_yaml(path)
-    parents = config.pop("extends", None) or []
-    if not isinstance(parents, list):
-        parents = [parents]
-    for parent in parents:
+    for parent in as_list(config.pop("extends", None) or []):
         base = apply_config(base, str(parent), files.parent(path), (*children, path))
     return merge(base, config)
 

@@ -76,9 +76,7 @@ class StartRun(Callback):
             return True
 
     def _earlier_files(self) -> list[str]:
-        names = [CONFIG]
-        for place in ("", "validate/", "test/"):
-            names += [place + name for name in RESULT_FILES]
+        names = [CONFIG, *(place + name for place in ("", "validate/", "test/") for name in RESULT_FILES)]
         checkpoints = files.join(self.folder, CHECKPOINTS)
         if self.checkpoint is not None and files.same_place(files.parent(self.checkpoint), checkpoints):
             return [*names, LAST_CHECKPOINT]  # the run goes on from one of the others, which still keeps them

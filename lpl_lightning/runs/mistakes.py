@@ -19,7 +19,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from lpl_lightning.runs.configs import Config, Flag, as_spec, flag_name, is_spec, merge, names_class, nested, value_at
+from lpl_lightning.runs.configs import (
+    Config,
+    Flag,
+    as_list,
+    as_spec,
+    flag_name,
+    is_spec,
+    merge,
+    names_class,
+    nested,
+    value_at,
+)
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.messages import did_you_mean, first_line, listing, no_such_option
 
@@ -158,15 +169,11 @@ def _with_flag(config: Config, flag: Flag) -> Config:
         keys.pop()
     if flag.name.endswith("+"):
         earlier = value_at(config, keys) or []
-        value = _as_list(earlier) + _as_list(value)
+        value = as_list(earlier) + as_list(value)
     owner = value_at(config, keys[:-1])
     if isinstance(owner, list) and owner:
         keys.insert(-1, str(len(owner) - 1))
     return merge(config, nested(keys, value))
-
-
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
 
 
 def _accepts(annotation: Any, value: Any) -> bool:

@@ -216,15 +216,13 @@ def varied(findings: list[Finding], related: Mapping[int, int], most: int) -> li
 def _surest_wrong_labels(outcomes: Outcomes, most: int) -> list[Finding]:
     """Wrongly given and missed labels take turns, since their logits are not on one scale."""
     missed, added = _wrong_cells(outcomes)
-    images = outcomes.images.tolist()
-    extra = []
-    for row, label in _highest_cells(outcomes.said, added, most):
-        extra.append(Finding(images[row], NO_CLASS, label, float(outcomes.said[row, label].sigmoid())))
-    lacking = []
-    for row, label in _highest_cells(-outcomes.said, missed, most):
-        lacking.append(Finding(images[row], label, NO_CLASS, float(outcomes.said[row, label].sigmoid())))
-    in_turn = chain.from_iterable(zip_longest(extra, lacking))
-    return [finding for finding in in_turn if finding is not None][:most]
+    extra = _highest_cells(outcomes.said, added, most)
+    lacking = _highest_cells(-outcomes.said, missed, most)
+    findings = []
+    for row, label in list(filter(None, chain.from_iterable(zip_longest(extra, lacking))))[:most]:
+        given, said = (NO_CLASS, label) if added[row, label] else (label, NO_CLASS)
+        findings.append(Finding(int(outcomes.images[row]), given, said, float(outcomes.said[row, label].sigmoid())))
+    return findings
 
 
 def _highest_cells(values: Tensor, among: Tensor, most: int) -> list[tuple[int, int]]:

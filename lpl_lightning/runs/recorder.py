@@ -19,7 +19,7 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.modules import Classifier
 from lpl_lightning.runs.outcomes import NO_CLASS, Finding, Outcomes, PassCollector
-from lpl_lightning.runs.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json
+from lpl_lightning.runs.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json_if_there
 from lpl_lightning.runs.scoring import record_split, write_review
 from lpl_lightning.training.evaluation import loader_at
 from lpl_lightning.utilities import files
@@ -117,11 +117,10 @@ class RunRecorder(Callback):
         self._write(trainer, pl_module, "test", _logged(trainer, "test"), {})
 
     def _latest_validation(self) -> dict[str, float]:
-        for epoch in reversed(self.history):
-            scores = {key: value for key, value in epoch.items() if key.startswith("val")}
-            if scores:
-                return scores
-        return {}
+        by_epoch = (
+            {key: value for key, value in epoch.items() if key.startswith("val")} for epoch in self.history[::-1]
+        )
+        return next(filter(None, by_epoch), {})
 
     def _record_cross_validation(self, trainer: Trainer, module: LightningModule) -> None:
         if not (trainer.is_global_zero and isinstance(module, Classifier)):
@@ -184,8 +183,8 @@ class RunRecorder(Callback):
             return
         metrics_file = files.join(trainer.default_root_dir, METRICS)
         details_file = files.join(trainer.default_root_dir, DETAILS)
-        metrics = read_json(metrics_file) if files.is_file(metrics_file) and not training else {}
-        details = read_json(details_file) if files.is_file(details_file) and not training else {}
+        metrics = {} if training else read_json_if_there(metrics_file)
+        details = {} if training else read_json_if_there(details_file)
 
         metrics = {key: value for key, value in metrics.items() if not key.startswith(stage)}
         metrics |= {key: value for key, value in scores.items() if not key.endswith("loss") and math.isfinite(value)}
@@ -221,12 +220,9 @@ def training_checksum(trainer: Trainer) -> int | None:
 
 def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:
     """Remove what describes an earlier model. ``lpl fit`` has set it aside by now, unless it continues that run."""
-    names = [IMAGE_RESULTS["val"], IMAGE_RESULTS["test"]]
-    if not keep_cross_validation:
-        names.append(IMAGE_RESULTS["cv"])
-    for name in names:
-        if files.is_file(files.join(folder, name)):
-            files.remove(files.join(folder, name))
+    for stage in ("val", "test") if keep_cross_validation else IMAGE_RESULTS:
+        if files.is_file(files.join(folder, IMAGE_RESULTS[stage])):
+            files.remove(files.join(folder, IMAGE_RESULTS[stage]))
 
 
 def _splits(trainer: Trainer) -> dict[str, Split]:
@@ -252,10 +248,8 @@ def _bounds(trainer: Trainer) -> Tensor | None:
 
 
 def _loss_variation(trainer: Trainer) -> Any:
-    for callback in callbacks_of(trainer):
-        if isinstance(callback, LossVariation) and callback.history:
-            return callback.history[-1]
-    return None
+    histories = (callback.history for callback in callbacks_of(trainer) if isinstance(callback, LossVariation))
+    return next((history[-1] for history in histories if history), None)
 
 
 def _plain(value: Any) -> Any:

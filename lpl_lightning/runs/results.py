@@ -48,15 +48,18 @@ def read_text_at(path: files.Location) -> str:
 
 
 def read_json(path: files.Location) -> dict[str, Any]:
-    text = read_text_at(path)
     with explaining((ValueError, RecursionError), f"{path} is not valid JSON", "Restore it, or run again."):
-        content = json.loads(text)
+        content = json.loads(read_text_at(path))
     version = content.get("format_version", 1) if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise LPLError(f"{path} is not a file of results. Move it away.")
     if version > FORMAT_VERSION:
         raise LPLError(f"{path} has format version {version}, newer than this release. Upgrade lpl_lightning.")
     return content
+
+
+def read_json_if_there(path: files.Location) -> dict[str, Any]:
+    return read_json(path) if files.is_file(path) else {}
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,7 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
     path = files.join(folder, IMAGE_RESULTS[stage])
     if not files.is_file(path):
         return ImageResults(None, {})
-    with files.open_binary(path) as file:
-        content = io.BytesIO(file.read())
+    content = io.BytesIO(files.read_bytes(path))
     with explaining(
         (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error),
         f"{path} is damaged",
@@ -187,8 +189,7 @@ class SplitScores:
 
 def scores_of_run(folder: files.Location, run: Mapping[str, Any]) -> SplitScores:
     """Return the split that a run is compared on: its test split, or what stands in for that."""
-    path = files.join(place_of(folder, run), DETAILS)
-    details = read_json(path) if files.is_file(path) else {}
+    details = read_json_if_there(files.join(place_of(folder, run), DETAILS))
     return SplitScores(run["scores"], details, shown_stage(details))
 
 
@@ -225,9 +226,8 @@ def difference_between(folder: files.Location, first: ComparisonRow, second: Com
     """Return the first's mean score minus the second's. Runs that cannot be paired give no interval."""
     value = mean_score(first) - mean_score(second)
     difference = {"score": compared_score(first), "value": value, "low": None, "high": None, "verdict": "unknown"}
-    results = []
-    for run in (*first["runs"], *second["runs"]):
-        results.append(read_image_results(place_of(folder, run), scores_of_run(folder, run).stage))
+    runs = (*first["runs"], *second["runs"])
+    results = [read_image_results(place_of(folder, run), scores_of_run(folder, run).stage) for run in runs]
     pairings = [result.pairing for result in results if result.pairing is not None]
     identities = {result.identity for result in results} - {None}
     if len(pairings) < len(results) or len({pairing.checksum for pairing in pairings}) > 1 or len(identities) > 1:

@@ -88,10 +88,11 @@ def record_split(
         headline = decided.headline | {name: value for name, value in headline.items() if name.startswith("map")}
         per_class = decided.per_class | {"average_precision": per_class["average_precision"]}
     outcomes = outcomes.decided(thresholds)
-    intervals = {}
-    for name, interval in headline.items():
-        if abs(logged.get(name, interval.value) - interval.value) < _SAME_SCORE:
-            intervals[name] = list(interval)
+    intervals = {
+        name: list(interval)
+        for name, interval in headline.items()
+        if abs(logged.get(name, interval.value) - interval.value) < _SAME_SCORE
+    }
 
     confusions = count_confusions(outcomes)
     pairs = confusions[:_MOST_PAIRS].tolist()

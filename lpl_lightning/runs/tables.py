@@ -155,9 +155,7 @@ def comparison_markdown(methods: Sequence[Mapping[str, Any]], *, scored_on: str 
 def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "test") -> str:
     """The same as fractions, with mean and deviation in columns of their own."""
     names = _compared(methods)
-    header = ["method", "setting", "seeds"]
-    for name in names:
-        header += [f"{name}_mean", f"{name}_std"]
+    header = ["method", "setting", "seeds", *(f"{name}_{part}" for name in names for part in ("mean", "std"))]
     header += ["difference", "difference_low", "difference_high", "verdict", "scored_on", "scored_classes"]
     rows = [header]
     for method in methods:

@@ -19,7 +19,7 @@ from lpl_lightning.checkpoints.header import CHECKPOINTS
 from lpl_lightning.runs import commands
 from lpl_lightning.runs.configs import CommandLine
 from lpl_lightning.runs.console import short_messages, without_chatter
-from lpl_lightning.runs.results import DETAILS, METRICS, read_json
+from lpl_lightning.runs.results import DETAILS, METRICS, read_json_if_there
 from lpl_lightning.runs.summary import why_unscored
 from lpl_lightning.utilities import files, progress
 from lpl_lightning.utilities.messages import LPLError
@@ -43,19 +43,16 @@ class Trial:
     @property
     def scores(self) -> dict[str, float]:
         """The metrics of a finished run, and otherwise nothing."""
-        metrics = files.join(self.folder, METRICS)
-        if not files.is_file(metrics):
-            return {}
-        scores = read_json(metrics)
+        scores = read_json_if_there(files.join(self.folder, METRICS))
         is_tested = any(key.startswith("test/") for key in scores)
         return scores if is_tested else {}
 
     def check(self) -> None:
         """Refuse bad config names, and a folder that holds work done with other settings."""
         settings = self._settings()
-        saved = files.join(self.folder, _SETTINGS)
+        saved = read_json_if_there(files.join(self.folder, _SETTINGS))
         has_begun = files.is_dir(files.join(self.folder, CHECKPOINTS)) or self.scores
-        if has_begun and files.is_file(saved) and read_json(saved) != settings:
+        if has_begun and saved and saved != settings:
             raise LPLError(f"{self.folder} was run with other settings. Repeat those, or name another --output.")
 
     def run(self, threads: int, status_file: Path) -> str | None:
@@ -73,8 +70,7 @@ class Trial:
         if status != 0:
             return f"{_reason(status, printed)} (see {log})"
         if not self.scores:
-            details = files.join(self.folder, DETAILS)
-            return why_unscored(read_json(details) if files.is_file(details) else {})
+            return why_unscored(read_json_if_there(files.join(self.folder, DETAILS)))
         return None
 
     def _settings(self) -> dict[str, object]:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lpl_lightning.functional.folds import assign_folds, copies_as_groups, counts_of
 from lpl_lightning.functional.targets import UNKNOWN
-from lpl_lightning.metrics.average_precision import average_precision
+from lpl_lightning.metrics import Scores
 from lpl_lightning.selection.quick_head import QuickHead
 
 _USUAL_SHARE = 0.95  # of the correct labels have a doubt below zero
@@ -201,12 +201,8 @@ def _out_of_fold(rows: Tensor, target: Tensor, folds: Tensor, size: int, num_cla
 
 
 def _score(logits: Tensor, target: Tensor, scored: Tensor) -> float:
-    if target.ndim == 1:
-        hits = target[logits.argmax(1) == target].bincount(minlength=len(scored))
-        per_class = (hits / target.bincount())[scored].tolist()
-    else:
-        per_class = [average_precision(logits[:, label], target[:, label] > 0) for label in scored.nonzero()[:, 0]]
-    return 100 * sum(per_class) / len(per_class)
+    per_class = Scores(logits, target, unknown=True).per_class["average_precision" if target.ndim == 2 else "recall"]
+    return 100 * float(np.array(per_class)[scored.numpy(), 0].mean())
 
 
 def _doubts(logits: Tensor, target: Tensor, scored: Tensor, labelled: Tensor) -> list[Doubt]:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.folds import assign_folds
+from lpl_lightning.functional.folds import fold_masks
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
@@ -85,9 +85,7 @@ class CrossValidation:
     def __init__(self, examples: FeatureRows, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
         self.examples = examples
         self.trainer = trainer
-        folds = assign_folds(examples.target, examples.groups, num_folds, trainer.seed)
-        numbers = folds.unique()
-        self.held_out = [folds == number for number in numbers] if len(numbers) > 1 else []
+        self.held_out = fold_masks(examples.target, examples.groups, num_folds, trainer.seed)
         self.target = examples.target.clone()
         for held in self.held_out if self.target.ndim == 1 else ():
             learnt = examples.target[~held].bincount(minlength=trainer.num_classes) > 0

@@ -40,7 +40,7 @@ def memory_margins(head: Head, features: Tensor, out_of_fold: OutOfFold | None) 
 
 def emphasised(logits: Tensor, target: Tensor, *, offsets: Tensor, margins: Tensor) -> Tensor:
     """Return the training logits with each class's offset added, and the margin taken from an image's own class."""
-    members = target if target.ndim == 2 else one_hot(target, logits.shape[1], logits.dtype)
+    members = one_hot(target, logits.shape[1], logits.dtype)
     return logits + offsets.to(logits) - members * margins.to(logits)
 
 

@@ -105,6 +105,11 @@ def open_binary(path: Location) -> BinaryIO:
     return open(inner, "rb") if system is None else system.open(inner, "rb")
 
 
+def read_bytes(path: Location) -> bytes:
+    with open_binary(path) as file:
+        return file.read()
+
+
 @contextmanager
 def local_copy(path: Location) -> Iterator[Path]:
     """Yield a local path with the file's content: its own, or that of a temporary download."""
@@ -154,14 +159,12 @@ def copy(source: Location, target: Location) -> None:
 
 
 def move(source: Location, target: Location) -> None:
-    source_system, source_path = _locate(source)
-    target_system, target_path = _locate(target)
-    if source_system is None and target_system is None:
-        Path(target_path).parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(source_path, target_path)
-    else:
+    if is_url(source) or is_url(target):
         copy(source, target)
         remove(source)
+    else:
+        Path(target).parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(source, target)
 
 
 def remove(path: Location) -> None:

@@ -89,11 +89,9 @@ def nearest(typed: str, names: Iterable[str]) -> str | None:
     >>> nearest("--epochs", ["--trainer.max_steps", "--trainer.max_epochs"])
     '--trainer.max_epochs'
     """
-    scores = {}
-    for name in names:
-        if _is_alike(typed, name):
-            scores[name] = _likeness(_last_part(typed), _last_part(name)) + _likeness(typed, name)
-    return max(scores, key=scores.__getitem__, default=None)
+    alike = (name for name in names if _is_alike(typed, name))
+    end = _last_part(typed)
+    return max(alike, key=lambda name: _likeness(end, _last_part(name)) + _likeness(typed, name), default=None)
 
 
 def did_you_mean(typed: str, names: Iterable[str], otherwise: str) -> str:

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
 from lpl_lightning.data.images.intensity import Intensity, Samples, samples_of_picture
 from lpl_lightning.data.images.opening import open_image, read_samples
-from lpl_lightning.data.images.pictures import decode_picture, naming_the_file, open_header
+from lpl_lightning.data.images.pictures import decode_picture, naming_the_file, open_header, orientation_of
 
 Box = tuple[int, int, int, int]
 """Left, top, right and bottom in pixels of the upright image, as Pillow's ``crop`` takes them."""
@@ -36,7 +36,7 @@ def frame_of(path: str) -> Frame:
     with naming_the_file(path):
         with suppress(Image.UnidentifiedImageError), open_header(path) as image:
             if image.format != "TIFF":
-                orientation = _orientation(image)
+                orientation = orientation_of(image)
                 return Frame(*(image.size[::-1] if orientation >= 5 else image.size), orientation)
         samples = read_samples(path)
         if samples is not None:
@@ -106,11 +106,3 @@ def _decode(path: str, intensity: Intensity | None) -> Samples:
         return Samples(np.asarray(open_image(path)), "8-bit", is_colour=True)
     with naming_the_file(path):
         return read_samples(path) or samples_of_picture(decode_picture(path))
-
-
-def _orientation(image: Image.Image) -> int:
-    try:
-        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
-    except Exception:  # damaged tags turn nothing
-        return 1
-    return int(orientation) if orientation in range(1, 9) else 1

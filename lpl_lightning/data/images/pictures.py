@@ -102,12 +102,18 @@ def decode_picture(path: str, at_least: int | None = None) -> Image.Image:
         return upright(image)
 
 
+def orientation_of(image: Image.Image) -> int:
+    """Return the EXIF orientation, from 1 to 8."""
+    try:
+        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)  # a PNG's own method would decode it
+    except Exception:  # damaged tags turn nothing
+        return 1
+    return int(orientation) if orientation in range(1, 9) else 1
+
+
 def upright(image: Image.Image) -> Image.Image:
     """Turn a decoded image as its EXIF data say. Pillow's own function writes the tags anew, and fails on odd ones."""
-    try:
-        turn = _TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    except Exception:  # the tags are damaged, and the pixels are sound
-        turn = None
+    turn = _TURNS.get(orientation_of(image))
     turned = image.copy() if turn is None else image.transpose(turn)
     for key in ("exif", "Raw profile type exif", "xmp", "XML:com.adobe.xmp"):  # so that nothing turns it again
         turned.info.pop(key, None)

@@ -53,7 +53,8 @@ def read_tiff(path: str) -> Samples | None:
     is_colour = page.photometric == _RGB
     plane, note = _one_plane(values, axes, is_colour=is_colour)
     depth = f"{page.bitspersample}-bit{' float' if page.dtype.kind == 'f' else ''}"
-    return Samples(_turned(plane, orientation), depth, is_colour, _has_alpha(page), note)
+    has_alpha = len(page.extrasamples) == 1 and page.extrasamples[0] in _ALPHA_KINDS
+    return Samples(_turned(plane, orientation), depth, is_colour, has_alpha, note)
 
 
 def _first_image(series: list[Any]) -> list[Any]:
@@ -68,10 +69,6 @@ def _axes_of(series: Any) -> str:
     if is_array and series.shape[2] <= _MOST_PAGES_AS_CHANNELS < min(series.shape[:2]):
         return "YXC"
     return series.axes
-
-
-def _has_alpha(page: Any) -> bool:
-    return len(page.extrasamples) == 1 and page.extrasamples[0] in _ALPHA_KINDS
 
 
 def _is_picture(series: list[Any]) -> bool:

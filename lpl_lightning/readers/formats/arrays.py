@@ -209,7 +209,10 @@ def _arrays(archive: zipfile.ZipFile, path: Path) -> dict[str, tuple[np.ndarray,
     limits.check(path, unpacked_bytes=sum(_declared_bytes(archive, name, path) for name in names))
     arrays = {}
     for split in splits:
-        images, labels = (_array(archive, f"{split}_{part}.npy") for part in ("images", "labels"))
+        images, labels = (
+            np.lib.format.read_array(archive.open(f"{split}_{part}.npy"), allow_pickle=False)
+            for part in ("images", "labels")
+        )
         if images.ndim == 3:
             images = images[..., None]
         if images.dtype != np.uint8 or images.ndim != 4 or images.shape[3] not in (1, 3) or not images.size:
@@ -236,8 +239,3 @@ def _declared_bytes(archive: zipfile.ZipFile, name: str, path: Path) -> int:
     if math.prod(shape[1:3]) > limits.MAX_PIXELS:
         raise LPLError(f"The images of {path} are over the limit of {limits.MAX_PIXELS:,} pixels.")
     return abs(math.prod(shape)) * dtype.itemsize
-
-
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as file:
-        return np.lib.format.read_array(file, allow_pickle=False)

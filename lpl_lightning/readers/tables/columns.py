@@ -17,6 +17,7 @@ from lpl_lightning.readers.drawings import (
     from_centre_and_size,
     from_corner_and_size,
     from_corners,
+    number_in,
     stated_size,
 )
 from lpl_lightning.readers.survey import option_flags, words_in
@@ -98,10 +99,7 @@ class _Contents:
 
 
 def _is_fraction(cell: str) -> bool:
-    try:
-        return not float(cell.replace(",", ".")).is_integer()
-    except ValueError:
-        return False
+    return not (number_in(cell) or 0.0).is_integer()
 
 
 def training_columns(table: Table, options: TableOptions, task: Task | None, notes: list[str]) -> Columns:

@@ -17,7 +17,7 @@ import numpy as np
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import column_key, plain_name
 from lpl_lightning.functional.targets import Task
-from lpl_lightning.readers.drawings import Drawing
+from lpl_lightning.readers.drawings import Drawing, number_in
 from lpl_lightning.readers.survey import Survey, option_flags
 from lpl_lightning.utilities.files import as_text_cell
 from lpl_lightning.utilities.messages import LPLError, listing
@@ -42,7 +42,7 @@ _COULD_BE_DIVIDED = re.compile(r"[;|, \[{]")
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|([^,\s][^,]*)""")
 Answer = Literal["no", "yes", "unknown"]
 Mark = Literal["no", "yes", "minus_one", "unsure", "blank"]
-_NUMBERS: dict[float, Mark] = {0: "no", 1: "yes", -1: "minus_one"}
+_NUMBERS: dict[float | None, Mark] = {0: "no", 1: "yes", -1: "minus_one"}
 _WORDS: dict[str, Mark] = {
     "": "blank",
     **dict.fromkeys(("true", "yes", "y", "x", "wahr", "vrai", "verdadero"), "yes"),
@@ -320,13 +320,7 @@ def _find_separator(cells: set[str], plural: bool, task: Task | None, origin: ob
 @lru_cache(1024)
 def mark_of(cell: str) -> Mark | None:
     """Read a cell, however a program or a spreadsheet has spelt 1, 0 and -1. Anything else is None."""
-    word = cell.casefold()
-    if word in _WORDS:
-        return _WORDS[word]
-    try:
-        return _NUMBERS.get(float(cell.replace(",", ".").replace("−", "-")))
-    except ValueError:
-        return None
+    return _WORDS.get(cell.casefold()) or _NUMBERS.get(number_in(cell))
 
 
 def answers_of(

@@ -378,7 +378,7 @@ def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
     alike = all(table.grid.names == tables[0].grid.names for table in tables)
     if alike and len(folders) == len(tables) and all(_lies_with_its_images(survey, table) for table in tables):
         return tables
-    sizes = [_images_named(table) for table in tables]
+    sizes = [len({cells[table.image] for _, cells in table.grid.rows()}) for table in tables]
     ranking = sorted(range(len(tables)), key=lambda place: -sizes[place])
     largest = tables[ranking[0]]
     is_far_larger = sizes[ranking[0]] >= 3 * sizes[ranking[1]]
@@ -395,10 +395,6 @@ def _for_one_split(survey: Survey, tables: list[Table]) -> list[Table]:
 def _name_different_images(tables: list[Table]) -> bool:
     images = [{(table.grid.path.parent, cells[table.image]) for _, cells in table.grid.rows()} for table in tables]
     return len(set().union(*images)) == sum(map(len, images))
-
-
-def _images_named(table: Table) -> int:
-    return len({cells[table.image] for _, cells in table.grid.rows()})
 
 
 def _has_label_column(table: Table) -> bool:
