@@ -1,5 +1,7 @@
 # After the head is fitted, adapters train in the frozen network, with augmentation and the chosen method.
 model:
+  tuning:
+    init_args: {choose_features: false}
   adapters: {class_path: Adapters}
   optimizer:
     class_path: torch.optim.AdamW

@@ -47,6 +47,7 @@ _LOGGED_TRAINER_SETTINGS = (
 )
 _Model = TypeVar("_Model", bound=LightningModule)
 _ONLY_FOR_TRAINING = ("perturbation", "loss", "optimizer", "scheduler")
+_LATER_BUFFERS = {"part_rows": "rows", "class_offsets": "class_scales"}  # each has the shape of this older one
 
 
 def complete_checkpoint(model: Any, checkpoint: dict[str, Any]) -> None:
@@ -211,7 +212,7 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
     state = {compat.uncompiled_name(key): value for key, value in checkpoint["state_dict"].items()}
     follow_checkpoint(model, header_of(checkpoint), state)
     state = {own_keys.get(key, key): value for key, value in state.items()}
-    _add_part_rows(state, own)
+    _add_later_buffers(state, own)
 
     replaced = []
     for part in ("perturbation", "loss"):
@@ -229,12 +230,12 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
     return replaced
 
 
-def _add_part_rows(state: dict[str, Any], own: dict[str, Any]) -> None:
-    """Complete the state of an ISDA that was stored when it counted whole rows only."""
+def _add_later_buffers(state: dict[str, Any], own: dict[str, Any]) -> None:
+    """Give zeros to the buffers that an older checkpoint lacks."""
     for key in own:
         owner, _, name = key.rpartition(".")
-        if name == "part_rows" and f"{owner}.rows" in state:
-            state.setdefault(key, state[f"{owner}.rows"] * 0.0)
+        if name in _LATER_BUFFERS and (beside := f"{owner}.{_LATER_BUFFERS[name]}") in state:
+            state.setdefault(key, state[beside] * 0.0)
 
 
 def _class_to_build(requested: type[_Model], stored_path: str, origin: object) -> type[_Model]:
@@ -273,16 +274,20 @@ def _check_shapes(state: dict[str, Any], wanted: dict[str, Any]) -> None:
             raise LPLError(f"The checkpoint is for another network or head: nothing in it fits {key}.")
 
 
-def follow_checkpoint(model: nn.Module, header: dict[str, Any], state: dict[str, Any]) -> None:
-    """Give the model's backbones their stored blueprints, and rename their weights in ``state`` as they name them."""
+def follow_blueprints(model: nn.Module, stored_network: Any) -> None:
+    """Give the model's backbones the blueprints in the description of a stored network."""
     backbones = hub_backbones(model)
-    blueprints = list(_blueprints_in(header["model"]["init_args"].get("network")))
+    blueprints = list(_blueprints_in(stored_network))
     if len(blueprints) == len(backbones):
         for backbone, blueprint in zip(backbones.values(), blueprints, strict=True):
             backbone.follow(blueprint | {"name": backbone.name})
 
+
+def follow_checkpoint(model: nn.Module, header: dict[str, Any], state: dict[str, Any]) -> None:
+    """Give the model's backbones their stored blueprints, and rename their weights in ``state`` as they name them."""
+    follow_blueprints(model, header["model"]["init_args"].get("network"))
     names = header.get("published_names", {})
-    for prefix, backbone in backbones.items():
+    for prefix, backbone in hub_backbones(model).items():
         keys = {key for key in state if key.startswith(prefix)}
         if not keys or keys == backbone.layers.state_dict(prefix=prefix).keys():
             continue

@@ -42,7 +42,7 @@ def _from_version_2(header: Header) -> Header:
 
 
 def _from_version_3(header: Header) -> Header:
-    """Version 4 adds how the data was read."""
+    """Version 4 adds how the data was read. The offsets that it adds to a tuned head are zero in an older one."""
     return header | {"data_info": header["data_info"] and header["data_info"] | {"reader": None, "renames": {}}}
 
 

@@ -82,7 +82,7 @@ def fit_temperature(logits: Tensor, target: Tensor, prior: Tensor) -> float:
 
     Rows that are few, or all classified rightly, would drive T to an extreme, so a penalty holds it near 1.
     """
-    weights = _row_weights(target, prior)
+    weights = row_weights(target, prior)
 
     def cost(log_temperature: float) -> float:
         return _log_loss(logits / math.exp(log_temperature), target, weights) + _penalty(log_temperature)
@@ -93,7 +93,7 @@ def fit_temperature(logits: Tensor, target: Tensor, prior: Tensor) -> float:
 def estimate_prior(logits: Tensor, target: Tensor, assumed: Tensor, training: Tensor) -> Tensor:
     """Return the prior ``assumed · training^δ`` whose removal leaves the best logits for balanced classes."""
     balanced = torch.ones_like(training)
-    weights = _row_weights(target, balanced)
+    weights = row_weights(target, balanced)
 
     def log_prior(exponent: float) -> Tensor:
         return assumed.log() + exponent * training.log()
@@ -111,7 +111,7 @@ def estimate_prior(logits: Tensor, target: Tensor, assumed: Tensor, training: Te
     return log_prior(exponent).softmax(0)
 
 
-def _row_weights(target: Tensor, prior: Tensor) -> Tensor:
+def row_weights(target: Tensor, prior: Tensor) -> Tensor:
     """Return weights that give each class its share, and sum to the number of equal rows that they are worth."""
     weights = (prior / target.bincount(minlength=len(prior)).clamp_min(1))[target]
     return weights * weights.sum() / weights.square().sum()

@@ -47,6 +47,7 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
         classes_: The classes, sorted. For multi-label data, the numbers of ``y``'s columns.
         cv_results_: A DataFrame with one row for each method that was tried, the chosen one first. ``score`` is
             balanced accuracy or mAP, and ``low`` to ``high`` is the 95% interval of its ``difference`` from the best.
+            A method that was dropped after the first fold has NaN in these.
         thresholds_: For multi-label data, the probability from which each label is predicted. Otherwise None.
 
     Example:
@@ -103,7 +104,8 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
         self.thresholds_ = None
         if target.ndim == 2:
             self.thresholds_ = np.array(fitted.decisions.fitted("thresholds") or [0.5] * num_classes)
-        table = pd.DataFrame(fitted.record["candidates"], columns=_TABLE)
+        dropped = [row | {"tie": False, "chosen": False} for row in fitted.record["dropped"]]
+        table = pd.DataFrame(fitted.record["candidates"] + dropped, columns=_TABLE)
         self.cv_results_ = table.sort_values(["chosen", "score"], ascending=False, ignore_index=True)
         return self
 

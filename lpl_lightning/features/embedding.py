@@ -22,7 +22,7 @@ from lpl_lightning.data.loaders import Batches, FeatureBatches
 from lpl_lightning.data.transforms import Transform
 from lpl_lightning.features.cache import FeatureCache, image_key, image_keys, pipeline_key
 from lpl_lightning.features.runtimes import FLOAT, TORCH, Conversion, Encoder, describe_runtime, wanted_runtime
-from lpl_lightning.networks import Backbone, JoinedBackbones
+from lpl_lightning.networks import Backbone, JoinedBackbones, TransformersBackbone
 from lpl_lightning.networks.frozen import FrozenNetwork
 from lpl_lightning.utilities import distributed
 from lpl_lightning.utilities.messages import LPLError, inform
@@ -38,11 +38,13 @@ _IMAGES_PER_BLOCK = 2048
 class _Table:
     """A split's features as they arrive. Images with the same content share a key."""
 
-    def __init__(self, keys: list[str]) -> None:
+    def __init__(self, keys: list[str], tile: int, suffix: str) -> None:
         self.size = len(keys)
+        self.tile = tile
+        self.suffix = suffix  # it tells a tile's key from that of its whole image
         self.images_of: dict[str, list[int]] = defaultdict(list)
         for image, key in enumerate(keys):
-            self.images_of[key].append(image)
+            self.images_of[key + suffix].append(image)
         self.keys = list(self.images_of)
         self.missing = set(self.keys)
         self.features = np.zeros((self.size, 0), dtype=np.float32)
@@ -99,13 +101,16 @@ class Embedder:
         self.runtime = ""
         self.passes = 0
         self._core_seconds = 0.0
+        # Our own backbone's choice of features does not change what is converted and cached for it.
+        self._backbone = network if type(network) is TransformersBackbone else None
+        self._source = network if self._backbone is None else _with_both_blocks(self._backbone)
 
     def __call__(self, split: Split, name: str) -> Tensor:
         """Return float32 features (N, D) on the CPU."""
         return self._embed(split, name, image_keys(split)) if len(split) else torch.zeros(0, 0)
 
     def seconds_per_image(self, split: Split) -> float:
-        """Return the network's time for an image on this device, without decoding, whatever the cache has.
+        """Return the network's time for an image or a tile on this device, without decoding, whatever is cached.
 
         A converted network's was measured in its trial, and so is the same in every run.
         """
@@ -128,7 +133,16 @@ class Embedder:
             return JoinedBackbones.join(features)
         if not self.runtime:
             self._choose_runtime(split, keys)
-        table = _Table(keys)
+        backbone = self._backbone
+        if backbone is None:
+            return self._fill(_Table(keys, 0, ""), split, name)
+        width = backbone.tile_width(backbone.middle_block)
+        if backbone.grid == [1, 1]:
+            return self._fill(_Table(keys, 0, ""), split, name)[:, :width].contiguous()
+        tables = [_Table(keys, tile, f"{backbone.grid}{tile}") for tile in backbone.tiles]
+        return torch.cat([self._fill(each, split, f"{name} (tile {each.tile + 1})")[:, :width] for each in tables], 1)
+
+    def _fill(self, table: _Table, split: Split, name: str) -> Tensor:
         table.put(self.cache.read(table.keys))
         lacked_anywhere = set().union(*distributed.gather_objects(table.missing))
         if not lacked_anywhere:
@@ -171,20 +185,22 @@ class Embedder:
             images = [table.images_of[key][0] for key in keys]
             threads = max(_FEWEST_DECODING_THREADS, torch.get_num_threads()) if split.has_files else 1
             with ThreadPoolExecutor(threads) as pool:
-                features = self._compute(split, images, pool, bar)
+                features = self._compute(split, images, table.tile, pool, bar)
                 # A file may have been edited since it got its key, and a Dataset may give another view each time.
                 keys_now = list(pool.map(partial(image_key, split), images))
             table.put(zip(keys, features, strict=True))
-            unchanged = [at for at, key in enumerate(keys) if keys_now[at] == key]
+            unchanged = [at for at, key in enumerate(keys) if keys_now[at] + table.suffix == key]
             if unchanged:
                 self.cache.write([keys[at] for at in unchanged], features[unchanged])
 
-    def _compute(self, split: Split, images: list[int], pool: ThreadPoolExecutor, bar: Progress) -> np.ndarray:
+    def _compute(
+        self, split: Split, images: list[int], tile: int, pool: ThreadPoolExecutor, bar: Progress
+    ) -> np.ndarray:
         loaded = pool.map(partial(self._load, split), images)  # they are decoded while the network works
         batch_size = max(_BATCH_SIZE, 4 * torch.get_num_threads()) if self.runtime != TORCH else _BATCH_SIZE
         parts = []
         while batch := list(islice(loaded, batch_size)):
-            parts.append(self._encoder(self._as_input(batch)))
+            parts.append(self._encoder(self._as_input(batch, tile)))
             bar.advance(len(batch))
         self.passes += len(images)
         features = torch.cat(parts)
@@ -202,9 +218,11 @@ class Embedder:
         raw = raw_image(split, image, 2 * self.transform.size)  # a large JPEG is decoded at a fraction of its size
         return pil_to_tensor(self.transform.resize(raw)) if isinstance(raw, Image.Image) else torch.as_tensor(raw)
 
-    def _as_input(self, loaded: list[Tensor]) -> Tensor:
+    def _as_input(self, loaded: list[Tensor], tile: int = 0) -> Tensor:
         inputs = torch.stack(loaded).to(self.device)
-        return self.transform.finish(inputs) if self.transform is not None and inputs.dtype == torch.uint8 else inputs
+        if self.transform is not None and inputs.dtype == torch.uint8:
+            inputs = self.transform.finish(inputs)
+        return inputs if self._backbone is None else self._backbone.tile_of(inputs, tile)
 
     def _sample(self, split: Split) -> Tensor:
         """Return a few images from all over the split, as network input."""
@@ -212,13 +230,13 @@ class Embedder:
         return self._as_input([self._load(split, image) for image in images])
 
     def _choose_runtime(self, split: Split, keys: list[str]) -> None:
-        key = pipeline_key(self.network, self.transform, self.dtype)
+        key = pipeline_key(self._source, self.transform, self.dtype)
         runtime = wanted_runtime(self.network, self.device, self.dtype) if self._reads_images(split) else TORCH
         if runtime == FLOAT and _holds_most(FeatureCache(self.folder / key, must_store=False), keys):
             runtime = TORCH  # finishing with torch costs less than starting again
         if runtime != TORCH:
             folder = self.folder / "converted" / key
-            self._conversion = Conversion(self.network, runtime, self.dtype, folder, partial(self._sample, split))
+            self._conversion = Conversion(self._source, runtime, self.dtype, folder, partial(self._sample, split))
             verdict = self._conversion.verdict()
             runtime = verdict.runtime
             self._core_seconds = verdict.core_seconds
@@ -254,8 +272,15 @@ class Embedder:
     @cached_property
     def _encoder(self) -> Encoder:
         if self.runtime == TORCH:
-            return FrozenNetwork(self.network, self.device, self.dtype)
+            return FrozenNetwork(self._source, self.device, self.dtype)
         return self._conversion.encoder(self.runtime)
+
+
+def _with_both_blocks(backbone: TransformersBackbone) -> TransformersBackbone:
+    """Return a twin with the same weights, which gives all features of one tile."""
+    twin = copy.copy(backbone)
+    twin.use_features(middle_block=True)
+    return twin
 
 
 def _holds_most(cache: FeatureCache, keys: Sequence[str]) -> bool:

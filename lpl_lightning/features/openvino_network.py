@@ -107,6 +107,40 @@ def with_int8_weights(model: Any) -> Any:
     return model
 
 
+def with_int7_weights(model: Any) -> Any:
+    """Return a copy whose linear layers multiply integers on a processor without VNNI, where those above do not.
+
+    Each token is rounded to 8 bits between its own least and greatest value. The weights have 7 bits, since sums of
+    larger products would overflow there. The layers become convolutions, which alone have a fast kernel for this.
+    """
+    ops = import_openvino().opset13
+    model = model.clone()
+    rounded = cache(_rounded_tokens)  # query, key and value share their input
+    layers = list(filter(_is_linear_over_tokens, model.get_ordered_ops()))
+    for layer in layers[_FIRST_LAYERS_IN_FLOAT:]:
+        weight = layer.input_value(1).get_node().data
+        weight = weight if layer.get_attributes()["transpose_b"] else weight.T
+        scale = np.maximum(np.abs(weight).max(1) / 63, 1e-12, dtype=np.float32)[:, None, None, None]
+        steps = np.round(weight[:, :, None, None] / scale)
+        kernel = ops.multiply(ops.convert(ops.constant(steps.astype(np.int8)), "f32"), scale)
+        tokens, low, span = rounded(layer.input_value(0))
+        products = ops.convolution(tokens, kernel, [1, 1], [0, 0], [0, 0], [1, 1])
+        products = ops.reshape(ops.transpose(products, [0, 2, 3, 1]), list(layer.get_output_shape(0)), False)
+        restored = ops.add(ops.multiply(products, span), ops.multiply(low, (steps * scale).sum((1, 2, 3))))
+        layer.output(0).replace(restored.output(0))
+    return model
+
+
+def _rounded_tokens(tokens: Any) -> tuple[Any, Any, Any]:
+    """Return them from 0 to 1 in 256 steps, as an image of one row, and each one's least value and span."""
+    ops = import_openvino().opset13
+    low = ops.reduce_min(tokens, [-1], True)
+    span = ops.maximum(ops.subtract(ops.reduce_max(tokens, [-1], True), low), np.float32(1e-6))
+    steps = ops.fake_quantize(ops.divide(ops.subtract(tokens, low), span), *np.float32([0, 1, 0, 1]), 256)
+    row = ops.reshape(steps, [1, 1, -1, tokens.get_shape()[-1]], False)
+    return ops.transpose(row, [0, 3, 1, 2]), low, span
+
+
 def save(model: Any, path: Path) -> None:
     """Write one archive, whose checksums expose damage."""
     with atomic_write(path) as file, tempfile.TemporaryDirectory(dir=path.parent) as folder:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -29,9 +30,11 @@ Encoder = Callable[[Tensor], Tensor]
 TORCH = "torch"
 FLOAT = "openvino"
 INT8 = "openvino-int8-v1"  # it names cache folders: raise it when the rounding changes
+INT8_WITHOUT_VNNI = "openvino-int7-v1"
+_ROUNDING = {INT8: openvino_network.with_int8_weights, INT8_WITHOUT_VNNI: openvino_network.with_int7_weights}
 
 _FEWEST_LINEAR_WEIGHTS = 10_000_000  # a smaller network, or one of convolutions, would not repay its conversion
-_LEAST_COSINE = {INT8: 0.99, FLOAT: 0.997}
+_LEAST_COSINE = {INT8: 0.99, INT8_WITHOUT_VNNI: 0.99, FLOAT: 0.997}
 _TIMING_NOISE = 1.1
 _TIMING_ROUNDS = 4
 _CPU = torch.device("cpu")
@@ -107,7 +110,7 @@ class Conversion:
             return Verdict(TORCH, 0.0)
         with claiming(path.with_suffix(".lock")):
             verdict = read_record(path, Verdict)
-            if verdict is None or verdict.runtime not in (TORCH, FLOAT, INT8):
+            if verdict is None or verdict.runtime not in (TORCH, FLOAT, *_ROUNDING):
                 verdict = self._hold_trial()
                 with suppress(OSError):  # the cache of features names a disk that cannot be written to
                     write_text(path, json.dumps(asdict(verdict)))
@@ -135,7 +138,10 @@ class Conversion:
         models = {}
         encoders: dict[str, Encoder] = {}
         faults = {}
-        for runtime in dict.fromkeys([self.wanted, FLOAT]):
+        wanted = [self.wanted]
+        if self.wanted == INT8 and self.dtype == torch.float32:  # every processor with bf16 has VNNI
+            wanted.append(INT8_WITHOUT_VNNI)
+        for runtime in dict.fromkeys([*wanted, FLOAT]):
             try:
                 models[runtime] = _in_precision(converted(), runtime)
                 encoder = openvino_network.OpenVINONetwork(models[runtime], self.dtype)
@@ -155,13 +161,19 @@ class Conversion:
         chosen = next(runtime for runtime in seconds if seconds[runtime] <= _TIMING_NOISE * min(seconds.values()))
         if chosen != TORCH:
             self._keep(models[chosen])
-        if chosen == self.wanted:
+        if chosen in wanted:
             return Verdict(chosen, seconds[chosen])
         fault = faults.get(self.wanted, "is slower on this processor")
         return Verdict(chosen, seconds[chosen], f"For {name}, {describe_runtime(self.wanted, self.dtype)} {fault}.")
 
     def _keep(self, model: Any) -> None:
-        with suppress(OSError, RuntimeError):  # it is then converted again next time
+        """Save it, and remove what killed processes have left. If that fails, it is converted again next time."""
+        conversions = self.folder.parent
+        with suppress(OSError, RuntimeError), claiming(conversions / "saving.lock"):
+            for folder in conversions.glob("*/tmp*"):
+                shutil.rmtree(folder)
+            for file in conversions.glob("*/.*.zip.*.partial"):
+                file.unlink()
             openvino_network.save(model, self._path(".zip"))
 
     def _path(self, suffix: str) -> Path:
@@ -175,7 +187,7 @@ def describe_runtime(runtime: str, dtype: torch.dtype) -> str:
     >>> describe_runtime(INT8, torch.float32), describe_runtime(TORCH, torch.bfloat16)
     ('OpenVINO in int8', 'torch in bfloat16')
     """
-    precision = "int8" if runtime == INT8 else str(dtype).removeprefix("torch.")
+    precision = "int8" if runtime in _ROUNDING else str(dtype).removeprefix("torch.")
     return f"{'torch' if runtime == TORCH else 'OpenVINO'} in {precision}"
 
 
@@ -186,7 +198,7 @@ def _in_float32(network: nn.Module, inputs: Tensor) -> Tensor:
 
 
 def _in_precision(model: Any, runtime: str) -> Any:
-    return openvino_network.with_int8_weights(model) if runtime == INT8 else model
+    return _ROUNDING[runtime](model) if runtime in _ROUNDING else model
 
 
 def _core_seconds(encoders: dict[str, Encoder], inputs: Tensor) -> dict[str, float]:

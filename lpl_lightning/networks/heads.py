@@ -1,5 +1,7 @@
 """Heads: features in, logits out. They get their parameters once the number of classes is known."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -20,6 +22,7 @@ class Head(Part, nn.Module):
 
     Attributes:
         class_scales: Factors (C,) on the logits in eval mode, which tuning fits. Other heads have None.
+        class_offsets: Likewise, terms (C,) that are then added.
         task: The only task that the head suits, or None for both.
         learns_from_labels: Set it to have :meth:`observe` called with each training batch.
     """
@@ -28,12 +31,14 @@ class Head(Part, nn.Module):
     learns_from_labels: bool = False
     last: nn.Linear
     class_scales: Tensor | None
+    class_offsets: Tensor | None
 
     def __init__(self, *, in_features: int | None = None) -> None:
         super().__init__()
         self.in_features = in_features
         self.neck: nn.Module = nn.Identity()
         self.register_buffer("class_scales", None)
+        self.register_buffer("class_offsets", None)
 
     def build(self, in_features: int, num_classes: int) -> None:
         """Create ``self.last`` and, if there is one, ``self.neck``."""
@@ -60,7 +65,14 @@ class Head(Part, nn.Module):
             logits = self.logits(features)
         if self.class_scales is not None and not self.training:
             logits = logits * self.class_scales
+        if getattr(self, "class_offsets", None) is not None and not self.training:  # an older pickle has none
+            logits = logits + self.class_offsets
         return logits, features
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if self.class_offsets is not None:  # older heads have none
+            state_dict.setdefault(f"{prefix}class_offsets", torch.zeros_like(self.class_offsets))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
 class LinearHead(Head):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
@@ -27,6 +28,7 @@ from lpl_lightning.utilities.messages import (
 from lpl_lightning.utilities.parts import replace_arguments
 
 _USE_AN_IMAGE_MODEL = "Choose an image model, such as facebook/dinov2-small."
+_MIDDLE_DEPTH = 0.75
 # Labels of the original task, and settings through which a stored config could name code to fetch.
 _LEFT_OUT = ("id2label", "label2id", "label_names", "auto_map", "attn_implementation", "experts_implementation")
 
@@ -35,7 +37,7 @@ class TransformersBackbone(PretrainedBackbone):
     """A Hugging Face vision model without its classifier. Of an image-text model such as CLIP it is the image half.
 
     A transformer's features are its class token joined to the mean of its patch tokens. Other models give their pooled
-    output. Code that comes with a model is never run.
+    output. Code that comes with a model is never run. Tuning may add more: see :meth:`use_features`.
 
     Args:
         name: Its name on huggingface.co, or a folder written by ``save_pretrained``. ``owner/model@revision`` pins a
@@ -70,6 +72,7 @@ class TransformersBackbone(PretrainedBackbone):
                 blueprint["pooled_token"] = True
         else:
             layers = build_layers(blueprint)
+        self._block_widths = [0, 0]
         self.follow(blueprint)
         self._tokens_before_patches = _tokens_before_patches(layers)
         if self._tokens_before_patches and isinstance(getattr(layers, "pooler", None), nn.Module):
@@ -84,7 +87,7 @@ class TransformersBackbone(PretrainedBackbone):
         if images.shape[0] == 0:  # attention cannot infer its shapes; the blank image keeps the parameters in the graph
             return self.forward(images.new_zeros(1, *images.shape[1:]))[:0]
         try:
-            features = self._pooled(self._run(images))
+            features = torch.cat([self._features(self.tile_of(images, tile)) for tile in self.tiles], dim=1)
         except (ValueError, RuntimeError) as error:
             self._explain_wrong_size(images, error)
             raise
@@ -97,9 +100,38 @@ class TransformersBackbone(PretrainedBackbone):
         """Take input and give features as this blueprint says. Stored weights need the one they were trained with."""
         self._blueprint = blueprint
         replace_arguments(self, blueprint=blueprint)
-        self.input_size = blueprint["size"]
+        self.middle_block: bool = blueprint.get("middle_block", False)
+        self.grid: list[int] = blueprint.get("grid", [1, 1])
+        self.tiles: list[int] = blueprint.get("tiles", [0])
+        self.input_size = blueprint["size"] * self.grid[1]
         self.input_mean = tuple(blueprint["mean"])
         self.input_std = tuple(blueprint["std"])
+        if type(self) is TransformersBackbone:  # a subclass may give features of another width
+            self.num_features = len(self.tiles) * self.tile_width(self.middle_block)
+
+    def use_features(self, *, middle_block: bool, grid: Sequence[int] = (1, 1), tiles: Sequence[int] = (0,)) -> None:
+        """Say which features to give. Checkpoints remember it.
+
+        Args:
+            middle_block: Join the features of the block three quarters up the network to those of the last.
+            grid: The rows and columns of tiles in an image, as a file of more than three channels is shown.
+            tiles: Those to embed, each apart from the others. They are counted from 0, row by row.
+        """
+        chosen = {"middle_block": middle_block, "grid": list(grid), "tiles": list(tiles)}
+        self.follow(self._blueprint | chosen)
+
+    def tile_width(self, middle_block: bool) -> int:
+        """Return the number of one tile's features. The last block's come first."""
+        return sum(self._block_widths[: 1 + middle_block])
+
+    def tile_of(self, images: Tensor, tile: int) -> Tensor:
+        """Cut one tile out of each image, and make it square."""
+        rows, columns = self.grid
+        if columns == 1:
+            return images
+        row, column = divmod(tile, columns)
+        part = images.chunk(rows, dim=2)[row].chunk(columns, dim=3)[column]
+        return F.interpolate(part, self._blueprint["size"], mode="bilinear")
 
     def named_weights(self, name: str) -> Mapping[str, Tensor]:
         if name != "DEFAULT":
@@ -132,10 +164,23 @@ class TransformersBackbone(PretrainedBackbone):
         made_up = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
         return {key: value for key, value in model.state_dict().items() if key not in made_up}
 
-    def _run(self, images: Tensor) -> Any:
+    def _run(self, images: Tensor, **options: bool) -> Any:
         if self._blueprint.get("bgr"):
             images = images.flip(1)
-        return self.layers(pixel_values=in_device_layout(images), **self._options)
+        return self.layers(pixel_values=in_device_layout(images), **self._options, **options)
+
+    def _features(self, images: Tensor) -> Tensor:
+        if not (self.middle_block and self._block_widths[1]):
+            return self._pooled(self._run(images))
+        output = self._run(images, output_hidden_states=True)
+        return torch.cat([self._pooled(output), self._pooled_middle(output.hidden_states)], dim=1)
+
+    def _pooled_middle(self, states: Sequence[Tensor]) -> Tensor:
+        hidden = states[round(_MIDDLE_DEPTH * (len(states) - 1))]
+        tokens = hidden if hidden.ndim == 3 else hidden.flatten(2).mT
+        tokens = F.layer_norm(tokens, [int(tokens.shape[2])])
+        mean = tokens[:, self._tokens_before_patches :].mean(1)
+        return torch.cat([tokens[:, 0], mean], dim=1) if self._tokens_before_patches else mean
 
     def _pooled(self, output: Any) -> Tensor:
         hidden = output.last_hidden_state
@@ -147,15 +192,20 @@ class TransformersBackbone(PretrainedBackbone):
             return output.pooler_output.flatten(1)
         return hidden.mean(1) if hidden.ndim == 3 else hidden.mean((2, 3))
 
+    @torch.no_grad()
     def _measure_output(self) -> None:
         """Configs name their width in many ways, so a blank image is sent through."""
         self.eval()
-        with (
-            explaining(Exception, f"{self.name} does not turn an RGB image into features", _USE_AN_IMAGE_MODEL),
-            torch.no_grad(),
-        ):
-            output = self._run(torch.zeros(1, 3, self.input_size, self.input_size))
-            self.num_features = self._pooled(output).shape[1]
+        blank = torch.zeros(1, 3, self._blueprint["size"], self._blueprint["size"])
+        with explaining(Exception, f"{self.name} does not turn an RGB image into features", _USE_AN_IMAGE_MODEL):
+            try:
+                output = self._run(blank, output_hidden_states=True)
+                middle_width = self._pooled_middle(output.hidden_states).shape[1]
+            except Exception:  # not every model shows its inner blocks
+                output = self._run(blank)
+                middle_width = 0
+            self._block_widths = [self._pooled(output).shape[1], middle_width]
+        self.num_features = len(self.tiles) * self.tile_width(self.middle_block)
         self.needs_input_size = output.last_hidden_state.ndim == 3
         self.train()
 

@@ -27,7 +27,7 @@ from lpl_lightning.modules.base import StepState
 from lpl_lightning.prediction.options import PredictOptions
 from lpl_lightning.prediction.rows import PredictionTable
 from lpl_lightning.tuning.frozen import reads_features
-from lpl_lightning.utilities import files
+from lpl_lightning.utilities import compat, files
 from lpl_lightning.utilities.hardware import default_device, embedding_dtype
 from lpl_lightning.utilities.messages import LPLError, inform
 from lpl_lightning.utilities.parts import NotDescribableError, Spec, rebuild
@@ -74,6 +74,10 @@ class TrainedModel:
         self.class_names = module.known_data.class_names
         self.stored_data = data
         self._dtype = dtype
+        self._embedders: dict[object, Embedder] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_embedders": {}}
 
     def predict(
         self,
@@ -153,11 +157,14 @@ class TrainedModel:
         return data
 
     def _feature_batches(self, batch_size: int, images: Batches, name: str) -> FeatureBatches:
+        """Keep the compiled network for the next call, as long as the process and the weights are the same."""
         module: Any = self.module
         cache = feature_folder(module.tuning.cache)
-        embed = Embedder(
+        state = (os.getpid(), cache, compat.versions_of(module.network), images.split.has_dataset)
+        embed = self._embedders.get(state) or Embedder(
             module.network, images.transform, cache, device=module.device, dtype=self._dtype, must_store=False
         )
+        self._embedders = {state: embed}
         return feature_batches(embed, images, name, batch_size)
 
     @torch.no_grad()

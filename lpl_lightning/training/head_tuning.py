@@ -19,6 +19,9 @@ class HeadTuning(Part):
         cache: The folder for features. None is ``lpl_lightning/features`` under ``$XDG_CACHE_HOME`` or ``~/.cache``.
         emphasise_rare: While adapters train on single-label data with the chosen method, draw rare classes more often,
             and take from each image's logit what the head owes to having seen it.
+        choose_features: Let cross-validation join a middle block's features to the last one's, and pick among more
+            than three channels, which are then embedded apart. It is for a ``TransformersBackbone`` or a
+            ``BackboneChoice``: other networks have one set of features.
     """
 
     def __init__(
@@ -29,6 +32,7 @@ class HeadTuning(Part):
         steps: int | None = None,
         cache: str | Path | None = None,
         emphasise_rare: bool = False,
+        choose_features: bool = False,
     ) -> None:
         check_range("folds", folds, 2)
         check_range("max_images", max_images, 1)
@@ -38,3 +42,4 @@ class HeadTuning(Part):
         self.steps = steps
         self.cache = cache
         self.emphasise_rare = emphasise_rare
+        self.choose_features = choose_features

@@ -9,11 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.functional.folds import fold_masks
+from lpl_lightning.functional.folds import counts_of, fold_masks
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
 from lpl_lightning.tuning.head_training import Method, default_steps, in_parts, train_head
+from lpl_lightning.tuning.offsets import fit_offsets
 
 _MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept in float16, to halve the memory
 
@@ -54,6 +55,7 @@ class HeadTrainer:
     steps: int | None
     draws: Draws
     seed: int
+    fits_offsets: bool
 
     @property
     def num_classes(self) -> int:
@@ -85,6 +87,7 @@ class CrossValidation:
     def __init__(self, examples: FeatureRows, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
         self.examples = examples
         self.trainer = trainer
+        self.counts = counts_of(examples.target, trainer.num_classes)
         self.held_out = fold_masks(examples.target, examples.groups, num_folds, trainer.seed)
         self.target = examples.target.clone()
         for held in self.held_out if self.target.ndim == 1 else ():
@@ -108,26 +111,46 @@ class CrossValidation:
         for feature_map in self._maps:
             feature_map.shrinkage.fill_(shrinkage)
 
-    def logits(self, method: Method, rate: float, after_fold: Callable[[], None]) -> Tensor:
-        """Return the out-of-fold logits (N, C) of a trained head."""
+    def logits(
+        self, method: Method, rate: float, after_fold: Callable[[], None], first: Tensor | None = None
+    ) -> Tensor:
+        """Return the out-of-fold logits (N, C) of a trained head. ``first`` are the first fold's, if they are known."""
         logits = torch.empty(len(self.examples), self.trainer.num_classes)
         for fold, held in enumerate(self.held_out):
-            head, _ = self.trainer.train(self._mapped(fold, ~held), method, rate)
-            held_out = self._mapped(fold, held).features
-            logits[held] = in_parts(lambda rows, head=head: head(rows)[0], held_out)  # type: ignore[misc]
-            after_fold()
+            logits[held] = self.fold_logits(fold, method, rate, after_fold) if fold or first is None else first
         return logits
 
-    def corrected(self, logits: Tensor, power: float) -> Tensor:
+    def fold_logits(self, fold: int, method: Method, rate: float, after_fold: Callable[[], None]) -> Tensor:
+        """Return those of one fold."""
+        held = self.held_out[fold]
+        head, _ = self.trainer.train(self._mapped(fold, ~held), method, rate)
+        after_fold()
+        return in_parts(lambda rows: head(rows)[0], self._mapped(fold, held).features)
+
+    def scaled(self, logits: Tensor, power: float) -> Tensor:
         """Multiply out-of-fold logits by each fold's attenuation, to this power."""
         if not power:
             return logits
-        corrected = torch.empty_like(logits)
+        scaled = torch.empty_like(logits)
         for fold, held in enumerate(self.held_out):
-            if fold not in self._attenuations:
-                learnt = self._mapped(fold, ~held)
-                self._attenuations[fold] = attenuation(learnt.features, learnt.target, self.trainer.num_classes)
-            corrected[held] = logits[held] * self._attenuations[fold] ** power
+            scaled[held] = logits[held] * self.attenuation(fold) ** power
+        return scaled
+
+    def attenuation(self, fold: int) -> Tensor:
+        if fold not in self._attenuations:
+            learnt = self._mapped(fold, ~self.held_out[fold])
+            self._attenuations[fold] = attenuation(learnt.features, learnt.target, self.trainer.num_classes)
+        return self._attenuations[fold]
+
+    def corrected(self, logits: Tensor, power: float) -> Tensor:
+        """Scale out-of-fold logits, and add to each fold's the offsets that were fitted on the other folds'."""
+        scaled = self.scaled(logits, power)
+        if not self.trainer.fits_offsets:
+            return scaled
+        corrected = torch.empty_like(scaled)
+        for held in self.held_out:
+            offsets, _ = fit_offsets(scaled, self.target.masked_fill(held, IGNORE_INDEX), self.counts)
+            corrected[held] = scaled[held] + offsets
         return corrected
 
     def nearest_mean_cosines(self) -> Tensor:

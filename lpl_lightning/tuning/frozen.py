@@ -1,7 +1,7 @@
 """What ``tuning=`` does to a classifier under a Trainer: it chooses the backbone, and fits the head on features."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +11,12 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
+from lpl_lightning.checkpoints.contents import follow_blueprints
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.loaders import Batches, FeatureBatches
 from lpl_lightning.data.sampling import Draw, Sampling, SquareRootSampling
-from lpl_lightning.data.transforms import Transform
+from lpl_lightning.data.transforms import ScaledPhotos, Transform
 from lpl_lightning.decisions.rule import DecisionRule
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder, feature_batches
@@ -23,14 +24,14 @@ from lpl_lightning.functional.targets import Task
 from lpl_lightning.modules import binding
 from lpl_lightning.modules.fitting import Fitting
 from lpl_lightning.modules.subclassing import note_calls, overrides
-from lpl_lightning.networks import Backbone, BackboneChoice, Head
+from lpl_lightning.networks import Backbone, BackboneChoice, Head, TransformersBackbone
 from lpl_lightning.networks.feature_maps import feature_map_for
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.training.evaluation import held_out_results, on_device, plain_scores, validating
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import shuffled
-from lpl_lightning.tuning.race import race
+from lpl_lightning.tuning.race import Race
 from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins, square_root_offsets
 from lpl_lightning.tuning.search import FittedHead, fit_head, rehearse
 from lpl_lightning.tuning.table import record_as_text
@@ -38,6 +39,8 @@ from lpl_lightning.utilities import compat, distributed
 from lpl_lightning.utilities.hardware import embedding_dtype
 from lpl_lightning.utilities.messages import LPLError, show, warn
 from lpl_lightning.utilities.parts import arguments_of, describe, rebuild, replace_arguments
+
+_MOST_TILES = 16  # each takes a pass through the network
 
 
 def reads_features(model: Any) -> bool:
@@ -54,7 +57,7 @@ class FrozenFitting(Fitting):
     def __init__(self, settings: HeadTuning) -> None:
         super().__init__()
         self.settings = settings
-        self._race: list[dict[str, Any]] | None = None
+        self._chosen: dict[str, Any] = {}  # the record of the backbone's race, and of its features
         self._emphasis: Callable[[Tensor, Tensor], Tensor] | None = None
         self._given_epochs: tuple[Any, Any] | None = None
 
@@ -89,16 +92,21 @@ class FrozenFitting(Fitting):
         return logits if self._emphasis is None else self._emphasis(logits, target)
 
     def choices(self, model: Any) -> dict[str, Any]:
-        return {} if self._race is None else {"network": describe(model.network)}
+        return {"network": describe(model.network)} if self._chosen else {}
 
     def restore_choices(self, model: Any, arguments: dict[str, Any]) -> None:
         if isinstance(model.network, BackboneChoice) and arguments.get("network") is not None:
             with loading_weights("never"), torch.random.fork_rng(devices=[]):
                 self._use_network(model, rebuild(arguments["network"]))
+        width = getattr(model.network, "num_features", None)
+        follow_blueprints(model, arguments.get("network"))
+        if width != getattr(model.network, "num_features", None) and hasattr(model.head, "last"):
+            del model.head.last  # it is built anew, for the stored choice of features
+            model.head.neck = nn.Identity()
 
     def restore_record(self, model: Any) -> None:
         record = model.tuning_record or {}
-        self._race = record.get("race")
+        self._chosen = {key: record[key] for key in ("race", "features") if key in record}
         if model.chooses_method and "loss" in record:
             model.use_method(rebuild(record["perturbation"]), rebuild(record["loss"]))
 
@@ -115,7 +123,7 @@ class FrozenFitting(Fitting):
             data.in_place_of_shuffling = SquareRootSampling()
 
     def check_training_data(self, trainer: Trainer, model: Any) -> None:
-        """Also choose the backbone, which the head's size depends on."""
+        """Also choose the backbone and its features, which the head's size depends on."""
         data = compat.current_datamodule(trainer)
         if not isinstance(data, ImageDataModule):
             raise LPLError(
@@ -123,7 +131,7 @@ class FrozenFitting(Fitting):
             )
         model.check_classes(data.task, data.class_names)
         super().check_training_data(trainer, model)
-        if isinstance(model.network, BackboneChoice):
+        if isinstance(model.network, BackboneChoice) or self._chooses_features(model):
             self._choose_backbone(trainer, model, data)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -182,23 +190,29 @@ class FrozenFitting(Fitting):
         embed = self._embedder(trainer, trainer.lightning_module.network, images.transform, must_store=False)
         return feature_batches(embed, images, name, batch_size)
 
+    def _chooses_features(self, model: Any) -> bool:
+        """A head that has its width, or a subclass's own ``forward``, relies on the features as they are."""
+        is_bound = hasattr(model.head, "last") or model.head.in_features or overrides(model, "forward")
+        is_ours = type(model.network) in (TransformersBackbone, BackboneChoice)
+        return self.settings.choose_features and is_ours and not is_bound
+
     def _choose_backbone(self, trainer: Trainer, model: Any, data: ImageDataModule) -> None:
+        train = data.splits["train"]
+
         def embedder_for(network: Backbone) -> Embedder:
-            data.transform_choice.choose(data.splits["train"], network, None)
+            data.transform_choice.choose(train, network, None)
             return self._embedder(trainer, network, data.transform, must_store=True)
 
-        winner, self._race = race(
-            model.network,
-            data.splits["train"],
-            embedder_for,
-            multilabel=data.task == "multi_label",
-            pairs=model.adapters is None,
-            folds=self.settings.folds,
-            seed=data.seed % 2**32,
-            all_images=sum(map(len, data.splits.values())),
-        )
-        data.transform_choice.choose(data.splits["train"], winner, None)
-        self._use_network(model, winner)
+        channels = _channels_apart(model, data) if self._chooses_features(model) else None
+        race = Race(train, embedder_for, data.task == "multi_label", self.settings.folds, data.seed % 2**32, channels)
+        if isinstance(model.network, BackboneChoice):
+            all_images = sum(map(len, data.splits.values()))
+            winner, self._chosen = race.of_backbones(model.network, all_images, pairs=model.adapters is None)
+            self._use_network(model, winner)
+        else:
+            with _without_adapters(model):
+                self._chosen = race.of_features(model.network)
+        data.transform_choice.choose(train, model.network, None)
 
     def _fit_head(self, trainer: Trainer, model: Any, data: ImageDataModule) -> None:
         """Embed the training images, and fit a copy of the head. Every process gets the result."""
@@ -210,7 +224,7 @@ class FrozenFitting(Fitting):
             distributed.run_on_first(partial(rehearse, model.head, given, target))
         if not getattr(model.network, "is_pretrained", True):
             warn("The frozen network has random weights. For pretrained ones: --model.network.weights DEFAULT.")
-        with nullcontext() if model.adapters is None else model.adapters.detached():
+        with _without_adapters(model):
             features = self._embedder(trainer, model.network, images.transform, must_store=True)(images.split, "train")
 
         def sampled(rows: Tensor, epoch: int) -> Tensor:
@@ -226,6 +240,7 @@ class FrozenFitting(Fitting):
             head=model.head,
             method=given,
             decisions=model.decisions if model.adapters is None else None,  # adapters are about to change the logits
+            offsets=model.adapters is None,
             draws=sampled if data.sampling_given else shuffled,
             sampling=data.sampling,
             seed=data.seed % 2**32,
@@ -236,9 +251,7 @@ class FrozenFitting(Fitting):
     def _hand_over(self, fitted: FittedHead, model: Any, given: head_training.Method | None, features: Tensor) -> None:
         """Give the classifier the head, the method, the decisions and the record."""
         model.head.load_state_dict(fitted.head.state_dict())  # copied in: the optimiser and DDP hold the parameters
-        record: dict[str, Any] = fitted.record | {"scores": {}}
-        if self._race is not None:
-            record["race"] = self._race
+        record: dict[str, Any] = fitted.record | self._chosen | {"scores": {}}
         if given is None:
             model.use_method(fitted.method.perturbation, fitted.method.loss)
             record |= {"perturbation": describe(model.perturbation), "loss": describe(model.loss)}
@@ -257,6 +270,23 @@ class FrozenFitting(Fitting):
         model.tuning_record = record
         model.out_of_fold = fitted.out_of_fold
         show("", record_as_text(record), "")
+
+
+def _without_adapters(model: Any) -> AbstractContextManager[None]:
+    return nullcontext() if model.adapters is None else model.adapters.detached()
+
+
+def _channels_apart(model: Any, data: ImageDataModule) -> list[str]:
+    """Name the tiles to embed apart, or give one name for the whole image.
+
+    Tiles stay together if the user has set the size of the input, or if adapters train on crops of it.
+    """
+    intensity = data.splits["train"].intensity
+    given = data.transform_choice.given
+    follows_network = given is None or (type(given) is ScaledPhotos and arguments_of(given)["size"] is None)
+    if intensity is None or intensity.num_tiles > _MOST_TILES or not follows_network or model.adapters is not None:
+        return ["all"]
+    return intensity.tile_names
 
 
 def _leaves_the_order_to_us(data: ImageDataModule) -> bool:

@@ -113,7 +113,7 @@ def train_head(
     The start from the class means is the prior, and a low ``rate`` is the regularisation: it keeps the head near them.
     """
     head = copy.deepcopy(template).train().requires_grad_(True)
-    head.class_scales = None
+    head.class_scales = head.class_offsets = None
     start_from_class_means(head, rows, target)
     optimizer = _optimizer(head, method, rate, multilabel=target.ndim == 2)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
@@ -231,6 +231,7 @@ def build_with_map(head: Head, feature_map: FeatureMap, num_classes: int) -> Hea
     head.build(feature_map.out_features, num_classes)
     if isinstance(feature_map, Whitening):
         head.class_scales = torch.ones(num_classes)
+        head.class_offsets = torch.zeros(num_classes)
     return join(feature_map, head)
 
 

@@ -1,4 +1,4 @@
-"""Choosing the backbone: the candidates embed a sample of the training images, and are cross-validated on it."""
+"""Choosing the backbone and its features, by cross-validation on a sample of the training images."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.data.images.intensity import grid_of
 from lpl_lightning.features.embedding import Embedder
 from lpl_lightning.functional.folds import copies_as_groups, places_in_class, positives_of
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Backbone, BackboneChoice, JoinedBackbones, TransformersBackbone
 from lpl_lightning.networks.pretrained import Repository
 from lpl_lightning.tuning.cross_validation import CrossValidation, FeatureRows, HeadTrainer, shuffled
+from lpl_lightning.tuning.feature_choice import MOST_FEATURES, FeatureChoice, choose_features, score_of
 from lpl_lightning.tuning.head_training import COSINE_SCALE, taken_apart, task_of, usual_head
 from lpl_lightning.tuning.search import CORRECTIONS
 from lpl_lightning.tuning.table import race_as_text
@@ -46,70 +48,122 @@ class _Entry:
 
     @property
     def score(self) -> float | None:
-        if self.scores is None:
-            return None
-        return self.scores.headline["map" if self.scores.multilabel else "balanced_top1"].value
+        return None if self.scores is None else score_of(self.scores)
 
     @property
     def merit(self) -> float:
         return merit(self.score or 0, sum(weight.numel() for member in self.members for weight in member.parameters()))
 
 
-def race(
-    choice: BackboneChoice,
-    split: Split,
-    embedder_for: Callable[[Backbone], Embedder],
-    *,
-    multilabel: bool,
-    pairs: bool,
-    folds: int,
-    seed: int,
-    all_images: int,
-) -> tuple[Backbone, list[dict[str, Any]]]:
-    """Return the winner, and a row of plain data for each candidate. All processes call it, and get the same winner.
+@dataclass
+class Race:
+    """All processes hold it together, and get the same winner.
 
-    A first round drops the candidates that are clearly behind. The others, and their pairs, meet on a larger sample.
-
-    Args:
-        choice: The candidates.
+    Attributes:
         split: The training images.
         embedder_for: Gives a candidate's embedder.
         multilabel: Whether the score is mAP, and not balanced top-1.
-        pairs: Whether two candidates may win together.
         folds: Of the cross-validation.
         seed: Of the samples and the folds.
-        all_images: How many images the winner will embed, for the estimate of the time.
+        channels: What each tile of an image shows. None leaves the candidates' features as they are.
     """
-    networks, left_out = _obtain(choice)
-    embedders = {network: embedder_for(network) for network in networks}
-    target = split.labels.target(multilabel)
-    samples = samples_of_rounds(target, seed)
-    first_sample = split.take(samples[0].numpy())
-    entries = [_Entry([network], embedders[network].seconds_per_image(first_sample)) for network in networks]
-    _announce_time(entries, len(samples[0]), all_images, pairs=pairs)
 
-    running = list(entries)
-    for rows in samples:
-        if len(running) == 1:
-            break
-        sample = split.take(rows.numpy())
-        features = {entry.members[0]: embedders[entry.members[0]](sample, "sample") for entry in running}
-        is_last = rows is samples[-1]
-        if is_last and pairs:
-            joined = _pairs_of(running)
-            entries += joined
-            running += joined
-        scores = distributed.run_on_first(partial(_scores_of, running, features, sample, target[rows], folds, seed))
-        for entry, own_scores in zip(running, scores, strict=True):
-            entry.scores = own_scores
-        if not is_last:
-            running = _without_stragglers(running, len(rows))
+    split: Split
+    embedder_for: Callable[[Backbone], Embedder]
+    multilabel: bool
+    folds: int
+    seed: int
+    channels: list[str] | None
 
-    winner = max(running, key=lambda entry: entry.merit)
-    table = [_row(each.name, each.score, each.seconds_per_image, each.note, each is winner) for each in entries]
-    table += [_row(name, None, None, reason, False) for name, reason in left_out.items()]
-    inform(f"\n{race_as_text(table, 'map' if multilabel else 'balanced_top1')}\n")
-    return winner.members[0] if len(winner.members) == 1 else JoinedBackbones(list(winner.members)), table
+    def __post_init__(self) -> None:
+        self._target = self.split.labels.target(self.multilabel)
+        self._samples = samples_of_rounds(self._target, self.seed)
+        self._embedders: dict[TransformersBackbone, Embedder] = {}
+        self._choices: dict[TransformersBackbone, FeatureChoice] = {}
+
+    def of_features(self, network: TransformersBackbone) -> dict[str, Any]:
+        """Make the network give its best features, and return a record of the choice."""
+        self._enter(network)
+        self._hold_round([_Entry([network], 0.0)], self._samples[-1])
+        return {"features": self._settle([network])}
+
+    def of_backbones(self, choice: BackboneChoice, all_images: int, *, pairs: bool) -> tuple[Backbone, dict[str, Any]]:
+        """Return the winner, and a record of the choice.
+
+        A first round drops the candidates that are clearly behind. The others and their pairs meet on a larger sample.
+
+        Args:
+            choice: The candidates.
+            all_images: How many images the winner will embed, for the estimate of the time.
+            pairs: Whether two candidates may win together.
+        """
+        networks, left_out = _obtain(choice)
+        first, last = self._samples[0], self._samples[-1]
+        sample = self.split.take(first.numpy())
+        entries = [_Entry([each], self._enter(each).seconds_per_image(sample) * len(each.tiles)) for each in networks]
+        _announce_time(entries, len(first), all_images, pairs=pairs)
+
+        running = list(entries)
+        if len(running) > 1 and first is not last:
+            self._hold_round(running, first)
+            running = _without_stragglers(running, len(first))
+        joined = _pairs_of(running) if pairs else []
+        entries += joined
+        running += joined
+        if len(running) > 1 or self.channels is not None:
+            self._hold_round(running, last)
+
+        winner = max(running, key=lambda entry: entry.merit)
+        table = [_row(each.name, each.score, each.seconds_per_image, each.note, each is winner) for each in entries]
+        table += [_row(name, None, None, reason, False) for name, reason in left_out.items()]
+        inform(f"\n{race_as_text(table, 'map' if self.multilabel else 'balanced_top1')}\n")
+        record = {"race": table, "features": self._settle(winner.members)}
+        return winner.members[0] if len(winner.members) == 1 else JoinedBackbones(list(winner.members)), record
+
+    def _enter(self, network: TransformersBackbone) -> Embedder:
+        if self.channels is not None:
+            network.use_features(middle_block=True, grid=grid_of(len(self.channels)), tiles=range(len(self.channels)))
+        self._embedders[network] = self.embedder_for(network)
+        return self._embedders[network]
+
+    def _settle(self, winners: Sequence[TransformersBackbone]) -> list[str]:
+        reasons = []
+        for network in winners if self.channels is not None else ():
+            choice = self._choices[network]
+            network.use_features(middle_block=choice.middle_block, grid=network.grid, tiles=choice.tiles)
+            reasons += choice.reasons
+        inform(*reasons)
+        return reasons
+
+    def _hold_round(self, entries: list[_Entry], rows: Tensor) -> None:
+        """Give each entry its scores on these images. Pairs come after their members."""
+        sample = self.split.take(rows.numpy())
+        groups = None if sample.groups is None else torch.from_numpy(sample.groups)
+        features: dict[TransformersBackbone, Tensor] = {}
+        for entry in entries:
+            network = entry.members[0]
+            if len(entry.members) > 1:
+                own = JoinedBackbones.join([features[member] for member in entry.members])
+            else:
+                own = features[network] = self._embedders[network](sample, "sample")
+            judge = partial(
+                untrained_scores,
+                target=self._target[rows],
+                groups=copies_as_groups(own, groups),
+                num_classes=sample.labels.num_classes,
+                folds=self.folds,
+                seed=self.seed,
+            )
+            if len(entry.members) == 1 and self.channels is not None:
+                own = own.unflatten(1, (len(self.channels), -1))
+                choice = distributed.run_on_first(partial(choose_features, own, network, self.channels, judge))
+                self._choices[network] = choice
+                features[network] = choice.of(own, network)
+                entry.scores = choice.scores
+            elif len(entry.members) > 1 and own.shape[1] > MOST_FEATURES and self.channels is not None:
+                entry.note = "too many features together"
+            else:
+                entry.scores = distributed.run_on_first(partial(judge, own))
 
 
 def _obtain(choice: BackboneChoice) -> tuple[list[TransformersBackbone], dict[str, str]]:
@@ -160,19 +214,6 @@ def _pairs_of(singles: list[_Entry]) -> list[_Entry]:
     ]
 
 
-def _scores_of(
-    entries: list[_Entry], features: dict[Any, Tensor], sample: Split, target: Tensor, folds: int, seed: int
-) -> list[Scores | None]:
-    any_features = next(iter(features.values()))
-    groups = copies_as_groups(any_features, None if sample.groups is None else torch.from_numpy(sample.groups))
-    scores = []
-    for entry in entries:
-        parts = [features[member] for member in entry.members]
-        joined = parts[0] if len(parts) == 1 else JoinedBackbones.join(parts)
-        scores.append(untrained_scores(joined, target, groups, sample.labels.num_classes, folds=folds, seed=seed))
-    return scores
-
-
 def _without_stragglers(entries: list[_Entry], num_images: int) -> list[_Entry]:
     """Drop those whose whole 95% interval is behind the leader."""
     leader = max(entries, key=lambda entry: entry.merit)
@@ -213,7 +254,7 @@ def untrained_scores(
     """Cross-validate the head as it starts, at the class means. None means that there are too few images or groups."""
     head = usual_head(features, target, num_classes, seed)
     with torch.random.fork_rng(devices=[]):
-        trainer = HeadTrainer(*taken_apart(head), None, shuffled, seed)
+        trainer = HeadTrainer(*taken_apart(head), None, shuffled, seed, fits_offsets=target.ndim == 1)
         examples = FeatureRows(features, target, groups, torch.arange(len(target)))
         validation = CrossValidation(examples, trainer, folds, keep_rotated=True)
     if not validation.can_score:

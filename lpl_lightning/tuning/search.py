@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lpl_lightning.functional.folds import LookAlikes, copies_as_groups, counts_
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.metrics import Scores, paired_difference
 from lpl_lightning.networks import Head
+from lpl_lightning.perturbations import LogitAdjustment
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning.cross_validation import (
     CrossValidation,
@@ -35,6 +37,7 @@ from lpl_lightning.tuning.head_training import (
     train_head,
     usual_head,
 )
+from lpl_lightning.tuning.offsets import fit_offsets
 from lpl_lightning.utilities.progress import Progress, progress
 
 # The first of each stands where there are too few images to cross-validate.
@@ -70,6 +73,16 @@ class _Trial:
     merit: tuple[float, float]
 
 
+@dataclass(frozen=True)
+class _Heat:
+    """A method's result on the first fold alone."""
+
+    method: Method
+    rate: float
+    logits: Tensor
+    merit: float
+
+
 class Search:
     """The choice so far, and the trials that led to it."""
 
@@ -99,32 +112,53 @@ class Search:
         sample = examples.take(rows) if self.is_sampled else examples
         self.folds = CrossValidation(sample, trainer, settings.folds, keep_rotated=True)
         self.trials: list[_Trial] = []
+        self.dropped: list[Method] = []
+        self.offsets = torch.zeros(trainer.num_classes)
         self._best: _Trial | None = None
         self._best_logits = torch.zeros(0)
 
     def num_heads(self) -> int:
-        first_of_kind = {method.name for method in self.candidates}
-        runs = len(self.candidates) + len(first_of_kind) * (len(RATES[self.task]) - 1)
-        return (runs + len(self._further_candidates()) + self.is_sampled) * len(self.folds.held_out)
+        rates = len(RATES[self.task])
+        folds = len(self.folds.held_out)
+        heats = rates + len(self.candidates) - 1 + len(self._further_candidates(self.method))
+        return heats + rates * (folds - 1) + self.is_sampled * folds if folds else 0
 
     def run(self, bar: Progress) -> None:
         if not self.folds.can_score:
             return
         self.shrinkage = max(self.shrinkages, key=self._merit_of_shrinkage)
         self.folds.set_shrinkage(self.shrinkage)
-        # Each kind of method gets its own rate. At the rate that suits LA, cross-entropy would look worse than it is.
-        rate_of: dict[str, float] = {}
-        for method in self.candidates:
-            rates = [rate_of[method.name]] if method.name in rate_of else RATES[self.task]
-            best = max((self._try(method, rate, bar) for rate in rates), key=lambda trial: trial.merit)
-            rate_of[method.name] = best.rate
-            self.trials.append(best)
-        for method in self._further_candidates():
-            self.trials.append(self._try(method, self.rate, bar))
+        heats = [self._heat(self.method, rate, bar) for rate in RATES[self.task]]
+        if self.given is None:
+            heats = self._finalists(heats, bar)
+        trials = sorted((self._try(heat, bar) for heat in heats), key=lambda trial: trial.merit, reverse=True)
+        self.trials = trials if self.given is None else [trial for trial in trials if trial is self._best]
         self.folds.forget_rotated()
 
+    def _finalists(self, rates: list[_Heat], bar: Progress) -> list[_Heat]:
+        """Try every method on the first fold. The best kinds go on: as many as there are rates for a given method."""
+        heats = [max(rates, key=attrgetter("merit"))]
+        heats += [self._heat(method, heats[0].rate, bar) for method in self.candidates[1:]]
+        best = max(heats, key=attrgetter("merit"))
+        heats += [self._heat(method, best.rate, bar) for method in self._further_candidates(best.method)]
+        best_of_kind: dict[str, _Heat] = {}
+        for heat in sorted(heats, key=attrgetter("merit"), reverse=True):
+            best_of_kind.setdefault(heat.method.name, heat)
+        finalists = list(best_of_kind.values())[: len(rates)]
+        self.dropped = [heat.method for heat in heats if not any(heat is each for each in finalists)]
+        return finalists
+
+    def _heat(self, method: Method, rate: float, bar: Progress) -> _Heat:
+        """On so few single-label images, the log loss tells methods apart better than top-1 does."""
+        logits = self.folds.fold_logits(0, method, rate, bar.advance)
+        target = self.folds.target[self.folds.held_out[0]]
+        if self.task == "multi_label":
+            return _Heat(method, rate, logits, Scores(logits, target, unknown=True).headline["map"].value)
+        scaled = logits * self.folds.attenuation(0) ** self.correction
+        return _Heat(method, rate, logits, -fit_offsets(scaled, target, self.counts)[1])
+
     def out_of_fold(self, bar: Progress) -> OutOfFold | None:
-        """Return the chosen method's logits for all images, also where a sample chose it."""
+        """Return the chosen method's logits for all images, also where a sample chose it, and fit ``offsets``."""
         if self._best is None:
             return None
         folds = self.folds
@@ -132,7 +166,10 @@ class Search:
         if self.is_sampled:
             folds = CrossValidation(self.examples, folds.trainer, self.settings.folds, keep_rotated=False)
             folds.set_shrinkage(self.shrinkage)
-            logits = folds.corrected(folds.logits(self.method, self.rate, bar.advance), self.correction)
+            logits = folds.logits(self.method, self.rate, bar.advance)
+        if folds.trainer.fits_offsets:
+            self.offsets, _ = fit_offsets(folds.scaled(logits, self.correction), folds.target, self.counts)
+        logits = folds.corrected(logits, self.correction)
         examples = self.examples
         if self.task == "multi_label" or (folds.target >= 0).all():
             return OutOfFold(logits, folds.target, examples.groups, examples.images)
@@ -149,6 +186,7 @@ class Search:
             "images": len(self.folds.examples),
             "classes": [self._scored_classes(), len(self.counts)],
             "candidates": [self._row(trial) for trial in self.trials],
+            "dropped": [{"method": method.name, "setting": method.setting} for method in self.dropped],
         }
 
     def _scored_classes(self) -> int:
@@ -173,26 +211,27 @@ class Search:
             "tie": bool(difference.tie),
         }
 
-    def _further_candidates(self) -> list[Method]:
+    def _further_candidates(self, best: Method) -> list[Method]:
         if self.given is not None:
             return []
         balanced = bool(self.counts.max() <= _BALANCED_UP_TO * self.counts.min())
-        return further_candidates(self.task, self.method, balanced=balanced)
+        return further_candidates(self.task, best, balanced=balanced)
 
     def _merit_of_shrinkage(self, shrinkage: float) -> tuple[float, float]:
         self.folds.set_shrinkage(shrinkage)
         logits = COSINE_SCALE * self.folds.nearest_mean_cosines()
         return self._judge(self.folds.corrected(logits, self.correction))[1]
 
-    def _try(self, method: Method, rate: float, bar: Progress) -> _Trial:
-        logits = self.folds.logits(method, rate, bar.advance)
+    def _try(self, heat: _Heat, bar: Progress) -> _Trial:
+        method, rate = heat.method, heat.rate
+        logits = self.folds.logits(method, rate, bar.advance, heat.logits)
         trials = []
         for power in CORRECTIONS[self.task]:
             trials.append(_Trial(method, rate, power, *self._judge(self.folds.corrected(logits, power))))
         trial = max(trials, key=lambda trial: trial.merit)
         if self._best is None or trial.merit > self._best.merit:
             self._best = trial
-            self._best_logits = self.folds.corrected(logits, trial.correction)
+            self._best_logits = logits
             self.correction = trial.correction
             self.method = method
             self.rate = rate
@@ -278,6 +317,7 @@ def fit_head(
     head: Head | None = None,
     method: Method | None = None,
     decisions: Decisions | None = _USUAL_DECISIONS,
+    offsets: bool = True,
     draws: Draws = shuffled,
     sampling: object = None,
     seed: int = 0,
@@ -285,8 +325,8 @@ def fit_head(
 ) -> FittedHead:
     """Choose by cross-validation, and train the final head, on the CPU. The global random state stays as it is.
 
-    The choice goes by balanced top-1 or mAP, one thing at a time: first the shrinkage, and then each method's rate and
-    setting.
+    The choice goes by balanced top-1 or mAP, one thing at a time: first the shrinkage, then the rate, and then the
+    method. Most methods are dropped after one fold.
 
     Args:
         features: Of the training images, float32 of shape (N, D).
@@ -297,6 +337,7 @@ def fit_head(
         head: One that was built with its feature map. It is copied. None takes the usual one for the task.
         method: None lets cross-validation choose.
         decisions: What to fit on the out-of-fold logits.
+        offsets: Fit a single-label head's offsets by rarity, so that it treats all classes alike.
         draws: The order of each epoch.
         sampling: The ``Sampling`` that ``draws`` follows. It says which prior the head is taught.
         seed: Of the folds and the batches.
@@ -307,7 +348,7 @@ def fit_head(
     examples = FeatureRows(features, target, own_groups, torch.arange(len(target)))
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         head = head or usual_head(features, target, num_classes, seed)
-        trainer = HeadTrainer(*taken_apart(head), settings.steps, draws, seed)
+        trainer = HeadTrainer(*taken_apart(head), settings.steps, draws, seed, offsets and target.ndim == 1)
         search = Search(task_of(target), examples, trainer, settings, method)
         with progress("Trying methods", search.num_heads(), "fits", show=show_progress) as bar:
             search.run(bar)
@@ -319,6 +360,8 @@ def fit_head(
         trained, chosen = _train_on_all(examples, trainer, search)
 
     rule = DecisionRule(method=describe_method(chosen.perturbation, chosen.loss, sampling, tuned=True))
+    if trainer.fits_offsets and out_of_fold is not None:  # whatever prior the method has taught, they have removed it
+        rule.method = describe_method(LogitAdjustment(), None, None, tuned=True)
     rule.held_out = None if out_of_fold is None else pack(out_of_fold)
     if decisions is not None and out_of_fold is not None:
         counts = counts_of(target, num_classes).tolist()
@@ -348,4 +391,5 @@ def _train_on_all(examples: FeatureRows, trainer: HeadTrainer, search: Search) -
     head, method = trainer.train(mapped, search.method, search.rate)
     if search.task == "single_label":
         head.class_scales = attenuation(mapped.features, mapped.target, trainer.num_classes) ** search.correction
+        head.class_offsets = search.offsets
     return join(feature_map, head), method

@@ -36,8 +36,18 @@ def race_rows(race: list[dict[str, Any]], score_name: str) -> TextTable:
     return rows
 
 
+def dropped_early(record: dict[str, Any]) -> list[str]:
+    """Return a sentence that names the methods which are not in the table, if there are any."""
+    names = [_with_setting(row) for row in record.get("dropped", [])]
+    return [f"Dropped after the first fold: {'; '.join(names)}."] if names else []
+
+
+def _with_setting(row: dict[str, Any]) -> str:
+    return f"{row['method']} ({row['setting']})" if row["setting"] else row["method"]
+
+
 def record_as_text(record: dict[str, Any]) -> str:
-    method = f"{record['method']} ({record['setting']})" if record["setting"] else record["method"]
+    method = _with_setting(record)
     if not record["candidates"]:
         return f"There are too few images, or groups, per class to cross-validate. The model is trained with {method}."
     title = f"Methods in {record['folds']}-fold cross-validation on {record['images']:,} images"
@@ -51,7 +61,8 @@ def record_as_text(record: dict[str, Any]) -> str:
         "",
         _aligned(candidate_rows(record)),
         "",
-        *_legend(record["candidates"]),
+        *dropped_early(record),
+        *_legend(record),
     ]
     lines.append(f"The final model is trained on all training images with {method}.")
     if record["unscored_images"]:
@@ -68,9 +79,10 @@ def race_as_text(race: list[dict[str, Any]], score_name: str) -> str:
     return "\n".join([title, "", _aligned(race_rows(race, score_name))])
 
 
-def _legend(candidates: list[dict[str, Any]]) -> list[str]:
-    """Return the lines that explain the words in a table of these candidates."""
-    words = {word for row in candidates for word in re.split(r"\W+", row["method"])}
+def _legend(record: dict[str, Any]) -> list[str]:
+    """Return the lines that explain the words in a table of methods."""
+    candidates = record["candidates"]
+    words = {word for row in candidates + record.get("dropped", []) for word in re.split(r"\W+", row["method"])}
     meanings = [f"{word} is {meaning}" for word, meaning in _ABBREVIATIONS.items() if word in words]
     lines = [f"{', '.join(meanings)}."] if meanings else []
     if any(row["tie"] and not row["chosen"] for row in candidates):

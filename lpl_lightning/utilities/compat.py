@@ -136,3 +136,8 @@ def flags_of(parser: ArgumentParser) -> list[str]:
 
 def set_callbacks(trainer: Trainer, callbacks: list[Callback]) -> None:
     trainer.callbacks = callbacks  # type: ignore[attr-defined]
+
+
+def versions_of(module: nn.Module) -> tuple[tuple[int, int], ...]:
+    """Return what changes when a parameter is replaced, moved or written to."""
+    return tuple((each.data_ptr(), 0 if each.is_inference() else each._version) for each in module.parameters())

@@ -151,6 +151,6 @@ def _notes_on_tiles(intensity: Intensity) -> list[str]:
     if intensity.num_tiles == 1:
         return []
     return [
-        f"The network sees the channels side by side, as {intensity.num_tiles} tiles. If you know which ones show "
-        "the classes, it does better with only those, such as --data.channels 1,2,4"
+        f"The channels are laid side by side, as {intensity.num_tiles} tiles. If you know which ones show "
+        "the classes, name them, such as --data.channels 1,2,4"
     ]

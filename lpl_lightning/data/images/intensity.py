@@ -136,6 +136,13 @@ class Intensity:
         count = len(self.channels or ())
         return 1 if count <= 3 else count - 2 * self.colour_tile
 
+    @property
+    def tile_names(self) -> list[str]:
+        """The channels in each tile, such as ``1+2+3`` and ``4``."""
+        names = [str(channel) for channel in self.channels or ()]
+        together = len(names) - self.num_tiles + 1
+        return ["+".join(names[:together]), *names[together:]]
+
     def show(self, samples: Samples) -> Image.Image:
         """Return the RGB image. Samples with other channels than those expected raise a ValueError."""
         if self.channels is None:
@@ -182,10 +189,14 @@ def _as_rgb(planes: list[np.ndarray]) -> Image.Image:
     return Image.fromarray(planes[0] if len(planes) == 1 else np.dstack(planes)).convert("RGB")
 
 
+def grid_of(num_tiles: int) -> tuple[int, int]:
+    """Return the rows and columns of a nearly square grid."""
+    columns = math.ceil(math.sqrt(num_tiles))
+    return math.ceil(num_tiles / columns), columns
+
+
 def _side_by_side(tiles: list[Image.Image]) -> Image.Image:
-    """Fill a nearly square grid, row by row."""
-    columns = math.ceil(math.sqrt(len(tiles)))
-    rows = math.ceil(len(tiles) / columns)
+    rows, columns = grid_of(len(tiles))
     width, height = tiles[0].size
     whole = Image.new("RGB", (columns * width, rows * height))
     for place, tile in enumerate(tiles):
