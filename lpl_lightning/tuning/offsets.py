@@ -44,4 +44,5 @@ def fit_offsets(logits: Tensor, target: Tensor, counts: Tensor) -> tuple[Tensor,
         return loss + 0.5 * np.square(values / _SPREADS).sum(), gradient + values / _SPREADS**2
 
     best = minimize(cost_and_gradient, [0.0, 0.0], jac=True, bounds=[(-5, 5), (None, None)], tol=1e-6)
-    return (rarity * best.x[1] / np.exp(best.x[0])).float(), best.fun
+    offsets = (rarity * best.x[1] / np.exp(best.x[0])).float()
+    return offsets.masked_fill(counts == 0, offsets.min()), best.fun
