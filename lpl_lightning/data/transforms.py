@@ -139,6 +139,7 @@ class CroppedPhotos(Transform):
         size: Side of the network's input. Evaluation first scales the shorter side to 8/7 of it.
         min_area: Smallest share of the image that a training crop keeps.
         flip: Mirror half of the images.
+        jitter: By what share training varies the brightness, the contrast and the saturation.
         mean: Per channel, for pixels from 0 to 1.
         std: Per channel.
     """
@@ -149,12 +150,16 @@ class CroppedPhotos(Transform):
         *,
         min_area: float = 0.08,
         flip: bool = True,
+        jitter: float = 0.0,
         mean: Sequence[float] = IMAGENET_MEAN,
         std: Sequence[float] = IMAGENET_STD,
     ) -> None:
         super().__init__(size, mean=mean, std=std)
         check_range("min_area", min_area, 0, 1, open_low=True)
-        self._augment = v2.Compose([v2.RandomResizedCrop(size, (min_area, 1)), v2.RandomHorizontalFlip(0.5 * flip)])
+        check_range("jitter", jitter, 0, 1)
+        colours = [v2.ColorJitter(jitter, jitter, jitter)] if jitter else []
+        crop = v2.RandomResizedCrop(size, (min_area, 1))
+        self._augment = v2.Compose([crop, v2.RandomHorizontalFlip(0.5 * flip), *colours])
 
     def resize(self, image: Image.Image) -> Image.Image:
         side = min(image.size) * 7 / 8  # cropping first keeps a very long image from being scaled up whole

@@ -7,6 +7,7 @@ from lpl_lightning.training.mixing import CutMix, Mixing, Mixup
 from lpl_lightning.training.optimizers import Muon
 from lpl_lightning.training.schedules import Cosine, MultiStep, OneCycle, Schedule, TorchScheduler
 from lpl_lightning.training.second_stage import SecondStage
+from lpl_lightning.training.sharpness import SharpnessAware
 from lpl_lightning.utilities.parts import name_after_package
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "OneCycle",
     "Schedule",
     "SecondStage",
+    "SharpnessAware",
     "SingleLabelClassifier",
     "TorchScheduler",
 ]

@@ -39,6 +39,7 @@ from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.training.mixing import Mixing
 from lpl_lightning.training.schedules import Schedule, TorchScheduler
 from lpl_lightning.training.second_stage import SecondStage
+from lpl_lightning.training.sharpness import SharpnessAware
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.messages import LPLError, listing, warn
 from lpl_lightning.utilities.parts import Part
@@ -111,6 +112,7 @@ class ClassifierBase(Part, LightningModule):
         mixing: Mixing | None = None,
         averaging: MovingAverage | None = None,
         second_stage: SecondStage | None = None,
+        sharpness: SharpnessAware | None = None,
     ) -> None:
         """Join the parts. They are sized when the classes are known.
 
@@ -132,6 +134,7 @@ class ClassifierBase(Part, LightningModule):
             mixing: ``Mixup()`` or ``CutMix()`` mixes the training batches of single-label data, on the device.
             averaging: ``MovingAverage()`` evaluates and stores an average of the recent weights.
             second_stage: ``SecondStage()`` gives the last epochs to the head alone, for balanced classes.
+            sharpness: ``SharpnessAware()`` takes each step's gradient a little uphill of the weights.
         """
         arguments = dict(locals())
         super().__init__()
@@ -159,6 +162,7 @@ class ClassifierBase(Part, LightningModule):
         self.mixing = mixing
         self.averaging = averaging
         self.second_stage = second_stage
+        self.sharpness = sharpness
         self._fitting.check_parts(self)
         binding.check_parts(self)
         self._fitting.prepare_network(self)

@@ -222,6 +222,8 @@ class Classifier(ClassifierBase):
         self._step = StepState()
         for part in self.class_aware_parts():
             part.set_progress(training_progress(self.trainer))
+        if self.sharpness is not None:
+            self.sharpness.climb(self, batch, batch_idx)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, target = inputs_and_target(self, batch)
@@ -243,6 +245,8 @@ class Classifier(ClassifierBase):
     @always_runs
     def on_after_backward(self) -> None:
         """Check and log the loss. Reading it waits for the device, which by now has the backward pass to work on."""
+        if self.sharpness is not None:
+            self.sharpness.descend()
         totals, own_loss = self._step.totals, self._step.own_loss
         self._step.totals = None
         summed_loss, terms = (0.0, 0.0) if totals is None else totals.tolist()

@@ -99,6 +99,8 @@ class Fitting(Callback):
 
     def check_training_data(self, trainer: Trainer, model: Any) -> None:
         """Refuse data that this classifier cannot be trained on, before any time goes into it."""
+        if model.sharpness is not None:
+            model.sharpness.check(trainer, model)
         if model.has_unknown_targets:
             binding.check_loss_takes_unknown(model.loss)
         if getattr(model.loss, "needs_clean_batch", False):
@@ -129,6 +131,8 @@ class Fitting(Callback):
         compat.set_callbacks(trainer, _other_callbacks(trainer))
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if pl_module.sharpness is not None:
+            pl_module.sharpness.descend()
         self.teardown(trainer, pl_module, "")
 
 

@@ -1,6 +1,7 @@
 """Logit perturbations: one ``nn.Module`` per method, usable without Lightning."""
 
 from lpl_lightning.perturbations.base import Perturbation
+from lpl_lightning.perturbations.clouded_logits import CloudedLogits
 from lpl_lightning.perturbations.compose import Compose
 from lpl_lightning.perturbations.isda import ISDA
 from lpl_lightning.perturbations.large_margin import LargeMargin
@@ -11,12 +12,14 @@ from lpl_lightning.perturbations.lpl import LPL
 from lpl_lightning.perturbations.multilabel_ldam import MultiLabelLDAM
 from lpl_lightning.perturbations.multilabel_lpl import MultiLabelLPL
 from lpl_lightning.perturbations.ntr import NTR
+from lpl_lightning.perturbations.vector_scaling import VectorScaling
 
 __all__ = [
     "ISDA",
     "LDAM",
     "LPL",
     "NTR",
+    "CloudedLogits",
     "Compose",
     "LargeMargin",
     "LogitAdjustment",
@@ -24,4 +27,5 @@ __all__ = [
     "MultiLabelLDAM",
     "MultiLabelLPL",
     "Perturbation",
+    "VectorScaling",
 ]

@@ -44,7 +44,7 @@ from lpl_lightning.runs.results import (
     shown_stage,
     with_differences,
 )
-from lpl_lightning.tuning.table import candidate_rows, race_rows
+from lpl_lightning.tuning.table import candidate_rows, dropped_early, race_rows
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError, TextTable, explaining, percent, without_empty_columns
 
@@ -368,6 +368,7 @@ _TEMPLATES.filters |= {
 }
 _TEMPLATES.globals.update(
     compared_score=compared_score,
+    dropped_early=dropped_early,
     mean_score=mean_score,
     plots=plots,
     review_file=REVIEW,

@@ -53,6 +53,7 @@ _PARTS_TO_TRAIN = {
         "mixing",
         "averaging",
         "second_stage",
+        "sharpness",
     ),
     "data": ("transform", "sampling"),
 }

@@ -30,6 +30,8 @@ def data_for(recipe):
     make = {
         "inat2017": lambda root: layouts.inaturalist(root, 2017),
         "inat2018": layouts.inaturalist,
+        "imagenet_lt": layouts.path_lists,
+        "places_lt": layouts.path_lists,
         "voc_mlt": layouts.voc,
         "coco_mlt": layouts.coco,
         "coco": lambda root: layouts.coco(root, 2014),

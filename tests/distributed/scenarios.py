@@ -21,7 +21,7 @@ from lpl_lightning import (
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.features import embedding
 from lpl_lightning.losses import CenterLoss, CrossEntropy, MetaWeight, RebalancedBCE
-from lpl_lightning.modules import MovingAverage, SecondStage
+from lpl_lightning.modules import MovingAverage, SecondStage, SharpnessAware
 from lpl_lightning.networks import Adapters, MLGCNHead, OLTRHead
 from lpl_lightning.perturbations import LPL
 from lpl_lightning.tuning import Decisions, HeadTuning
@@ -149,7 +149,12 @@ def last_epoch_for_the_head():
     return {"perturbation": LPL(), "second_stage": SecondStage(), "averaging": MovingAverage()}
 
 
+def uphill():
+    return {"perturbation": METHODS["lpl_performance"][0](), "sharpness": SharpnessAware(rho=0.5)}
+
+
 SCENARIOS = {
+    "sharpness": partial(with_parts, uphill, False),
     "center_loss": partial(with_parts, lambda: {"loss": CenterLoss(strength=0.1)}, False),
     "meta_weight": partial(with_parts, lambda: {"loss": MetaWeight(trial_rate=1)}, False),
     "oltr": partial(with_parts, lambda: {"head": OLTRHead(scale=2)}, False),

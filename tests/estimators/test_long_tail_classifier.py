@@ -47,7 +47,7 @@ def test_on_embeddings_it_is_the_head_of_the_command():
     np.testing.assert_allclose(model.predict_proba(features), expected, atol=1e-4)
     assert model.predict(features).tolist() == names[expected.argmax(1)].tolist()
     assert model.cv_results_.loc[0, ["method", "chosen"]].tolist() == [fitted.record["method"], True]
-    assert len(model.cv_results_) == len(fitted.record["candidates"])
+    assert len(model.cv_results_) == len(fitted.record["candidates"] + fitted.record["dropped"])
 
 
 def test_classes_that_differ_only_in_their_distance_from_the_centre_are_told_apart(one_method):

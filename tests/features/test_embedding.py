@@ -115,7 +115,7 @@ def test_a_damaged_file_is_made_anew(network, damage):
     with np.load(file) as archive:
         content[content.index(archive["features"].tobytes()) + 5] ^= 1
     file.write_bytes({"empty": b"", "cut": content[:300], "flipped": content}[damage])
-    with pytest.warns(UserWarning, match="1 file.* damaged"):
+    with pytest.warns(UserWarning, match="files in .* were damaged"):
         assert passes(network) == 4
     assert passes(network) == 0
 

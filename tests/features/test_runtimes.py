@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from lpl_lightning.data import ScaledPhotos
 from lpl_lightning.features import openvino_network, runtimes
 from lpl_lightning.features.embedding import Embedder
-from lpl_lightning.features.runtimes import FLOAT, INT8, TORCH
+from lpl_lightning.features.runtimes import FLOAT, INT8, INT8_WITHOUT_VNNI, TORCH
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.readers import read_data
 from tests.support import photos
@@ -126,6 +126,7 @@ def test_a_conversion_that_falls_short_is_named_and_not_tried_again(monkeypatch,
             patch.setattr(openvino_network, "convert", lambda *args: 1 / 0)
         else:
             patch.setitem(runtimes._LEAST_COSINE, INT8, 1.1)
+            patch.setitem(runtimes._LEAST_COSINE, INT8_WITHOUT_VNNI, 1.1)
         with pytest.warns(UserWarning, match=f"int8 .*{fault}"):
             first, _ = embed("int8")
     conversions.clear()
@@ -133,6 +134,25 @@ def test_a_conversion_that_falls_short_is_named_and_not_tried_again(monkeypatch,
         second, _ = embed("int8")
     assert first.runtime == second.runtime == (TORCH if fault == "failed" else FLOAT)
     assert (second.passes, conversions) == (0, [])
+
+
+def test_seven_bit_weights_are_taken_where_they_are_faster_and_stay_near_float32(monkeypatch):
+    seconds = {INT8: 2, INT8_WITHOUT_VNNI: 1, FLOAT: 2, TORCH: 3}
+    monkeypatch.setattr(runtimes, "_core_seconds", lambda encoders, inputs: {name: seconds[name] for name in encoders})
+    embedder, features = embed("int8")
+    _, expected = by_torch(monkeypatch)
+    assert embedder.runtime == INT8_WITHOUT_VNNI and embedder.cache.folder.name.endswith(INT8_WITHOUT_VNNI)
+    assert F.cosine_similarity(features, expected).min() > 0.995 and (features - expected).abs().max() > 1e-4
+    assert embed("int8", "test")[0].runtime == INT8_WITHOUT_VNNI
+
+
+def test_a_conversion_removes_what_a_killed_one_left():
+    left = [Path("features/converted/other", name) for name in ("tmpab12/model.bin", ".a.zip.0123abcd.partial")]
+    for path in (*left, finished := Path("features/converted/other/a.zip")):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("weights")
+    embed("int8")
+    assert list(finished.parent.iterdir()) == [finished]
 
 
 def test_features_that_torch_has_cached_stay_in_use(monkeypatch, conversions):

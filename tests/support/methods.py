@@ -11,6 +11,7 @@ from lpl_lightning.perturbations import (
     LogitCompensation,
     MultiLabelLDAM,
     MultiLabelLPL,
+    VectorScaling,
 )
 
 METHODS = {
@@ -19,6 +20,7 @@ METHODS = {
     "lpl_performance": (lambda: LPL(split="performance", bound=0.3, bound_spread=0.5), False),
     "lpl_unit_steps": (lambda: LPL(solver="unit_steps", bound=0.5, bound_spread=0), False),
     "la": (LogitAdjustment, False),
+    "vs_lpl": (lambda: Compose([VectorScaling(gamma=0.3), LPL(head_scale=0.2)]), False),
     "ldam": (lambda: LDAM(scale=2), False),
     "large_margin": (lambda: LargeMargin(multiple=3, ramp=False), False),
     "isda": (ISDA, False),

@@ -37,7 +37,8 @@ def test_the_best_method_is_chosen_and_its_score_is_scikit_learns():
     features, target = blobs([60, 20, 6, 4], noise=1.5)
     tuned = tune(features, target)
     rows = tuned.record["candidates"]
-    assert {row["method"] for row in rows} == {"CE", "LA", "LPL", "LA+LPL"}
+    assert len({row["method"] for row in rows}) == len(rows) == 3
+    assert {row["method"] for row in rows + tuned.record["dropped"]} == {"CE", "LA", "LPL", "LA+LPL"}
     assert chosen(tuned)["score"] == pytest.approx(max(row["score"] for row in rows))
     assert chosen(tuned)["score"] == pytest.approx(balanced_accuracy_score(target, tuned.out_of_fold.logits.argmax(1)))
     assert tuned.method.name == chosen(tuned)["method"]

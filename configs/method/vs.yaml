@@ -1,0 +1,2 @@
+model:
+  perturbation: {class_path: VectorScaling}
