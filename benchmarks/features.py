@@ -19,9 +19,19 @@ from lpl_lightning.utilities.files import cache_dir
 BACKBONES = ("facebook/dinov2-small", "facebook/dinov2-base", "google/siglip-base-patch16-224")
 
 
-def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None) -> Embedder:
+def embedder(network: Backbone, cache: Path, dtype: torch.dtype | None = None, size: int | None = None) -> Embedder:
     dtype = dtype or (torch.bfloat16 if cpu_has_bf16() else torch.float32)
-    return Embedder(network, ScaledPhotos().suited_to(network), cache, device=torch.device("cpu"), dtype=dtype)
+    return Embedder(network, ScaledPhotos(size).suited_to(network), cache, device=torch.device("cpu"), dtype=dtype)
+
+
+def grouped_features(root: Path, size: int | None = None) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+    """Return each split's features, classes and groups. Where there are boxes, they are the examples."""
+    embed = embedder(TransformersBackbone(), cache_dir() / "features", size=size)
+    splits = read_data(root, crops=any(root.rglob("*.json"))).splits
+    return {
+        name: (embed(split, name), split.labels.target(False), torch.from_numpy(split.groups))
+        for name, split in splits.items()
+    }
 
 
 def features_and_targets(

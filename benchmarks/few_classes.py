@@ -23,13 +23,10 @@ from sklearn.preprocessing import StandardScaler
 from torch import Tensor
 
 from benchmarks.against_scikit_learn import scikit_learn
-from benchmarks.features import embedder
+from benchmarks.features import grouped_features
 from lpl_lightning.estimators import LongTailClassifier
-from lpl_lightning.networks import TransformersBackbone
-from lpl_lightning.readers import read_data
 from lpl_lightning.tuning.cross_validation import FeatureRows
 from lpl_lightning.tuning.search import fit_head
-from lpl_lightning.utilities.files import cache_dir
 from lpl_lightning.utilities.messages import aligned, percent
 
 DOMINANT = 150
@@ -38,14 +35,7 @@ FEWEST_TO_SCORE = 5
 
 
 def rows_of(root: Path) -> dict[str, FeatureRows]:
-    embed = embedder(TransformersBackbone(), cache_dir() / "features")
-    has_boxes = any(root.rglob("*.json"))
-    return {
-        name: FeatureRows(
-            embed(split, name), split.labels.target(False), torch.from_numpy(split.groups), torch.arange(len(split))
-        )
-        for name, split in read_data(root, crops=has_boxes).splits.items()
-    }
+    return {name: FeatureRows(*own, torch.arange(len(own[0]))) for name, own in grouped_features(root).items()}
 
 
 def draw_task(splits: dict[str, FeatureRows], num_classes: int, seed: int) -> tuple[FeatureRows, FeatureRows]:

@@ -208,7 +208,6 @@ NEW_PATHS = {
     "networks.transformers_blueprint": "networks.transformers_backbone",
     "networks.wide_resnet": "networks.small",
     "parts": "utilities.parts",
-    "prediction.counts_file": "prediction.answer_columns",
     "prediction.promised": "prediction.answer_columns",
     "prediction.table_columns": "prediction.rows",
     "progress": "utilities.progress",

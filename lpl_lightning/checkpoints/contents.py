@@ -57,6 +57,7 @@ def complete_checkpoint(model: Any, checkpoint: dict[str, Any]) -> None:
     for key in list(state):
         state[compat.uncompiled_name(key)] = state.pop(key)
     checkpoint[HEADER] = make_header(model, compat.current_datamodule(model.trainer))
+    checkpoint[HEADER]["random"] = random_states(model.device)
 
 
 def make_header(model: Any, datamodule: object) -> dict[str, Any]:
@@ -73,7 +74,6 @@ def make_header(model: Any, datamodule: object) -> dict[str, Any]:
         "tuning": model.tuning_record,
         **model.decision_rule.of_final_weights(),
         "method": model.decision_rule.method,
-        "random": random_states(model.device),
     }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import Parser, checked
+from lpl_lightning.cli.parser import checked, parser_of
 from lpl_lightning.runs.comparison import Comparison, settings_by_method
 from lpl_lightning.runs.configs import CommandLine, value_at
 from lpl_lightning.runs.trials import is_in_memory
@@ -13,18 +13,7 @@ _FLAGS_OF_FIT = ("--model", "--data", "--trainer", "--weights_only", "--seed_eve
 
 
 def run(args: Sequence[str]) -> None:
-    parser = Parser(
-        prog="lpl compare",
-        description="Run a recipe over methods and seeds. Run it again to resume. Other flags go to every lpl fit.",
-        allow_abbrev=False,
-    )
-    add = parser.add_argument
-    add("--config", "-c", action="append", required=True, help="The recipe; can be repeated.")
-    add("--methods", nargs="+", required=True, help="Overlays such as ce, la_lpl or my.yaml; a+b stacks two.")
-    add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="By default 0 1 2.")
-    add("--grid", action="append", default=[], help="[METHOD:]FLAG=V1,V2, or a file such as search/paper.")
-    add("--jobs", type=int, default=1, help="Runs at once.")
-    add("--output", "--trainer.default_root_dir", type=files.expand, help="By default runs/compare/<recipe>.")
+    parser = parser_of("compare", allow_abbrev=False)
     options, flags = parser.parse_known_args(checked(parser, args, _FLAGS_OF_FIT))
     check_range("--jobs", options.jobs, 1)
 

@@ -3,46 +3,17 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import Parser, checked
+from lpl_lightning.cli.parser import checked, parser_of
 from lpl_lightning.export import export_model
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_path
 from lpl_lightning.export.writing import compare_with_predict
 from lpl_lightning.modules import Classifier
-from lpl_lightning.runs.summary import PRIOR_HELP
-from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError, check_range, first_line, quietly, show
 
 
 def run(args: Sequence[str]) -> None:
-    parser = Parser(
-        prog="lpl export", description="Write a checkpoint as one file: uint8 images in, probabilities out."
-    )
-    parser.add_argument(
-        "--ckpt_path", required=True, type=files.expand, help="Such as runs/photos/checkpoints/last.ckpt."
-    )
-    parser.add_argument(
-        "--output", default="model.onnx", type=files.expand, help="Ends in .onnx, or in .pt2 for torch.export."
-    )
-    parser.add_argument(
-        "--script",
-        nargs="?",
-        const="true",
-        choices=["true", "false"],
-        type=str.lower,
-        help="Also write a script beside the ONNX file, which turns a folder into a CSV without torch.",
-    )
-    parser.add_argument(
-        "--data.root", dest="images", help="Images on which to compare the file with lpl predict. Default: the run's."
-    )
-    parser.add_argument("--check_images", type=int, default=200, help="How many of them. 0 skips the comparison.")
-    parser.add_argument("--prior", help=PRIOR_HELP)
-    parser.add_argument(
-        "--weights_only",
-        choices=["true", "false"],
-        type=str.lower,
-        help="false lets a checkpoint that you trust hold any object.",
-    )
+    parser = parser_of("export")
     options = parser.parse_args(checked(parser, args))
     check_range("--check_images", options.check_images)
     format_for(options.output)  # refuses a wrong ending before the model is loaded

@@ -7,29 +7,22 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser
 
+from lpl_lightning.cli.arguments import of_inspect
 from lpl_lightning.cli.parser import checked
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice
-from lpl_lightning.functional.targets import Task
 from lpl_lightning.readers import Reader
 from lpl_lightning.readers.inspection import as_text, describe_data
-from lpl_lightning.utilities.messages import show
+from lpl_lightning.utilities.messages import LPLError, aligned, show
 
 
 def run(args: Sequence[str]) -> None:
-    parser = ArgumentParser(prog="lpl inspect", description="Show what is read from PATH.", exit_on_error=False)
-    parser.add_argument("path", metavar="PATH", help="A folder or label table.")
-    parser.add_argument("--json", action="store_true", help="Print JSON, with every class.")
-    parser.add_argument("--reader", type=Reader | None, help="The layout's reader, if the wrong one is detected.")
-    parser.add_argument("--task", type=Task | None, help="Whether an image can have several labels, if unclear.")
-    parser.add_argument("--crops", type=bool, nargs="?", const=True, default=False, help="Each box is an example.")
-    parser.add_argument("--unchecked", action="store_true", help="Do not open the image files.")
-    parser.add_argument("--channels", type=Channels, help="The channels to use, counted from 1, such as 4,1,2.")
-    parser.add_argument("--intensity_range", type=list[float] | None, help="[LOW,HIGH]: these become black and white.")
-    parser.add_argument("--contact_sheet", metavar="FILE", help="Draw what the network will see, as .png or .jpg.")
-    parser.add_argument("--table", metavar="FILE", help="Write the examples as a CSV, to edit and give as --data.root.")
-    parser.add_argument("--rename", metavar="FILE", help="A table of old and new class names. A blank drops the class.")
+    parser = ArgumentParser(prog="lpl inspect", exit_on_error=False)
+    of_inspect(parser.add_argument, reader=Reader | None, channels=Channels, pair=list[float] | None)
     arguments = [re.sub(r"^--data\.(?=reader|rename|crops|channels|intensity_range)", "--", arg) for arg in args]
     options = parser.instantiate_classes(parser.parse_args(list(checked(parser, arguments))))
+    if options.path.endswith(".ckpt"):
+        _describe_model(options.path, options.json, [arg for arg in args if arg not in (options.path, "--json")])
+        return
     found = describe_data(
         Path(options.path),
         options.reader,
@@ -44,3 +37,13 @@ def run(args: Sequence[str]) -> None:
     show(json.dumps(found, indent=2) if options.json else as_text(found))
     if not options.json:
         show(*(f"Wrote {path}." for path in (options.contact_sheet, options.table) if path))
+
+
+def _describe_model(path: str, as_json: bool, other_arguments: list[str]) -> None:
+    from lpl_lightning.runs.provenance import facts_of_checkpoint  # a folder's inspection does not wait for Lightning
+
+    if other_arguments:
+        raise LPLError(f"{other_arguments[0]} is for a folder or table. A checkpoint takes only --json.")
+    facts = facts_of_checkpoint(path)
+    rows = [["" if place else title, line] for title, lines in facts.items() for place, line in enumerate(lines)]
+    show(json.dumps(facts, indent=2) if as_json else aligned(rows, text_columns=2))

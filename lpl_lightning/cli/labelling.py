@@ -1,6 +1,5 @@
 """``lpl label`` and ``lpl suggest``."""
 
-import shlex
 import threading
 import time
 import webbrowser
@@ -9,11 +8,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from lpl_lightning.cli.parser import Parser, checked
+from lpl_lightning.cli.parser import checked, parser_of
 from lpl_lightning.estimators import ImageEmbedder
-from lpl_lightning.labelling.folder import ImageFolder
+from lpl_lightning.labelling.adding import add_labels, labels_to_add
+from lpl_lightning.labelling.reviewing import Reviewer
 from lpl_lightning.labelling.server import serving
-from lpl_lightning.labelling.session import Session, add_labels, labels_to_add, suggest
+from lpl_lightning.labelling.session import Session, check_table_exists, suggestions
 from lpl_lightning.labelling.store import LabelStore
 from lpl_lightning.readers.tables.grid import as_path_cell
 from lpl_lightning.readers.text import peek_text
@@ -22,12 +22,10 @@ from lpl_lightning.utilities.messages import LPLError, check_range, inform, show
 
 
 def label_command(args: Sequence[str]) -> None:
-    parser = pool_parser("label", "Label a folder's images in the browser, starting with those that help most.")
-    parser.add_argument("--port", type=int, default=0, help="The port on this computer; by default a free one.")
-    parser.add_argument("--no_browser", "--no-browser", action="store_true", help="Only print the page's address.")
+    parser = parser_of("label")
     options = parser.parse_args(checked(parser, args))
     check_range("--port", options.port, 0, 65535)
-    session = Session(options.folder, embedder_of(options), options.labels, options.task)
+    session = _session(options)
     with suppress(KeyboardInterrupt), serving(session, options.port) as address:
         show(f"Label your images at {address}")
         show(f"Each change is saved to {session.store.path} at once. Press Ctrl+C to stop.")
@@ -36,32 +34,25 @@ def label_command(args: Sequence[str]) -> None:
         session.embed()
         while True:
             time.sleep(3600)
-    recipe = "photos_multilabel" if session.store.read().task == "multi_label" else "photos"
     if session.store.read().labels:
-        show(f"\nTo train on the labels: lpl fit --config {recipe} --data.root {shlex.quote(str(session.store.path))}")
+        show(f"\nTo train on the labels: {session.next_command()}")
 
 
 def suggest_command(args: Sequence[str]) -> None:
-    parser = pool_parser("suggest", "List the images to label next, each with a proposed class and a reason.")
-    parser.add_argument("--count", type=int, default=50, help="How many images to list; 50 by default.")
-    parser.add_argument("--output", type=user_path, help="The CSV file to write; by default the list is printed.")
-    parser.add_argument(
-        "--add",
-        type=user_path,
-        metavar="FILE",
-        help="First copy the column label of this file, an earlier list or a run's review.csv, into the labels.",
-    )
+    parser = parser_of("suggest")
     options = parser.parse_args(checked(parser, args))
-    store = LabelStore(ImageFolder(options.folder), options.labels, options.task)
+    check_range("count", options.count, 1)
+    check_table_exists(None if options.add else options.labels)
+    session = _session(options)
+    store = session.store
     if options.add:
-        changes = add_labels(store, options.add)
+        changes = add_labels(store, options.add, options.by)
         new = sum(change.before is None for change in changes)
         inform(f"Added {new} label(s) to {store.path}, and changed {len(changes) - new}.")
     if options.output:
         _check_output(options.output, store)
 
-    embedder = embedder_of(options)
-    table = suggest(options.folder, count=options.count, labels=options.labels, task=options.task, embedder=embedder)
+    table = suggestions(session, options.count)
     table.insert(1, "label", "")
     table["image"] = table["image"].map(as_path_cell)
     table["proposed"] = table["proposed"].map(files.as_text_cell)
@@ -84,34 +75,12 @@ def _check_output(output: Path, store: LabelStore) -> None:
         )
 
 
-def pool_parser(command: str, description: str) -> Parser:
-    parser = Parser(prog=f"lpl {command}", description=description)
-    parser.add_argument("folder", metavar="FOLDER", help="The images, at any depth.")
-    parser.add_argument("--labels", type=user_path, help="The table of labels; by default FOLDER/labels.csv.")
-    parser.add_argument(
-        "--task",
-        choices=("single_label", "multi_label"),
-        help="Give multi_label if images can have several labels, and none has yet.",
-    )
-    parser.add_argument(
-        "--model.network.name",
-        dest="network",
-        metavar="NAME",
-        default=ImageEmbedder().name,
-        help="The backbone, as for lpl fit. With google/siglip-base-patch16-224, the page can search by words.",
-    )
-    parser.add_argument(
-        "--precision",
-        choices=("auto", "int8", "float32"),
-        default="auto",
-        help="auto shares its features with --config photos, and int8, which is faster, with --config auto.",
-    )
-    return parser
-
-
-def embedder_of(options: Namespace) -> ImageEmbedder:
-    return ImageEmbedder(options.network, precision=options.precision)
-
-
-def user_path(text: str) -> Path:
-    return Path(text).expanduser()
+def _session(options: Namespace) -> Session:
+    given = {"name": options.network, "precision": options.precision}
+    if options.ckpt_path is None:
+        embedder = ImageEmbedder(**{name: value for name, value in given.items() if value is not None})
+        return Session(options.folder, embedder, options.labels, options.task, options.by)
+    if any([*given.values(), options.task]):
+        raise LPLError("--ckpt_path brings its own network, precision and task. Leave out the flags for those.")
+    reviewer = Reviewer(options.ckpt_path)
+    return Session(options.folder, reviewer, options.labels, reviewer.model.module.task, options.by)

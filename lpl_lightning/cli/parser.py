@@ -4,8 +4,9 @@ import argparse
 import re
 from collections.abc import Sequence
 from itertools import takewhile
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from lpl_lightning.cli.arguments import add_arguments
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.messages import LPLError, no_such_option
 
@@ -15,6 +16,12 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise LPLError(f"{message}. See {self.prog} --help.")
+
+
+def parser_of(command: str, **options: Any) -> Parser:
+    parser = Parser(prog=f"lpl {command}", **options)
+    add_arguments(command, parser.add_argument)
+    return parser
 
 
 def checked(parser: argparse.ArgumentParser, args: Sequence[str], also_known: Sequence[str] = ()) -> Sequence[str]:

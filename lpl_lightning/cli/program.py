@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 
+from lpl_lightning.cli.parser import parser_of
 from lpl_lightning.runs.console import short_messages, without_chatter
 from lpl_lightning.runs.shipped import shipped_names
 from lpl_lightning.utilities.messages import LPLError, did_you_mean, listing, never_fail_on_encoding, show
@@ -18,10 +19,10 @@ _COMMANDS = {
     "test": "Score a checkpoint on the test split, or on --data.test_root.",
     "predict": "Write a CSV of a checkpoint's predictions for the images in --data.root.",
     "export": "Write a checkpoint as ONNX or a torch.export program, to run without this library.",
-    "inspect": "Show the classes, splits and bad files of a folder or label table.",
+    "inspect": "Show the classes, splits and bad files of a folder or table, or describe a checkpoint.",
     "label": "Label a folder of images in the browser, starting with those that help most.",
     "suggest": "List the images of a folder to label next.",
-    "compare": "Train a recipe with several methods, seeds or settings, and compare the scores.",
+    "compare": "Train a recipe with several methods, seeds or settings, and compare. It takes fit's flags too.",
     "report": "Make an HTML page of a run, or one that compares several.",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
@@ -40,6 +41,9 @@ def main(args: Sequence[str] | None = None) -> None:
             show(_help())
         elif command == "--version":
             show(__version__)
+        elif command in _COMMANDS and not {"-h", "--help"}.isdisjoint(rest):
+            usage = "%(prog)s [FLAG VALUE ...]" if command in _TRAINER_COMMANDS else None
+            parser_of(command, description=_COMMANDS[command], usage=usage).parse_args(["--help"])
         elif command in _COMMANDS:
             _run(command, rest)
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import Parser, checked
+from lpl_lightning.cli.parser import checked, parser_of
 from lpl_lightning.report.page import read_subject, report_page
 from lpl_lightning.runs.results import PAGE
 from lpl_lightning.runs.tables import comparison_note, comparison_rows
@@ -13,15 +13,7 @@ _PAGE_OF_SEVERAL = "comparison.html"
 
 
 def run(args: Sequence[str]) -> None:
-    parser = Parser(prog="lpl report", description="Make one self-contained HTML page of a run or a comparison.")
-    add = parser.add_argument
-    add("folder", nargs="+", type=files.expand, help="What lpl fit or lpl compare wrote. Several runs are compared.")
-    add(
-        "--output",
-        type=files.expand,
-        help=f"The page to write; by default {PAGE} in the folder or, for several runs, ./{_PAGE_OF_SEVERAL}.",
-    )
-    add("--no_images", "--no-images", action="store_true", help="Leave out images and file names, for private data.")
+    parser = parser_of("report")
     options = parser.parse_intermixed_args(checked(parser, args))
     first, *others = options.folder
     output = options.output or (_PAGE_OF_SEVERAL if others else files.join(first, PAGE))

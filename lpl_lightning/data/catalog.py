@@ -164,6 +164,17 @@ class Labels:
         unknown = cls.multi_hot(is_unknown) if is_unknown.any() else None
         return cls(np.nonzero(present)[1], _offsets(present.sum(1)), matrix.shape[1], unknown)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Labels"]) -> "Labels":
+        """Put the images of several parts with the same classes one after the other."""
+        unknown = None
+        if any(part.unknown is not None for part in parts):
+            unknown = cls.joined(
+                [part.unknown or part.renumbered(np.full(part.num_classes, -1), part.num_classes) for part in parts]
+            )
+        sizes = np.concatenate([part.sizes for part in parts])
+        return cls(np.concatenate([part.classes for part in parts]), _offsets(sizes), parts[0].num_classes, unknown)
+
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
@@ -523,6 +534,40 @@ def joined_splits(parts: Mapping[str, Catalog], class_names: list[str] | None) -
         whole.accounts += part.accounts
         whole.notes += [note for note in part.notes if note not in whole.notes]
     return whole
+
+
+def joined_catalogs(parts: Sequence[Catalog]) -> Catalog:
+    """Pool data sets of image files, split by split. A class or a group with one name is the same in all."""
+    first = parts[0]
+    if not all(split.has_files for part in parts for split in part.splits.values()):
+        raise LPLError("extra_root joins folders and tables of image files. Give the arrays as one data set.")
+    spelled = [respelled(part.class_names, first.class_names) for part in parts]
+    names = list(dict.fromkeys(chain(*spelled)))
+    task: Task = "multi_label" if any(part.task == "multi_label" for part in parts) else "single_label"
+    whole = replace(first, task=task, class_names=names, splits={}, notes=[], accounts=[], problems=[])
+    whole.taxonomy = first.taxonomy and {
+        rank: taxa + [None] * (len(names) - len(taxa)) for rank, taxa in first.taxonomy.items()
+    }
+    for part, own in zip(parts, spelled, strict=True):
+        whole.notes += part.notes
+        whole.accounts += part.accounts
+        whole.problems += part.problems
+        if added := [name for name in own if name not in first.class_names]:
+            whole.notes.append(f"It adds the class(es) {listing(map(repr, added))}.")
+    for name in SPLITS:
+        if splits := [part.splits[name].renamed(part.class_names, names) for part in parts if name in part.splits]:
+            whole.splits[name] = _concatenated(splits, blanks_from=sum(map(len, whole.splits.values())))
+    return whole
+
+
+def _concatenated(splits: list[Split], blanks_from: int) -> Split:
+    paths = FilePaths(split.name(image) for split in splits for image in range(len(split)))
+    whole = Split.whole(paths, Labels.joined([split.labels for split in splits]), splits[0].origin)
+    if any(split.groups is not None for split in splits):
+        groups = np.concatenate([np.full(len(split), -1) if split.groups is None else split.groups for split in splits])
+        whole = replace(whole, groups=np.where(groups < 0, -1 - blanks_from - whole.index, groups))
+    boxes: list[Any] = [split.box(image) for split in splits for image in range(len(split))]
+    return whole if splits[0].crops is None else replace(whole, crops=Crops(paths, boxes))
 
 
 def is_frame(value: object) -> TypeGuard[Any]:

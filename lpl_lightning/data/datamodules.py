@@ -17,7 +17,16 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lpl_lightning.data import splitting
-from lpl_lightning.data.catalog import SPLITS, Catalog, Indices, Labels, Split, is_frame, with_final_classes
+from lpl_lightning.data.catalog import (
+    SPLITS,
+    Catalog,
+    Indices,
+    Labels,
+    Split,
+    is_frame,
+    joined_catalogs,
+    with_final_classes,
+)
 from lpl_lightning.data.checking import BadFiles, FileCheck, overlap_messages
 from lpl_lightning.data.datasets import catalog_of
 from lpl_lightning.data.info import DataInfo
@@ -31,7 +40,7 @@ from lpl_lightning.data.transforms import Transform
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.utilities import compat
 from lpl_lightning.utilities.messages import LPLError, check_choice, check_range, inform, is_first_process, warn
-from lpl_lightning.utilities.parts import Part, describe_or_none, replace_arguments
+from lpl_lightning.utilities.parts import Part, describe_or_none, replace_arguments, with_inherited_arguments
 
 if TYPE_CHECKING:  # LightningCLI runs these imports, and so finds the readers by their names
     from pandas import DataFrame
@@ -57,6 +66,8 @@ class ImageDataModule(Part, LightningDataModule):
 
     Args:
         root: A folder, label table or DataFrame; its layout is detected.
+        extra_root: A folder or table of further labelled images, or a list of them, such as a later year's. They may
+            have other classes, and get those of the reader's options that fit them.
         reader: Overrides the detection, or passes options to it. ``test_root`` and ``predict_root`` get those
             options that fit them.
         source: The data set to use when there is no ``root``, such as ``CIFAR100()``.
@@ -92,6 +103,7 @@ class ImageDataModule(Part, LightningDataModule):
         self,
         root: str | Path | DataFrame | None = None,
         *,
+        extra_root: str | Path | list[str] | None = None,
         reader: Reader | None = None,
         source: Source | None = None,
         train_dataset: Dataset | DataFrame | None = None,
@@ -131,7 +143,10 @@ class ImageDataModule(Part, LightningDataModule):
         self.datasets = {split: dataset for split, dataset in given.items() if dataset is not None}
         if root is not None and self.datasets:
             raise LPLError("Give either root or Datasets, not both.")
+        if extra_root and self.datasets:
+            raise LPLError("extra_root adds to root. Join Datasets yourself, with torch.utils.data.ConcatDataset.")
         self.root = root
+        self.extra_roots: list[Any] = extra_root if isinstance(extra_root, list) else [extra_root] if extra_root else []
         self.reader = reader
         self.source = source
         self.test_root = test_root
@@ -157,6 +172,7 @@ class ImageDataModule(Part, LightningDataModule):
         self.tests_on_val = False
         self.served_model: LightningModule | None = None  # the model to load for, where there is no Trainer
         self.takes_unseen_classes = False  # they are left out of the test split, but are predicted on
+        self.unseen_classes: list[str] = []
         # A model may set these two for the length of a Trainer's call.
         self.in_place_of_images: Callable[[Batches, str], FeatureBatches] | None = None
         self.in_place_of_shuffling: Sampling | None = None
@@ -360,10 +376,11 @@ class ImageDataModule(Part, LightningDataModule):
         trained = self._trained_on()
         crops = self._reads_boxes()
         if self.root is not None:
-            return _reading().read_training_data(
-                self.root, self.reader, self.task, trained=trained, crops=crops, renames=renames
-            )
-        if not self.datasets and self.source is None:
+            options = {"trained": trained, "crops": crops, "renames": renames}
+            parts = [_reading().read_training_data(self.root, self.reader, self.task, **options)]
+            parts += [_reading().read_test_data(root, self.reader, self.task, **options) for root in self.extra_roots]
+            return joined_catalogs(parts) if self.extra_roots else parts[0]
+        if self.extra_roots or (not self.datasets and self.source is None):
             raise LPLError("No data was given. Pass --data.root with your folder or table (in Python: root=).")
         if crops:
             raise LPLError(
@@ -390,7 +407,8 @@ class ImageDataModule(Part, LightningDataModule):
         if trained is not None and not self.class_names:
             self.class_names = trained.class_names
         if self.takes_unseen_classes and self.task == "single_label":
-            self._whole_test_split, self.splits["test"] = splitting.with_unseen_classes(catalog, self.class_names)
+            parts = splitting.with_unseen_classes(catalog, self.class_names)
+            self._whole_test_split, self.splits["test"], self.unseen_classes = parts
         else:
             self.splits["test"] = splitting.split_to_test_on(catalog, self.class_names)
 
@@ -440,19 +458,19 @@ class ImageDataModule(Part, LightningDataModule):
         return getattr(self._model(), "network", None)
 
 
+@with_inherited_arguments
 class BalancedDataModule(ImageDataModule):
-    """Single-label images, used as they are. The arguments are those of :class:`ImageDataModule`."""
+    """Single-label images, used as they are."""
 
 
+@with_inherited_arguments
 class LongTailDataModule(ImageDataModule):
     """Single-label images with a long tail: their own, or one cut from the training split.
 
     Args:
-        root: A folder, label table or DataFrame; its layout is detected.
         imbalance_ratio: Cut the training split so that its largest class is this many times its smallest. Classes keep
             their rank, and one that is already small enough loses nothing. None takes the data as it is.
         profile: ``"exponential"`` decay over the classes, or a ``"step"`` down for the second half of them.
-        **kwargs: The arguments of :class:`ImageDataModule`.
     """
 
     def __init__(
@@ -482,10 +500,11 @@ class LongTailDataModule(ImageDataModule):
         return kept
 
 
+@with_inherited_arguments
 class MultiLabelLongTailDataModule(LongTailDataModule):
     """Multi-label images with a long tail, drawn class-aware. Targets are float 0/1 vectors.
 
-    The arguments are those of :class:`LongTailDataModule`. ``sampling=Sampling()`` shuffles instead. Where labels
+    ``sampling=Sampling()`` shuffles instead. Where labels
     co-occur, a cut only comes near its ratio.
     """
 

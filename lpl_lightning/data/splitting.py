@@ -120,18 +120,18 @@ def split_to_test_on(catalog: Catalog, class_names: list[str]) -> Split:
     except LPLError as error:
         if catalog.task != "single_label":
             raise
-        raise LPLError(f"{error} lpl test accepts it with --unseen_classes true --min_accuracy 0.9.") from None
+        raise LPLError(f"{error} lpl test accepts it with --unseen_classes true.") from None
 
 
-def with_unseen_classes(catalog: Catalog, class_names: list[str]) -> tuple[Split, Split]:
-    """Return the split to test on, with other classes numbered after ``class_names``, and its part without them."""
+def with_unseen_classes(catalog: Catalog, class_names: list[str]) -> tuple[Split, Split, list[str]]:
+    """Return the split to test on with other classes numbered last, its part without them, and their names."""
     known = set(class_names)
     unseen = [name for name in respelled(catalog.class_names, class_names) if name not in known]
     whole = split_to_test_on(catalog, class_names + unseen)
     seen = whole.take(np.flatnonzero(whole.labels.classes < len(class_names)))
     if not len(seen):
         raise LPLError(f"{whole.origin} has none of the model's classes. lpl predict shows how many are refused.")
-    return whole, seen.renamed(class_names + unseen, class_names)
+    return whole, seen.renamed(class_names + unseen, class_names), unseen
 
 
 def check_several_classes(train: Split, class_names: list[str]) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from lpl_lightning.decisions.abstention import Abstention, Cutoff, Familiarity, label_cutoff
 from lpl_lightning.decisions.counts import CountEstimate, estimate_counts
 from lpl_lightning.decisions.held_out import HeldOut, lower_quantile, pooled, unpack
+from lpl_lightning.decisions.novelty import new_clusters
 from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.decisions.rule import Calibration, DecisionRule, Decisions
 from lpl_lightning.decisions.thresholds import frequency_bands
@@ -32,6 +33,7 @@ class Answers:
     Attributes:
         held_out: What the promises are calibrated on.
         has_groups: Whether its rows are pooled groups. Where the model has none to pool, single images stand in.
+        lacks_groups: Whether they do.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Answers:
         groups = pooled(images) if for_groups else None
         self.held_out = groups or images
         self.has_groups = groups is not None
+        self.lacks_groups = for_groups and groups is None
         self._rule = rule
         self._class_counts = class_counts
         self._min_accuracy = min_accuracy
@@ -82,8 +85,15 @@ class Answers:
         """Return the probabilities for equally likely classes."""
         return self._balanced(logits).softmax(1)
 
-    def counts(self, likelihoods: Tensor) -> CountEstimate:
-        return estimate_counts(likelihoods, replace(self.held_out, logits=self._balanced(self.held_out.logits)))
+    def counts(self, likelihoods: Tensor, known: Tensor | None = None) -> CountEstimate:
+        """``known`` (N,) has the classes that people have given, and -1 for the other rows."""
+        known = torch.full((len(likelihoods),), -1) if known is None else known
+        estimate = estimate_counts(likelihoods, self._balanced_held_out, known)
+        return estimate.without_intervals(torch.tensor(self.lacks_groups and bool((known < 0).any())))
+
+    def new_clusters(self, logits: Tensor) -> list[list[int]]:
+        """Return sets of rows that may be of classes that the model lacks."""
+        return new_clusters(logits, self.held_out, self.familiarity)
 
     @cached_property
     def familiarity(self) -> Familiarity:
@@ -92,8 +102,11 @@ class Answers:
     @cached_property
     def candidate_floors(self) -> Tensor:
         assert self._coverage is not None
-        balanced = replace(self.held_out, logits=self._balanced(self.held_out.logits))
-        return candidate_floors(balanced, torch.tensor(self._class_counts), self._coverage)
+        return candidate_floors(self._balanced_held_out, torch.tensor(self._class_counts), self._coverage)
+
+    @cached_property
+    def _balanced_held_out(self) -> HeldOut:
+        return replace(self.held_out, logits=self._balanced(self.held_out.logits))
 
     @cached_property
     def _abstention(self) -> Abstention:

@@ -15,12 +15,16 @@ from torch import Tensor
 
 from lpl_lightning.decisions.held_out import HeldOut
 
+NO_BOUND = -1
 _Z = 1.96
 _ROUNDS = 40
 _EVENNESSES = (0.05, 300.0)  # the range of the Dirichlet prior on the mix, in images per class
 _MODEL_IS_WORTH = 10  # held-out images of each class
 _TOWARDS_MODE = 0.4  # the median has the least absolute error, and lies between the mean and the mode
 _RIDGE = 0.05  # for classes that the model cannot tell apart
+_UNSEEN_MISTAKES = 0.5
+_DOUBT_OF_ANY_ROW = 0.002
+_RUNNERS_UP = 3
 _CELLS_AT_ONCE = 2**21
 
 
@@ -31,54 +35,94 @@ class CountEstimate(NamedTuple):
     low: Tensor
     high: Tensor
 
+    def without_intervals(self, classes: Tensor) -> "CountEstimate":
+        """Set the ends of these classes, given as a mask, to ``NO_BOUND``."""
+        return CountEstimate(self.count, *(end.masked_fill(classes, NO_BOUND) for end in self[1:]))
 
-def estimate_counts(likelihoods: Tensor, held_out: HeldOut) -> CountEstimate:
-    """Count the classes among some rows.
+
+def estimate_counts(likelihoods: Tensor, held_out: HeldOut, known: Tensor) -> CountEstimate:
+    """Count the classes among some rows. A class with too few held-out rows gets no interval.
 
     Args:
         likelihoods: The rows' probabilities (N, C) for equally likely classes.
         held_out: With logits that are calibrated likewise.
+        known: The classes (N,) that people have given, and -1 for the other rows.
     """
-    total, num_classes = likelihoods.shape
-    shares = _likeliest_shares(likelihoods)
+    num_classes = likelihoods.shape[1]
+    given = known[known >= 0].bincount(minlength=num_classes)
+    others = likelihoods[known < 0] if given.any() else likelihoods
+    if not len(others):
+        return CountEstimate(given, given, given)
+    shares = _likeliest_shares(others, given)
+    bias, variance = _errors(likelihoods, shares, held_out)
+    summed, on_top, doubt = _totals(others, shares)
+    left = doubt / _totals(likelihoods, shares)[2]  # of those errors, since the known rows have none
+    estimate = (summed.lerp(on_top, _TOWARDS_MODE) - left * bias).clamp_min(1e-12)
+    estimate *= len(others) / estimate.sum()
+
+    unmeasured = too_few_to_count(held_out)
+    reach = _Z * (left * variance).sqrt()
+    count = _rounded(estimate, len(others))
+    low = (estimate - reach - _may_belong_to(unmeasured, others)).floor().clamp_min(0).long().minimum(count)
+    high = (estimate + reach).ceil().clamp_max(len(others)).long().maximum(count)
+    return CountEstimate(given + count, given + low, given + high).without_intervals(unmeasured)
+
+
+def too_few_to_count(held_out: HeldOut) -> Tensor:
+    """Mark the classes whose held-out rows are worth less than two independent ones."""
+    return held_out.independent_sizes() < 2
+
+
+def _totals(likelihoods: Tensor, shares: Tensor) -> Tensor:
+    """Return, per class, the summed probability, the rows in which it is on top, and how much of it is in doubt."""
+    totals = torch.full((3, len(shares)), 1e-12, dtype=torch.float64)
+    for part in _posteriors(likelihoods, shares):
+        on_top = part.argmax(1).bincount(minlength=len(shares))
+        totals += torch.stack([part.sum(0), on_top, (part * (1 - part)).sum(0) + _DOUBT_OF_ANY_ROW * len(part)])
+    return totals
+
+
+def _errors(likelihoods: Tensor, shares: Tensor, held_out: HeldOut) -> tuple[Tensor, Tensor]:
+    """Return the bias and the variance (C,) of the summed probabilities."""
+    identity = torch.eye(len(shares), dtype=torch.float64)
     sizes = held_out.class_sizes().double()
     independent = held_out.independent_sizes()
     trust = (independent / (independent + _MODEL_IS_WORTH))[:, None]
     held = (held_out.logits + shares.log()).softmax(1)
-    summed, on_top = torch.zeros(2, num_classes, dtype=torch.float64)
-    for part in _posteriors(likelihoods, shares):
-        summed += part.sum(0)
-        on_top += part.argmax(1).bincount(minlength=num_classes)
+    summed = _totals(likelihoods, shares)[0]
 
     def class_means(function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """Return a function's mean (C, C) over each true class: as the model expects, and given the held-out rows."""
-        measured = torch.zeros(num_classes, num_classes, dtype=torch.float64)
-        measured.index_add_(0, held_out.target, function(held) / sizes[held_out.target, None])
-        measured[sizes == 0] = function(torch.eye(num_classes, dtype=torch.float64)[sizes == 0])
+        measured = torch.zeros_like(identity).index_add_(
+            0, held_out.target, function(held) / sizes[held_out.target, None]
+        )
+        measured[sizes == 0] = function(identity[sizes == 0])
         expected = sum((part.T @ function(part) for part in _posteriors(likelihoods, shares)), measured)
         expected = expected / (summed[:, None] + 1)
         return expected, expected.lerp(measured, trust)
 
     expected, confusion = class_means(lambda rows: rows)
-    estimate = (summed.lerp(on_top, _TOWARDS_MODE) - summed @ (confusion - expected)).clamp_min(0)
-    estimate *= total / estimate.sum()
-
-    influence = torch.linalg.inv(expected.lerp(torch.eye(num_classes, dtype=torch.float64), _RIDGE))
+    bias = summed @ (confusion - expected)
+    influence = torch.linalg.inv(expected.lerp(identity, _RIDGE))
     variances = class_means(lambda rows: (rows @ influence).square())[1] - (confusion @ influence).square()
-    present = estimate + 0.5
+    # Held-out rows without a mistake do not show that there will be none.
+    variances += _UNSEEN_MISTAKES / (independent[:, None] + _MODEL_IS_WORTH) * identity.clamp_min(1 / (len(shares) - 1))
+    present = (summed - bias).clamp_min(0) + 0.5
     from_these_rows = present * sizes.clamp_min(1) / independent.clamp_min(1)
     from_the_error_rates = present.square() / (independent + _MODEL_IS_WORTH)
-    reach = _Z * ((from_these_rows + from_the_error_rates) @ variances).clamp_min(0).sqrt()
-    count = _rounded(estimate, total)
-    low = (estimate - reach).floor().clamp_min(0).long().minimum(count)
-    high = (estimate + reach).ceil().clamp_max(total).long().maximum(count)
-    return CountEstimate(count, low, high)
+    return bias, ((from_these_rows + from_the_error_rates) @ variances).clamp_min(0)
 
 
-def _likeliest_shares(likelihoods: Tensor) -> Tensor:
+def _may_belong_to(classes: Tensor, likelihoods: Tensor) -> Tensor:
+    """Count, by their top class, the rows that have one of these classes among their runners-up."""
+    ranked = likelihoods.topk(min(_RUNNERS_UP + 1, len(classes))).indices
+    return ranked[classes[ranked[:, 1:]].any(1), 0].bincount(minlength=len(classes))
+
+
+def _likeliest_shares(likelihoods: Tensor, given: Tensor) -> Tensor:
     shares = likelihoods.new_full((likelihoods.shape[1],), 1 / likelihoods.shape[1])
     for _ in range(_ROUNDS):
-        counts = (shares * ((likelihoods @ shares).reciprocal() @ likelihoods)).double()
+        counts = given + (shares * ((likelihoods @ shares).reciprocal() @ likelihoods)).double()
         shares = F.normalize(counts + _evenness(counts), p=1, dim=0).to(likelihoods.dtype)
     return shares.double()
 

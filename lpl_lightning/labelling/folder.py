@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.estimators import ImageEmbedder
+from lpl_lightning.labelling.reviewing import Reviewer
 from lpl_lightning.networks.transformers_backbone import loading_quietly
 from lpl_lightning.readers.locate import AmbiguousNameError, Locator
 from lpl_lightning.readers.survey import Survey
@@ -38,7 +39,7 @@ class ImageFolder:
         if not self.root.is_dir():
             raise LPLError(f"{root} is not a folder. Give the folder that holds your images.")
         self.survey = Survey(self.root)
-        self.names = [self._name_of(path) for path in self.survey.images if _fits_in_a_table(path)]
+        self.names = [self.name_of(path) for path in self.survey.images if _fits_in_a_table(path)]
         if not self.names:
             raise LPLError(f"Found no images in {root}. Give the folder that holds your images.")
         self.index = {name: place for place, name in enumerate(self.names)}
@@ -56,15 +57,15 @@ class ImageFolder:
         return as_path_cell(Path(os.path.relpath(self.path(name), table.parent)).as_posix())
 
     def _find(self, cell: str, table: Path, locator: Locator) -> str:
-        name = self._name_of(os.path.join(table.parent, cell))
+        name = self.name_of(os.path.join(table.parent, cell))
         if name not in self.index and cell:
             try:
-                name = self._name_of(locator.find(cell)[0])
+                name = self.name_of(locator.find(cell)[0])
             except AmbiguousNameError as error:
                 raise LPLError(f"In {table}, {error}. Write its whole path.") from error
         return name if name in self.index else cell
 
-    def _name_of(self, path: str) -> str:
+    def name_of(self, path: str) -> str:
         inside = os.path.normpath(path).removeprefix(os.path.join(self.root, ""))
         return inside.replace(os.sep, "/")
 
@@ -83,7 +84,7 @@ class FolderFeatures:
         unreadable: Why each of the other files that were tried has none.
     """
 
-    def __init__(self, folder: ImageFolder, names: list[str], embedder: ImageEmbedder) -> None:
+    def __init__(self, folder: ImageFolder, names: list[str], embedder: ImageEmbedder | Reviewer) -> None:
         self.folder = folder
         self.names = names
         self.embedder = embedder

@@ -3,6 +3,8 @@
 
 const FEWEST_ROWS = 2;
 const BESIDE_A_PICTURE = 50; // the least height of a cell's heading, caption and gap, in pixels
+const TIME_TO_SEE_A_PAGE = 700; // in milliseconds. An Accept before then belongs to the page before
+const FLAT_GAIN = 1; // in points
 const token = new URLSearchParams(location.search).get("token");
 const $ = (id) => document.getElementById(id);
 
@@ -12,7 +14,8 @@ let cursor = 0;
 let selected = new Set([0]);
 let queue = Promise.resolve();
 let typedAhead = null; // what is typed after L, while the list of classes waits for an earlier action
-const undoSteps = JSON.parse(sessionStorage.getItem(token) ?? "[]");
+let swappedAt = -Infinity; // when a page last took the place of one that the user was looking at
+let embeddedAtLoad = 0;
 
 // Talking to the server
 
@@ -74,15 +77,16 @@ const openCards = () => cards.filter((card) => !card.labels && !card.skipped);
 // The grid
 
 function hint() {
-  const { view, of } = place();
+  const { view, of, start } = place();
   if (view === "next" && !cards.length) return "Every image is labelled or skipped.";
-  if (!cards.length) return view === "check" ? "No label looks doubtful." : "There are no such images.";
+  if (!cards.length) return view === "check" ? "No label looks doubtful." : start ? "There are no more." : "There are no such images.";
   if (view === "check") return "The model doubts these labels. Correct the wrong ones, then keep the rest.";
   if (view === "class") return `The images labelled “${of}”, the latest first.`;
   if (view === "similar") return `Unlabelled images like the first one, ${of}.`;
   if (view === "words") return `The unlabelled images that best fit “${of}”.`;
   if (view === "skipped") return "These images are not suggested again, but you can label them here.";
-  const keys = "Shift or Ctrl selects several.";
+  const keys = state.by ? `Each picture stands for its whole ${state.by}.` : "Shift or Ctrl selects several.";
+  if (state.modelClasses.length && !cards.some((card) => card.proposed)) return "The model is still looking at these images.";
   if (!cards.some((card) => card.proposed)) return `Press L to name an image's class. Proposals start at two classes. ${keys}`;
   return `Each image is under its proposed class. Correct or skip the wrong ones, then accept the rest. ${keys}`;
 }
@@ -108,6 +112,8 @@ function dropHiddenCards() {
 async function loadCards() {
   $("grid").ariaBusy = "true";
   cards = [];
+  embeddedAtLoad = state.embedded;
+  let hasFailed = true;
   try {
     const groups = new Map();
     for (const card of await get("cards", { ...place(), count: pageSize() })) {
@@ -116,10 +122,11 @@ async function loadCards() {
       groups.set(card.heading, [...(groups.get(card.heading) ?? []), card]);
     }
     cards = [...groups.values()].flat();
+    hasFailed = false;
   } finally {
     $("grid").replaceChildren(...cards.map(cell));
     $("grid").ariaBusy = "false";
-    $("hint").textContent = hint();
+    $("hint").textContent = hasFailed ? "The images could not be loaded." : hint();
     for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = String(tab.dataset.view === place().view);
     scrollTo(0, 0);
     $("grid").focus({ preventScroll: true });
@@ -153,7 +160,7 @@ function paint() {
   $("accept").firstChild.textContent = acceptText();
   for (const id of ["accept", "label", "similar", "enlarge"]) $(id).disabled = !cards.length;
   $("skip").disabled = !chosenCards().some((card) => !card.labels);
-  $("undo").disabled = !undoSteps.length;
+  $("undo").disabled = !state.canUndo;
   $("rename").hidden = place().view !== "class";
   if ($("large").open) enlarge();
 }
@@ -201,79 +208,69 @@ function enlarge() {
 
 // Actions. Each is shown as done only when the server has answered, which it does after writing.
 
-function remember(changes, skipped = []) {
-  if (changes.length || skipped.length) undoSteps.push({ changes, skipped });
-  keepUndoSteps();
-}
-
-function keepUndoSteps() {
-  try {
-    sessionStorage.setItem(token, JSON.stringify(undoSteps.slice(-50)));
-  } catch {
-    sessionStorage.removeItem(token); // too large: undo then works until the next reload
-  }
-}
-
 function show(changes) {
-  for (const [image, , after] of changes) {
+  for (const [image, before, after] of changes) {
     const card = cards.find((each) => each.image === image);
-    if (card) Object.assign(card, { labels: after, changed: true, skipped: false });
+    if (card) Object.assign(card, { labels: after, changed: true, skipped: !before && !after });
   }
 }
 
-/** Sends changes, each [image, labels as shown, new labels], and returns those that were made. */
-async function save(changes) {
-  const { made, conflicts } = await post("labels", { changes });
+/** Shows the server's answer to an action. What another tab or program did first comes before the message. */
+function report({ made, conflicts }, message) {
   show([...made, ...conflicts]);
-  if (conflicts.length) {
-    say(`Left ${counted(conflicts.length, "image")} as labelled meanwhile in another tab or program.`, true);
-  } else {
-    say(made.length ? `Saved ${counted(made.length, "change")}.` : "");
-  }
+  const others = `Left ${counted(conflicts.length, "image")} as labelled or skipped meanwhile in another tab or program.`;
+  say(conflicts.length ? `${message} ${others}` : message, conflicts.length > 0);
   refresh();
-  return made;
 }
 
-async function skip(some, made = []) {
-  const skipped = some.map((card) => card.image);
-  if (skipped.length) await post("skip", { images: skipped, undo: false });
-  for (const card of some) card.skipped = true;
-  remember(made, skipped);
-  refresh();
+/** Sends one action: changes, each [image, labels as shown, new labels], and cards to skip. */
+async function save(changes, { skip = [], proposed = false } = {}) {
+  const answer = await post("labels", { changes, skip: skip.map((card) => card.image), proposed });
+  for (const card of skip) card.skipped = true;
+  const saved = answer.made.length ? `Saved the labels of ${counted(answer.made.length, "image")}.` : "";
+  const skipped = `${place().view === "check" ? "Kept" : "Skipped"} ${counted(skip.length, state.by ?? "image")}.`;
+  report(answer, skip.length ? skipped : saved);
 }
 
 async function acceptPage() {
   const { view, start = 0 } = place();
   const proposals = openCards().filter((card) => card.proposed);
-  const made = await save(proposals.map((card) => [card.image, null, card.proposed]));
-  await skip(view === "check" ? cards : wouldComeAgain() ? openCards() : [], made);
+  const skip = view === "check" ? cards : wouldComeAgain() ? openCards() : [];
+  await save(proposals.map((card) => [card.image, null, card.proposed]), { skip, proposed: true });
   if (view === "class" || view === "skipped") {
     const stay = cards.filter((card) => (view === "class" ? card.labels?.includes(place().of) : !card.labels));
     history.pushState(null, "", link({ ...place(), start: Number(start) + stay.length }));
   }
+  await swapPage();
+}
+
+async function swapPage() {
   await loadCards();
+  swappedAt = performance.now();
 }
 
 async function skipSelection() {
-  const some = chosenCards().filter((card) => !card.labels && !card.skipped);
-  await skip(some);
-  say(some.length ? `Skipped ${counted(some.length, "image")}.` : "");
+  await save([], { skip: chosenCards().filter((card) => !card.labels && !card.skipped) });
   moveTo(cursor + 1);
 }
 
+function undone({ made, skipped, renamed: [old, name] }) {
+  if (old) return `Undid the change of “${old}” to “${name}”, for ${counted(made.length, "image")}.`;
+  if (skipped.length) return `Undid the skip of ${counted(skipped.length, "image")}.`;
+  const what = made.length === 1 ? `“${named(made[0][1] ?? ["not labelled"])}” for ${made[0][0]}` : `the labels of ${counted(made.length, "image")}`;
+  return `Undid ${what}.`;
+}
+
 async function undo() {
-  const step = undoSteps.at(-1);
-  if (!step) return;
-  await post("skip", { images: step.skipped, undo: true });
-  const made = await save(step.changes.map(([image, before, after]) => [image, after, before]));
-  undoSteps.pop();
-  keepUndoSteps();
-  if (made.length === step.changes.length) say("Undone.");
-  const images = [...step.skipped, ...step.changes.map(([image]) => image)];
-  const places = images.map((image) => cards.findIndex((card) => card.image === image));
-  if (places.includes(-1)) return loadCards();
-  for (const index of places) cards[index].skipped = false;
-  moveTo(places[0]);
+  const answer = await post("undo", {});
+  report(answer, undone(answer));
+  const [old, name] = answer.renamed;
+  if (old && place().of === name) history.replaceState(null, "", link({ view: "class", of: old }));
+  const images = [...answer.skipped, ...answer.made.map(([image]) => image)];
+  const undoneCards = cards.filter((card) => images.includes(card.image));
+  if (old || !undoneCards.length || (!state.by && undoneCards.length < images.length)) return loadCards();
+  for (const card of undoneCards) card.skipped = false;
+  moveTo(cards.indexOf(undoneCards[0]));
 }
 
 async function labelSelection() {
@@ -294,7 +291,7 @@ async function labelSelection() {
   if (labels === undefined) return;
   // Labels that only some of the images have were not on show, so they stay. Such proposals are dropped.
   const kept = (card) => (state.multiLabel ? (card.labels ?? []).filter((name) => !common.includes(name)) : []);
-  remember(await save(some.map((card) => [card.image, card.labels, labels && [...labels, ...kept(card)]])));
+  await save(some.map((card) => [card.image, card.labels, labels && [...labels, ...kept(card)]]));
   moveTo(cursor + 1);
 }
 
@@ -303,15 +300,15 @@ async function renameClass() {
   const labels = await pick({ title: `Rename “${old}”, or choose the class to merge it into`, without: old });
   if (!labels) return;
   const isMerge = state.classes.some((each) => each.name === labels[0]);
-  const made = await post("rename", { old, new: labels[0] });
-  remember(made);
+  if (isMerge && !confirm(`Merge “${old}” into “${labels[0]}”? All its images get that label. Undo parts them again.`)) return;
+  await post("rename", { old, new: labels[0] });
   say(isMerge ? `Merged “${old}” into “${labels[0]}”.` : `Renamed “${old}” to “${labels[0]}”.`);
   location.hash = link({ view: "class", of: labels[0] });
   refresh();
 }
 
 async function settleOverwritten(restore) {
-  remember(await post("overwritten", { restore }));
+  await post("overwritten", { restore });
   refresh();
   await loadCards();
 }
@@ -341,14 +338,15 @@ async function pick({ title, images = [], typed = "", first = [], chosen = null,
     const text = $("query").value.trim();
     const query = text.toLowerCase();
     const fit = ({ name }) => (name.toLowerCase() === query ? 0 : name.toLowerCase().startsWith(query) ? 1 : 2);
-    const found = state.classes
+    const unused = state.modelClasses.filter((name) => !state.classes.some((each) => each.name === name));
+    const found = [...state.classes, ...unused.map((name) => ({ name, count: 0 }))]
       .filter(({ name }) => name !== without && query.split(/\s+/).every((word) => name.toLowerCase().includes(word)))
       .sort((a, b) => fit(a) - fit(b) || rank(a) - rank(b) || a.name.localeCompare(b.name));
     options = found.map(({ name, count, example }) => {
-      return { text: chosen?.includes(name) ? `✓ ${name}` : name, note: number(count), example, run: () => toggle(name) };
+      return { name, text: chosen?.includes(name) ? `✓ ${name}` : name, note: number(count), example, run: () => toggle(name) };
     });
     if (text && !found.some(({ name }) => name.toLowerCase() === query)) {
-      options.push({ text: `${without ? "Rename to" : "New class"} “${text}”`, run: () => toggle(text) });
+      options.unshift({ text: `${without ? "Rename to" : "New class"} “${text}”`, run: () => toggle(text) });
     }
     if (!text && chosen && (chosen.length || found.length)) {
       options.unshift({ text: `Save: ${named(chosen)}`, run: () => finish(chosen) });
@@ -357,11 +355,11 @@ async function pick({ title, images = [], typed = "", first = [], chosen = null,
     $("options").replaceChildren(...options.map(optionRow));
     $("chosen").replaceChildren(...(chosen ?? []).map((name) => element("button", { onclick: () => toggle(name) }, `${name} ×`)));
     $("query").focus();
-    activate(0);
+    activate(without && !text ? -1 : 0); // no class is merged into unasked
   }
 
   function activate(index) {
-    active = (index + options.length) % options.length || 0;
+    active = index;
     [...$("options").children].forEach((row, at) => (row.ariaSelected = String(at === active)));
     $("options").children[active]?.scrollIntoView({ block: "nearest" });
   }
@@ -372,11 +370,16 @@ async function pick({ title, images = [], typed = "", first = [], chosen = null,
   $("query").oninput = list;
   $("query").onkeydown = (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-    if (event.isComposing || (!step && event.key !== "Enter")) return;
+    const completion = event.key === "Tab" && !event.shiftKey && (options[active]?.name ?? options[1]?.name);
+    if (event.isComposing || (!step && event.key !== "Enter" && (!completion || completion === $("query").value))) return;
     event.preventDefault();
     event.stopPropagation();
-    if (step) activate(active + step);
-    else options[active]?.run();
+    if (step) activate((active + step + options.length) % options.length || 0);
+    else if (!completion) options[active]?.run();
+    else {
+      $("query").value = completion;
+      list();
+    }
   };
   $("picker").showModal();
   list();
@@ -403,6 +406,7 @@ async function refresh() {
     if (turn !== latestRefresh) return;
     state = answer;
     showState();
+    act(fetchProposals);
     await new Promise((resolve) => setTimeout(resolve, 400)); // the next page goes first
     if (turn !== latestRefresh) return;
     showScore(await get("score"));
@@ -412,7 +416,17 @@ async function refresh() {
   }
 }
 
+/** A page that was loaded before its images had been looked at is loaded again, unless the user has begun on it. */
+async function fetchProposals() {
+  const isWaiting = place().view === "next" && !cards.some((card) => card.proposed || card.changed || card.skipped);
+  const canPropose = state.classes.length > 1 || state.modelClasses.length > 0;
+  if (isWaiting && canPropose && state.embedded > embeddedAtLoad) await swapPage();
+}
+
 function showState() {
+  $("undo").disabled = !state.canUndo;
+  $("next-command").textContent = state.labelled ? state.nextCommand : "";
+  $("score-tile").hidden = state.modelClasses.length > 0;
   document.title = `Label ${state.folder}`;
   $("folder").textContent = state.folder;
   $("words").hidden = !state.hasWords;
@@ -421,7 +435,7 @@ function showState() {
   $("num-images").textContent = `of ${counted(state.images, "image")}`;
   $("table").textContent = `Every change is saved to ${state.table}.`;
   $("embedding").hidden = !state.embedding;
-  $("embedding").replaceChildren(`Embedded ${number(state.embedded)} so far`, bar(state.embedded / state.images));
+  $("embedding").replaceChildren(`Looked at ${number(state.embedded)} so far`, bar(state.embedded / state.images));
   $("problem").hidden = !state.problem;
   $("problem").textContent = state.problem;
   $("overwritten").hidden = !state.overwritten;
@@ -435,7 +449,17 @@ function showState() {
   $("num-classes").textContent = rows.length ? counted(rows.length, "class", "classes") : "No classes yet";
 }
 
+function advice(curve) {
+  const next = state.labelled ? " Then press Ctrl+C in the terminal, and train:" : "";
+  if (state.labelled + state.skipped >= state.images) return `No image is left.${next.replace("Then", "Now")}`;
+  if (state.modelClasses.length) return `The most doubtful come first. Stop when a page or two need no correction.${next}`;
+  const isFlat = curve.length > 0 && curve.at(-1)[1] - curve.at(-2)[1] < FLAT_GAIN;
+  if (isFlat) return `The score has levelled off. Stop once no new classes appear.${next}`;
+  return `Go on until the score levels off and no new classes appear.${next}`;
+}
+
 function showScore({ curve, doubtful, scoredClasses }) {
+  $("advice").textContent = advice(curve);
   $("num-doubtful").textContent = doubtful || "";
   $("metric").textContent = `Cross-validated ${state.multiLabel ? "mAP" : "balanced accuracy"}`;
   $("score").textContent = curve.length ? `${curve.at(-1)[1].toFixed(0)}%` : "–";
@@ -475,7 +499,8 @@ function curveShapes(curve) {
 const commands = {
   accept() {
     const seen = cards; // a second press must not accept a page that was not yet on show
-    if (seen.length) act(() => cards === seen && acceptPage());
+    if (performance.now() - swappedAt < TIME_TO_SEE_A_PAGE) say("This is a new page. Look at it, then accept it.");
+    else if (seen.length) act(() => cards === seen && acceptPage());
   },
   label() {
     typedAhead = "";
@@ -514,6 +539,11 @@ document.addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 
+$("cancel").onclick = () => $("picker").close();
+$("picker").onmousedown = ({ clientX: x, clientY: y }) => {
+  const { left, right, top, bottom } = $("picker").getBoundingClientRect();
+  if (x < left || x > right || y < top || y > bottom) $("picker").close();
+};
 $("large").onclick = () => $("large").close();
 $("words").onsubmit = (event) => {
   event.preventDefault();

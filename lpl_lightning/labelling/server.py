@@ -73,7 +73,7 @@ def _guard(app: Flask, token: str) -> None:
         if request.headers.get("Origin", own_origin) != own_origin:
             abort(403, "Requests from other sites are refused.")
         if not secrets.compare_digest(request.args.get("token", "").encode(), token.encode()):
-            abort(403, "Open the whole address that lpl label printed, with its token.")
+            abort(403, "This address is incomplete or out of date. Open the one that lpl label printed last.")
 
     @app.after_request
     def add_headers(response: Response) -> Response:
@@ -83,6 +83,8 @@ def _guard(app: Flask, token: str) -> None:
 
     @app.errorhandler(HTTPException)
     def refuse(error: HTTPException) -> tuple[Response, int]:
+        if request.path == "/":  # a person is reading
+            return Response(error.description, mimetype="text/plain"), error.code or 500
         return jsonify(error=error.description), error.code or 500
 
     @app.errorhandler(LPLError)
@@ -144,13 +146,15 @@ def _add_writing(app: Flask, session: Session) -> None:
 
     @app.post("/labels")
     def labels() -> Response:
-        made, conflicts = store.apply([_as_change(entry) for entry in _field("changes", list)])
+        changes = [_as_change(entry) for entry in _field("changes", list)]
+        skip = _as_names(request.get_json().get("skip", []))
+        made, conflicts = session.save(changes, skip, proposed=bool(request.get_json().get("proposed")))
         return jsonify(made=made, conflicts=conflicts)
 
-    @app.post("/skip")
-    def skip() -> Response:
-        store.skip(_as_names(_field("images", list)), undo=_field("undo", bool))
-        return jsonify()
+    @app.post("/undo")
+    def undo() -> Response:
+        step, conflicts = store.undo()
+        return jsonify(made=step.changes, skipped=step.skipped, renamed=step.renamed, conflicts=conflicts)
 
     @app.post("/rename")
     def rename() -> Response:

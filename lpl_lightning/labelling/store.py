@@ -8,6 +8,7 @@ import csv
 import hashlib
 import json
 import os
+import random
 import threading
 import time
 import unicodedata
@@ -15,7 +16,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
@@ -33,6 +34,7 @@ from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError
 
 _LONGEST_NAME = 200
+_MOST_STEPS = 50
 
 
 class Sheet:
@@ -54,7 +56,7 @@ class Sheet:
         self.path = path
         self.header = ["image"]
         self.label_column: int | None = None
-        self._folder = folder
+        self.folder = folder
         self.content = _content_of(path)
         self._delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         self._titles: list[list[str]] = []
@@ -76,6 +78,24 @@ class Sheet:
         """Return each listed image's split, if the table has a column of them."""
         return dict(zip(self._images, map(split_named, self._cells(self._split_column)), strict=True))
 
+    def values_of(self, column: str) -> dict[str, str]:
+        """Return each image's cell in that column. ``folder`` needs no such column."""
+        keys = list(map(column_key, self.header))
+        if column_key(column) in keys:
+            return dict(zip(self._images, self._cells(keys.index(column_key(column))), strict=True))
+        if column == "folder":
+            return {image: os.path.dirname(self.folder.path(image)) for image in self.folder.names}
+        raise LPLError(f"{self.path} has no column {column}. Give a table of the images that has it as --labels.")
+
+    def members(self, column: str | None) -> dict[str, list[str]]:
+        """Return, for each image with a value in that column, all that have the value."""
+        values = {} if column is None else self.values_of(column)
+        by_value: dict[str, list[str]] = {}
+        for image, value in values.items():
+            if value and image in self.folder.index:
+                by_value.setdefault(value, []).append(image)
+        return {image: images for images in by_value.values() for image in images}
+
     def edit(self, changes: Mapping[str, Names | None]) -> bytes:
         """Give these images these labels, or take their labels away, and return the file's new content."""
         if self.label_column is None:
@@ -93,7 +113,7 @@ class Sheet:
         return text.encode("utf-8-sig" if self.content.startswith(codecs.BOM_UTF8) else "utf-8")
 
     def _read_cells(self, task: Task | None) -> None:
-        options = LabelTable(image_dir=self._folder.root)
+        options = LabelTable(image_dir=self.folder.root)
         tables = open_tables(Survey(self.path), self.path, options, [])
         if not tables:
             raise LPLError(f"{self.path} has no column of images. Give it the header image,label.")
@@ -154,7 +174,7 @@ class Sheet:
         for image in images:
             if image not in listed:
                 row = ["train" if column == self._split_column else "" for column in range(len(self.header))]
-                row[self._image_column] = self._folder.cell_for(image, self.path)
+                row[self._image_column] = self.folder.cell_for(image, self.path)
                 self._rows.append(row)
                 self._images.append(image)
 
@@ -199,6 +219,15 @@ class Change(NamedTuple):
 
 
 @dataclass
+class Step:
+    """One action, which can be undone: its changes, the images that it skipped, and a class's old and new name."""
+
+    changes: list[Change]
+    skipped: list[str]
+    renamed: list[str]
+
+
+@dataclass
 class _Notes:
     """What is kept in a hidden file beside the table.
 
@@ -207,12 +236,16 @@ class _Notes:
         skipped: Images that are not to be shown again, for labelling or for checking, until their labels change.
         written: The table as it was last written here, by which another program's edit is noticed.
         given: The labels that were given here, in case a spreadsheet saves an older table over them.
+        steps: The latest actions, as plain data.
+        renamed: Each class's new name, for proposals that still have the old one.
     """
 
     multi_label: bool = False
     skipped: list[str] = field(default_factory=list)
     written: str = ""
     given: dict[str, list[str]] = field(default_factory=dict)
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)
 
 
 class LabelStore:
@@ -252,35 +285,79 @@ class LabelStore:
         changes = [Change(image, labels.get(image), tuple(names)) for image, names in self._notes().given.items()]
         return [change for change in changes if change.before != change.after and change.image in self.folder.index]
 
-    def apply(self, changes: Sequence[Change]) -> tuple[list[Change], list[Change]]:
-        """Write the changes. Return those made, and those that someone else has made first, which are left alone."""
+    def in_order_of_labelling(self) -> list[str]:
+        """Labels from elsewhere come first, and shuffled, since their table may be sorted by class."""
+        labels, given = self.read().labels, self._notes().given
+        others = [image for image in labels if image not in given]
+        random.Random(0).shuffle(others)
+        return others + [image for image in given if image in labels]
+
+    def current_names(self) -> dict[str, str]:
+        """Return the new name of each class that was renamed here, unless the old one is in use again."""
+        in_use = {name for names in self.read().labels.values() for name in names}
+        return {old: new for old, new in self._notes().renamed.items() if old not in in_use}
+
+    def can_undo(self) -> bool:
+        return bool(self._notes().steps)
+
+    def apply(
+        self, changes: Sequence[Change], skip: Iterable[str] = (), renamed: Sequence[str] = ()
+    ) -> tuple[list[Change], list[Change]]:
+        """Write the changes and skip those images, as one action.
+
+        Returns:
+            The changes that were made, and those that someone else has made first, which are left alone.
+        """
         with self._editing() as notes:
-            sheet = self._open(notes)
-            made = []
-            conflicts = []
-            for image, before, after in changes:
-                current = sheet.labels.get(image)
-                checked = self._checked(image, after, sheet)
-                if current == before != checked:
-                    made.append(Change(image, before, checked))
-                elif current != checked:
-                    conflicts.append(Change(image, before, current))
-            if made:
-                self._write(sheet, made, notes)
+            made, conflicts = self._change(changes, notes)
+            skipped = sorted(set(skip).intersection(self.folder.index).difference(notes.skipped))
+            notes.skipped += skipped
+            if made or skipped:
+                step = asdict(Step(made, skipped, list(renamed))) | {"renamed_before": notes.renamed}
+                notes.steps = [*notes.steps, step][-_MOST_STEPS:]
+            if made and renamed:
+                old, new = renamed
+                notes.renamed = {name: new if own == old else own for name, own in notes.renamed.items()} | {old: new}
+        return made, conflicts
+
+    def undo(self) -> tuple[Step, list[Change]]:
+        """Take back the latest action. Return what that did, and the changes that others have made since."""
+        with self._editing() as notes:
+            if not notes.steps:
+                raise LPLError("There is nothing to undo.")
+            step = notes.steps.pop()
+            stored = (
+                [image, *(names if names is None else tuple(names) for names in both)]
+                for image, *both in step["changes"]
+            )
+            made, conflicts = self._change([Change(image, after, before) for image, before, after in stored], notes)
+            notes.skipped = [image for image in notes.skipped if image not in step["skipped"]]
+            notes.renamed = step["renamed_before"]
+        return Step(made, step["skipped"], step["renamed"]), conflicts
+
+    def _change(self, changes: Sequence[Change], notes: _Notes) -> tuple[list[Change], list[Change]]:
+        sheet = self._open(notes)
+        made = []
+        conflicts = []
+        for image, before, after in changes:
+            current = sheet.labels.get(image)
+            checked = self._checked(image, after, sheet)
+            if current == before != checked:
+                made.append(Change(image, before, checked))
+            elif current != checked:
+                conflicts.append(Change(image, before, current))
+        if made:
+            self._write(sheet, made, notes)
         return made, conflicts
 
     def rename(self, old: str, new: str) -> list[Change]:
         """Rename a class. If the new name is taken, the two become one."""
         labels = self.read().labels
         renamed = {image: tuple(new if name == old else name for name in names) for image, names in labels.items()}
-        return self.apply([Change(image, labels[image], renamed[image]) for image in labels if old in labels[image]])[0]
-
-    def skip(self, images: Iterable[str], *, undo: bool = False) -> None:
-        with self._editing() as notes:
-            chosen = {image for image in images if image in self.folder.index}
-            notes.skipped = [image for image in notes.skipped if image not in chosen]
-            if not undo:
-                notes.skipped += sorted(chosen)
+        changes = [Change(image, labels[image], renamed[image]) for image in labels if old in labels[image]]
+        if not changes:
+            raise LPLError(f"No image is labelled “{old}”, so nothing was renamed.")
+        return self.apply(changes, renamed=(old, _class_name(new)))[0]
 
     def accept_table(self) -> None:
         """Agree to what other programs have done to the table."""

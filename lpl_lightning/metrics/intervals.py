@@ -62,11 +62,12 @@ def _poisson_bound(rate: float, size: float) -> float:
     return rate
 
 
-def proportion_interval(hits: np.ndarray, trials: np.ndarray) -> Interval:
+def proportion_interval(hits: np.ndarray, trials: np.ndarray, groups_seen: float = 0) -> Interval:
     """Return Wilson's interval at the effective number of trials, from each group's hits and trials.
 
     That number follows from the spread between the groups. It is at most the number of trials, and at least what is
     left if each group's trials always agree. The least is also taken where the data show no spread to go by.
+    ``groups_seen`` takes each group as evidence that whole groups seldom fail, however little it weighs.
     """
     total = trials.sum()
     if not total:
@@ -80,7 +81,7 @@ def proportion_interval(hits: np.ndarray, trials: np.ndarray) -> Interval:
     independent = value * (1 - value) / total
     size = value * (1 - value) / max(variance, independent)
     size *= (_Z / _student(least - 1)) ** 2
-    return _open_to_unseen_groups(wilson(value, max(size, least)), least)
+    return _open_to_unseen_groups(wilson(value, max(size, least)), max(least, groups_seen))
 
 
 def _open_to_unseen_groups(interval: Interval, groups: float) -> Interval:

@@ -8,10 +8,12 @@ from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.metrics import CalibrationError, ClassAccuracy, ClassF1, LabelAveragePrecision, LabelF1
 from lpl_lightning.metrics.average_precision import mean_over_scored_labels
 from lpl_lightning.modules.classifier import Classifier
+from lpl_lightning.utilities.parts import with_inherited_arguments
 
 
+@with_inherited_arguments
 class SingleLabelClassifier(Classifier):
-    """Classifies each image as one class. The arguments are those of :class:`Classifier`.
+    """Classifies each image as one class.
 
     It logs ``top1``, ``top5``, ``balanced_top1``, ``top1_many``, ``top1_medium``, ``top1_few``, ``macro_f1``,
     ``micro_f1``, ``ece`` and ``loss``, under ``val/`` and ``test/``. The default loss is cross-entropy.
@@ -30,8 +32,9 @@ class SingleLabelClassifier(Classifier):
         return logits.softmax(1)
 
 
+@with_inherited_arguments
 class MultiLabelClassifier(Classifier):
-    """Gives each image any number of labels. The arguments are those of :class:`Classifier`.
+    """Gives each image any number of labels.
 
     It logs ``map``, ``map_head``, ``map_medium``, ``map_tail``, ``macro_f1``, ``micro_f1``, ``ece`` and ``loss``,
     under ``val/`` and ``test/``. The default loss is binary cross-entropy.

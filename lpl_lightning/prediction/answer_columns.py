@@ -1,4 +1,4 @@
-"""The columns ``answer`` and ``candidates``, the file of ``--counts``, and what the user is told about them."""
+"""The columns ``answer`` and ``candidates``, and what the user is told about them."""
 
 import json
 import math
@@ -12,17 +12,14 @@ from lpl_lightning.data import DataInfo
 from lpl_lightning.data.catalog import Taxonomy
 from lpl_lightning.decisions.abstention import are_too_many
 from lpl_lightning.decisions.answers import Answers
-from lpl_lightning.decisions.counts import CountEstimate
+from lpl_lightning.decisions.counts import too_few_to_count
 from lpl_lightning.modules import Classifier
-from lpl_lightning.prediction.csv_file import as_csv_cell, check_replaceable, write_table
 from lpl_lightning.prediction.options import AnswerOptions
 from lpl_lightning.readers.class_tables import read_taxonomy
-from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError, listing, warn
 
 UNSURE = "unsure"
 UNFAMILIAR = "unfamiliar"
-_HEADER = ["class", "count", "low", "high"]
 
 
 class AnswerColumns:
@@ -80,7 +77,7 @@ class AnswerColumns:
         answers, options = self.answers, self._options
         held_out = answers.held_out
         basis = f"{len(held_out.target):,} held-out {'groups' if answers.has_groups else 'images'}"
-        if options.by is not None and not answers.has_groups:
+        if answers.lacks_groups:
             warn("The model has no held-out groups of one class each, so single images stand in for them.")
         missing = [] if self._multilabel else (held_out.class_sizes() == 0).nonzero().flatten().tolist()
         if missing:
@@ -101,6 +98,24 @@ class AnswerColumns:
                 f"For --coverage {options.coverage:g}, the model's {basis} are too few to rule classes out, so the "
                 "lists are long. Ask for less, or train on more images."
             )
+
+    def names(self, logits: Tensor) -> list[list[str]]:
+        """Return each row's sure class, taxon or labels."""
+        if self._multilabel:
+            marked = self.answers.sure_labels(logits)
+            return [[self._class_names[index] for index in row.nonzero().flatten()] for row in marked]
+        return [[name] if name else [] for name in self._sure_columns(logits)["answer"]]
+
+    def about_intervals(self) -> str:
+        """Say which counts have an interval, and why the others have none."""
+        if self.answers.lacks_groups:
+            return (
+                "They have no intervals: the model was trained without groups, so its mistakes on new groups are not "
+                "known. Train it on a table with that column."
+            )
+        missing = [self._class_names[at] for at in too_few_to_count(self.answers.held_out).nonzero().flatten()]
+        but = f" {listing(missing, 5)} cannot have one: train on more different images of each." if missing else ""
+        return f"From low to high is the 95% interval.{but}"
 
     def summary(self, rows: Iterable[Sequence[object]]) -> list[str]:
         """Say how many of these rows of :meth:`cells` were answered, and how long their lists are."""
@@ -189,37 +204,3 @@ def _taxonomy(options: AnswerOptions, info: DataInfo) -> Taxonomy:
     if not taxonomy:
         raise LPLError("The training data gave no ranks. Give --taxonomy a table of classes and their parents.")
     return {rank: parents for rank, parents in taxonomy.items() if len(set(parents)) > 1}
-
-
-class CountsFile:
-    """Keeps a probability for each of ``size`` rows and each class, and writes the estimate once all are there."""
-
-    def __init__(self, path: files.Location, promised: AnswerColumns, class_names: list[str], size: int) -> None:
-        self.path = files.expand(path)
-        check_replaceable(self.path, "--counts", "counts")
-        self.estimate: CountEstimate | None = None
-        self._promised = promised
-        self._class_names = class_names
-        self._likelihoods = torch.empty(size, len(class_names))
-        self._unfamiliar = 0
-
-    def add(self, start: int, logits: Tensor) -> None:
-        answers = self._promised.answers
-        self._likelihoods[start : start + len(logits)] = answers.likelihoods(logits)
-        self._unfamiliar += int((~answers.familiarity.admits(logits)).sum())
-
-    def write(self) -> list[str]:
-        """Write the file, and return what to tell the user."""
-        answers, unit, total = self._promised.answers, self._promised.unit, len(self._likelihoods)
-        self.estimate = answers.counts(self._likelihoods)
-        rows = zip(self._class_names, *(column.tolist() for column in self.estimate), strict=True)
-        earlier = write_table(self.path, _HEADER, (list(map(as_csv_cell, row)) for row in rows))
-        lines = [f"Wrote the estimated number of {unit} of each class, with 95% intervals, to {self.path}."]
-        if earlier is not None:
-            lines.append(f"The counts that were there are kept as {earlier}.")
-        if are_too_many(self._unfamiliar, total):
-            lines.append(
-                f"{self._unfamiliar:,} of the {total:,} {unit} are unlike every class. They are counted as the classes "
-                "that they most resemble, so those counts may be too high."
-            )
-        return lines

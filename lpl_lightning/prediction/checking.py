@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lpl_lightning.decisions.abstention import weighted_interval
-from lpl_lightning.decisions.counts import CountEstimate
+from lpl_lightning.decisions.counts import NO_BOUND, CountEstimate
 from lpl_lightning.decisions.held_out import pooled_target
 from lpl_lightning.functional.bounds import frequency_groups
 from lpl_lightning.metrics.intervals import Interval, wilson
@@ -25,6 +25,7 @@ PROMISES = "promises.json"
 
 _TITLES = {
     "top1": "Top class right",
+    "top1_with_unseen": "  with unseen classes as mistakes",
     "answers_right": "Answers right",
     "answered": "Answered, of known classes",
     "unseen_refused": "Unseen classes refused",
@@ -38,10 +39,11 @@ _TITLES = {
 
 
 class CheckedShare(NamedTuple):
-    """A share that was measured, with its 95% interval, and the level that was promised for it, if any."""
+    """A share that was measured, with its 95% interval, the number of cases, and the level promised, if any."""
 
     name: str
     found: Interval
+    size: int
     promised: float | None = None
 
     @property
@@ -81,19 +83,19 @@ def check_candidates(
     chosen, target, groups = chosen[seen], target[seen], groups[seen]
     covered = chosen.gather(1, target[:, None])[:, 0]
     weights = 1 / target.bincount().double()[target]
-    findings = [CheckedShare("covered", weighted_interval(covered, weights, groups), level)]
+    findings = [CheckedShare("covered", weighted_interval(covered, weights, groups), len(target), level)]
     rare = frequency_groups(torch.tensor(class_counts))["few"][target]
     if rare.any():
-        findings.append(
-            CheckedShare("covered_rare", weighted_interval(covered[rare], weights[rare], groups[rare]), level)
-        )
+        found = weighted_interval(covered[rare], weights[rare], groups[rare])
+        findings.append(CheckedShare("covered_rare", found, int(rare.sum()), level))
     return findings
 
 
-def check_counts(counts: CountEstimate, target: Tensor) -> list[CheckedShare]:
-    truth = true_counts(target, len(counts.low))
-    inside = (counts.low <= truth) & (truth <= counts.high)
-    return [CheckedShare("counts_inside", wilson(float(inside.double().mean()), len(inside)), 0.95)]
+def check_counts(counts: CountEstimate, truth: Tensor) -> list[CheckedShare]:
+    inside = ((counts.low <= truth) & (truth <= counts.high))[counts.high != NO_BOUND]
+    if not len(inside):
+        return []
+    return [CheckedShare("counts_inside", wilson(float(inside.double().mean()), len(inside)), len(inside), 0.95)]
 
 
 def true_counts(target: Tensor, num_classes: int) -> Tensor:
@@ -109,7 +111,7 @@ def share(name: str, hits: Tensor, among: Tensor, groups: Tensor, level: float |
     if not among.any():
         return []
     weights = torch.ones(int(among.sum()), dtype=torch.float64)
-    return [CheckedShare(name, weighted_interval(hits[among], weights, groups[among]), level)]
+    return [CheckedShare(name, weighted_interval(hits[among], weights, groups[among]), len(weights), level)]
 
 
 class PromiseCheck(Callback):
@@ -122,13 +124,13 @@ class PromiseCheck(Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._split = trainer.datamodule.splits[stage]
         with quietly() if stage == "test" else nullcontext():  # its warnings come once, when it predicts
-            self._table = PredictionTable(pl_module, self.options, trainer.datamodule, self._split)
-        self._logits: list[Tensor] = []
+            self._table = PredictionTable(pl_module, self.options, trainer.datamodule, self._split, use_labels=False)
+        self.logits: list[Tensor] = []
 
     def on_predict_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Tensor, *_: Any, **__: Any) -> None:
         if trainer.is_global_zero:
             self._table.add(outputs)
-            self._logits.append(pl_module._step.predicted_logits.cpu())
+            self.logits.append(pl_module._step.predicted_logits.cpu())
 
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
         if not trainer.is_global_zero:
@@ -137,18 +139,26 @@ class PromiseCheck(Callback):
         unit = "images" if self._table.groups is None else "groups"
         logits, target, groups = self._cases(pl_module)
         findings = self._findings(pl_module, logits, target, groups)
-        if self._table.counts is not None and self._table.counts.estimate is not None:
-            truth = true_counts(target, logits.shape[1])
-            on_top = true_counts(pl_module.decided_logits(logits).argmax(1), logits.shape[1])
-            errors = [misplaced(counts, truth) for counts in (self._table.counts.estimate.count, on_top)]
+        if self._table.counts is not None:
+            parts, estimates = zip(*self._table.counts.estimates, strict=True)
+            estimate = CountEstimate(*map(torch.cat, zip(*estimates, strict=True)))
+            truth, on_top = (
+                torch.cat([true_counts(classes[rows], logits.shape[1]) for rows in parts])
+                for classes in (target, pl_module.decided_logits(logits).argmax(1))
+            )
+            findings += check_counts(estimate, truth)
+            errors = [misplaced(counts, truth) for counts in (estimate.count, on_top)]
             lines.append(
                 f"The counts are off by {errors[0]:.1%} of all {unit}. "
                 f"Counting the top classes would be off by {errors[1]:.1%}."
             )
         path = files.join(self.folder, PROMISES)
-        shares = {each.name: each.found._asdict() | {"promised": each.promised, "held": each.held} for each in findings}
+        shares = {
+            each.name: each.found._asdict() | {"of": each.size, "promised": each.promised, "held": each.held}
+            for each in findings
+        }
         files.write_text(path, json.dumps({unit: len(target), **shares}, indent=2) + "\n")
-        show("", aligned(_table(findings, f"{len(target):,} {unit}, in percent")), "", *lines, f"Saved in {path}")
+        show("", aligned(_table(findings, f"For {unit}, in percent")), "", *lines, f"Saved in {path}")
 
     def _cases(self, model: Classifier) -> tuple[Tensor, Tensor, Tensor]:
         """Return the logits and the targets of what is answered for, and the sets within which those are alike."""
@@ -158,13 +168,15 @@ class PromiseCheck(Callback):
             target = pooled_target(target, self._table.groups.of_image)
             return self._table.pool.logits(), target, torch.arange(len(target))
         groups = torch.arange(len(split)) if split.groups is None else torch.from_numpy(split.groups)
-        return torch.cat(self._logits).double(), target, groups.unique(return_inverse=True)[1]
+        return torch.cat(self.logits).double(), target, groups.unique(return_inverse=True)[1]
 
     def _findings(self, model: Classifier, logits: Tensor, target: Tensor, groups: Tensor) -> list[CheckedShare]:
         findings = []
         if target.ndim == 1:
             top = model.decided_logits(logits).argmax(1)
             findings += share("top1", top == target, target < logits.shape[1], groups)
+            if (target >= logits.shape[1]).any():
+                findings += share("top1_with_unseen", top == target, target >= 0, groups)
         promised, level, coverage = self._table.promised, self.options.min_accuracy, self.options.coverage
         if promised is None:
             return findings
@@ -176,18 +188,16 @@ class PromiseCheck(Callback):
         if coverage is not None:
             chosen = promised.answers.candidates(logits)
             findings += check_candidates(chosen, target, groups, model.known_data.class_counts, coverage)
-        if self._table.counts is not None and self._table.counts.estimate is not None:
-            findings += check_counts(self._table.counts.estimate, target)
         return findings
 
 
 def _table(findings: list[CheckedShare], title: str) -> list[list[str]]:
-    rows = [[title, "found", "95% interval", "promised", ""]]
+    rows = [[title, "out of", "found", "95% interval", "promised", ""]]
     for finding in findings:
         value, low, high = (f"{100 * end:.1f}" for end in finding.found)
         cells = ["", ""]
         if finding.promised is not None:
             verdict = "held" if finding.found.value >= finding.promised else "within chance"
             cells = [f"{100 * finding.promised:g}", verdict if finding.held else "NOT held"]
-        rows.append([_TITLES[finding.name], value, f"{low} to {high}", *cells])
+        rows.append([_TITLES[finding.name], f"{finding.size:,}", value, f"{low} to {high}", *cells])
     return rows

@@ -13,23 +13,31 @@ from torch import Tensor
 from lpl_lightning.data.catalog import Split, column_key
 from lpl_lightning.data.datamodules import ImageDataModule
 from lpl_lightning.data.images.crops import BOX_COLUMNS
-from lpl_lightning.decisions.held_out import GroupLogits
+from lpl_lightning.decisions.held_out import GroupLogits, pooled_target
+from lpl_lightning.decisions.novelty import sample_step
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.modules import Classifier
-from lpl_lightning.prediction.answer_columns import AnswerColumns, CountsFile
+from lpl_lightning.prediction.answer_columns import AnswerColumns
+from lpl_lightning.prediction.counts_file import CountsFile, given_labels
 from lpl_lightning.prediction.csv_file import GrowingCsv
 from lpl_lightning.prediction.options import PredictOptions
+from lpl_lightning.prediction.sorting import check_sortable, sort_into
 from lpl_lightning.readers import Reader
 from lpl_lightning.readers.formats.detections import DETECTION_COLUMNS
 from lpl_lightning.readers.reading import read_prediction_data
 from lpl_lightning.readers.tables.grid import as_cell
-from lpl_lightning.utilities.messages import LPLError, listing, quietly
+from lpl_lightning.utilities import files
+from lpl_lightning.utilities.messages import LPLError, listing, quietly, warn
 
 Cells = list[Any]
 _USUAL_TOP_K = 3
 _GROUPS_AT_ONCE = 1024
 _IMAGES_AT_ONCE = 16384
 _FOLDER = "folder"
+_MOST_CLUSTERS = 3
+_SURE = 0.9
+_MOST_STRAYS = 0.1  # of the images of which the model is that sure
+_FEWEST_STRAYS = 10
 
 
 class PredictionTable:
@@ -37,6 +45,8 @@ class PredictionTable:
     kept, and then class and probability in pairs, the likeliest first.
 
     Whatever runs the model calls :meth:`add` after each ``predict_step``, and :meth:`finish` after the last.
+
+    With ``use_labels``, the labels that the table has already are taken as known in the counts.
 
     Attributes:
         rows: Where the rows go: a list, or a file in its place.
@@ -46,7 +56,15 @@ class PredictionTable:
         counts: None without that option.
     """
 
-    def __init__(self, model: Classifier, options: PredictOptions, data: ImageDataModule, split: Split) -> None:
+    def __init__(
+        self,
+        model: Classifier,
+        options: PredictOptions,
+        data: ImageDataModule,
+        split: Split,
+        *,
+        use_labels: bool = True,
+    ) -> None:
         self.rows: list[Cells] | GrowingCsv = []
         self.done = 0
         self._model = model
@@ -56,13 +74,20 @@ class PredictionTable:
         self.promised = AnswerColumns(model, options) if options.needs_held_out else None
         if self.promised is not None:
             self.promised.warn_of_limits()
-        table = table_of(split, data.reader) if options.by is not None or options.keep_columns else None
+        table = table_of(split, data.reader) if options.by or options.counts_by or options.keep_columns else None
         self.groups = None if options.by is None else groups_by(options.by, split, table)
         self._kept = self._kept_columns(table) if options.keep_columns else None
         self.counts = None
         if options.counts is not None and self.promised is not None:
-            size = len(split) if self.groups is None else len(self.groups.names)
-            self.counts = CountsFile(options.counts, self.promised, self._names, size)
+            labels = given_labels(split, model) if use_labels else pd.Series([None] * len(split))
+            parts = self._parts_to_count(options.counts_by, table)
+            self.counts = CountsFile(options.counts, self.promised, self._names, parts, self._commonest(labels))
+        self._sort_into = None if options.sort_into is None else files.expand(options.sort_into)
+        if self._sort_into is not None:
+            check_sortable(self._sort_into, split)
+        self._answers: list[list[str]] = []
+        self._sure_classes: list[Tensor] = []
+        self._sampled: dict[int, Tensor] = {}  # the logits of some rows, in which new classes are looked for
         if self.groups is None:
             self._about = list(_identities(split.take(np.arange(0))))
         else:
@@ -84,7 +109,7 @@ class PredictionTable:
     @property
     def needs_every_image(self) -> bool:
         """Whether a job has to begin again after a kill."""
-        return self.groups is not None or self.counts is not None
+        return any(part is not None for part in (self.groups, self.counts, self._sort_into))
 
     def add(self, probabilities: Tensor) -> None:
         """Take what the model's ``predict_step`` has just returned. The rows of groups come at the end."""
@@ -95,6 +120,8 @@ class PredictionTable:
         logits = None if logits is None else logits.cpu().double()
         if self.groups is not None and logits is not None:
             self.pool.add(self.groups.of_image[images], logits)
+            highest, classes = probabilities.cpu().max(1)
+            self._sure_classes.append(classes.masked_fill(highest < _SURE, -1))
         else:
             about = zip(*_identities(self._split.take(images)).values(), strict=True)
             self._add_rows(about, self.done, probabilities.cpu(), logits)
@@ -104,14 +131,20 @@ class PredictionTable:
         """Add the rows of the groups, write the counts, and return what there is to say of all the rows."""
         if self.groups is not None:
             pooled = self.pool.logits()
+            self._warn_of_mixed_groups(self.groups)
             for start in range(0, len(pooled), _GROUPS_AT_ONCE):
                 part = slice(start, start + _GROUPS_AT_ONCE)
                 about = zip(self.groups.names[part], self.pool.sizes[part].tolist(), strict=True)
                 probabilities = self._model.probabilities(self._model.decided_logits(pooled[part].float()))
                 self._add_rows(about, start, probabilities, pooled[part])
+        self._warn_of_new_classes()
         lines = []
         if self.promised is not None and self.promised.header:
             lines += self.promised.summary(row[len(self._about) :] for row in self.rows)
+        if self._sort_into is not None:
+            rows = range(self.done) if self.groups is None else self.groups.of_image.tolist()
+            paths = map(self._split.name, range(self.done))
+            lines.append(sort_into(self._sort_into, paths, [self._answers[row] for row in rows]))
         return lines + ([] if self.counts is None else self.counts.write())
 
     def header(self, width: int) -> list[str]:
@@ -129,12 +162,78 @@ class PredictionTable:
         parts: list[Iterable[Sequence[object]]] = [about]
         if self.promised is not None and logits is not None:
             parts.append(self.promised.cells(logits))
+            step = sample_step(len(self._split if self.groups is None else self.groups.names))
+            self._sampled |= {start + at: logits[at].clone() for at in range(-start % step, len(logits), step)}
             if self.counts is not None:
                 self.counts.add(start, logits)
         if self._kept is not None:
             parts.append(self._kept.iloc[start : start + len(probabilities)].to_numpy(dtype=object).tolist())
-        parts.append(self._likeliest(probabilities))
+        likeliest = self._likeliest(probabilities)
+        parts.append(likeliest)
+        if self._sort_into is not None:
+            self._answers += self._names_to_sort_by(likeliest, logits)
         self.rows.extend([cell for part in row for cell in part] for row in zip(*parts, strict=True))
+
+    def _names_to_sort_by(self, likeliest: list[Cells], logits: Tensor | None) -> list[list[str]]:
+        if self.promised is not None and logits is not None and "answer" in self.promised.header:
+            return self.promised.names(logits)
+        return [pairs[::2] if self._model.task == "multi_label" else pairs[:1] for pairs in likeliest]
+
+    def _parts_to_count(self, columns: str | None, table: pd.DataFrame | None) -> pd.DataFrame:
+        """Return each row's cells in these columns. A group that spans several values counts once, in its first."""
+        names = [] if columns is None else [name.strip() for name in columns.split(",")]
+        cells = {name: _column(name, self._split, table, "--counts_by")[1] for name in names}
+        parts = pd.DataFrame(cells, range(len(self._split)), dtype=object).map(_as_text)
+        if self.groups is None:
+            return parts
+        by_group = parts.groupby(self.groups.of_image.numpy())
+        spanning = int((by_group.nunique() > 1).any(axis=1).sum())
+        if spanning:
+            warn(f"{spanning:,} group(s) have more than one {columns}. Each is counted where its first image is.")
+        return by_group.head(1)
+
+    def _commonest(self, labels: pd.Series) -> pd.Series:
+        """Return the label of each row. A group takes the commonest among its labelled images."""
+        if self.groups is None:
+            return labels
+        known = labels.dropna()
+        by_group = known.groupby(self.groups.of_image.numpy()[known.index])
+        return by_group.agg(lambda own: own.mode().iloc[0]).reindex(range(len(self.groups.names)))
+
+    def _warn_of_new_classes(self) -> None:
+        rows = [row for row in self._sampled if self.counts is None or self.counts.known[row] < 0]
+        if self.promised is None or self._model.task == "multi_label" or not rows:
+            return
+        logits = torch.stack([self._sampled[row] for row in rows])
+        findings = []
+        for cluster in self.promised.answers.new_clusters(logits)[:_MOST_CLUSTERS]:
+            taken_for = self._names[self._model.decided_logits(logits[cluster]).argmax(1).mode().values]
+            examples = [self._split.name(self._first_image(rows[at])) for at in cluster[:2]]
+            findings.append(f"  those like {' and '.join(examples)}, which are taken for {taken_for}")
+        if findings:
+            warn(
+                f"Some {self.promised.unit} are much more like each other than like any class. They may be of a new "
+                "class, whose answers would be wrong and would swell another's count:\n"
+                + "\n".join(findings)
+                + "\nTo look at them: lpl label FOLDER --ckpt_path CHECKPOINT"
+            )
+
+    def _first_image(self, row: int) -> int:
+        return row if self.groups is None else int((self.groups.of_image == row).nonzero()[0])
+
+    def _warn_of_mixed_groups(self, groups: "Groups") -> None:
+        classes = torch.cat(self._sure_classes)
+        sure = classes >= 0
+        if self._model.task == "multi_label" or not sure.any():
+            return
+        owners = groups.of_image[sure]
+        strays = int((classes[sure] != pooled_target(classes[sure], owners)[owners]).sum())
+        if strays >= max(_FEWEST_STRAYS, _MOST_STRAYS * len(owners)):
+            by = self._about[0]
+            warn(
+                f"--by {by} gives each {by} one class, but they clearly hold several: {strays:,} images are surely of "
+                f"another class than most in their {by}. To count within each, use --counts FILE --counts_by {by}."
+            )
 
     def _kept_columns(self, table: pd.DataFrame | None) -> pd.DataFrame:
         if table is None:
@@ -203,24 +302,31 @@ def table_of(split: Split, reader: Reader | None) -> pd.DataFrame | None:
 
 def groups_by(column: str, split: Split, table: pd.DataFrame | None) -> Groups:
     """Group the images by a column, or by their folders. An image without a value stands alone, under its path."""
+    header, values = _column(column, split, table, "--by")
+    numbers: dict[object, int] = {}
+    of_image = []
+    for image, value in enumerate(values):
+        of_image.append(numbers.setdefault(value if _as_text(value) else split.name(image), len(numbers)))
+    return Groups(list(numbers), torch.tensor(of_image), header)
+
+
+def _column(column: str, split: Split, table: pd.DataFrame | None, flag: str) -> tuple[str | None, list[Any]]:
+    """Return the column's header in the table, and each image's value. ``folder`` needs no table."""
     headers = [] if table is None else list(map(str, table.columns))
     matches = [place for place, name in enumerate(headers) if name == column]
     matches += [place for place, name in enumerate(headers) if column_key(name) == column_key(column)]
     if table is not None and matches:
-        values = table.iloc[:, matches[0]].tolist()
-    elif column == _FOLDER and split.has_files:
-        values = [os.path.dirname(split.name(image)) or "." for image in range(len(split))]
-    elif table is None:
-        cure = " Or use --by folder." if split.has_files else ""
-        raise LPLError(f"--by {column} needs a table of the images with that column: give that file itself.{cure}")
-    else:
-        raise LPLError(f"--by {column}: the table has no such column. It has {listing(map(repr, headers))}.")
-    numbers: dict[object, int] = {}
-    of_image = []
-    for image, value in enumerate(values):
-        name = split.name(image) if pd.isna(value) or not as_cell(value) else value
-        of_image.append(numbers.setdefault(name, len(numbers)))
-    return Groups(list(numbers), torch.tensor(of_image), headers[matches[0]] if matches else None)
+        return headers[matches[0]], table.iloc[:, matches[0]].tolist()
+    if column == _FOLDER and split.has_files:
+        return None, [os.path.dirname(split.name(image)) or "." for image in range(len(split))]
+    if table is None:
+        cure = f" Or use {flag} folder." if split.has_files else ""
+        raise LPLError(f"{flag} {column} needs a table of the images with that column: give that file itself.{cure}")
+    raise LPLError(f"{flag} {column}: the table has no such column. It has {listing(map(repr, headers))}.")
+
+
+def _as_text(value: Any) -> str:
+    return "" if pd.isna(value) else as_cell(value)
 
 
 def shared_cells(table: pd.DataFrame, groups: Groups) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder, feature_batches
 from lpl_lightning.modules import Classifier
 from lpl_lightning.modules.base import StepState
+from lpl_lightning.modules.subclassing import overrides
 from lpl_lightning.prediction.options import PredictOptions
 from lpl_lightning.prediction.rows import PredictionTable
 from lpl_lightning.tuning.frozen import reads_features
@@ -180,3 +181,15 @@ class TrainedModel:
                     results.append(step(batch, number))
                 bar.advance(len(batch[1]))
         return results
+
+
+def logits_and_features(model: TrainedModel, images: Any) -> tuple[Tensor, Tensor]:
+    """Return the plain logits and what ``embed`` gives, from one pass. An unreadable file raises its own error."""
+
+    def both(batch: Any, _: int) -> list[Tensor]:
+        features, head = model._features_of(batch[0]), model.module.head
+        logits = model.module(batch[0]) if head is None or overrides(model.module, "forward") else head(features)[0]
+        return [logits.float().cpu(), features.float().cpu()]
+
+    logits, features = zip(*model._run(model._read(images, "unchecked"), both), strict=True)
+    return torch.cat(logits), torch.cat(features)

@@ -4,6 +4,9 @@ import base64
 import hashlib
 import os
 import re
+import tempfile
+import unicodedata
+import weakref
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +18,7 @@ from jinja2 import Environment, FunctionLoader, UndefinedError
 from markupsafe import Markup, escape
 
 from lpl_lightning.report import plots
+from lpl_lightning.report.shared_images import on_shared_images
 from lpl_lightning.runs import summary, tables
 from lpl_lightning.runs.outcomes import (
     LARGE,
@@ -27,6 +31,7 @@ from lpl_lightning.runs.outcomes import (
     outline_of,
     picture_of,
 )
+from lpl_lightning.runs.provenance import READ_FROM
 from lpl_lightning.runs.results import (
     COMPARISON,
     DETAILS,
@@ -51,6 +56,7 @@ from lpl_lightning.utilities.messages import LPLError, TextTable, explaining, pe
 _FEW_IMAGES = 50  # to train on
 _LONGEST_NAME = 120
 _SAME_OUTLINE = 0.97
+_JOINERS = "\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"
 
 
 @dataclass(frozen=True)
@@ -181,7 +187,10 @@ class Subject:
 
 def read_subject(folder: files.Location, *others: files.Location) -> Subject:
     if others:
-        return _compared("", _rows_of_runs([folder, *others]))
+        scratch = tempfile.TemporaryDirectory()
+        subject = _compared("", _rows_of_runs([folder, *others], scratch.name))
+        weakref.finalize(subject, scratch.cleanup)
+        return subject
     if files.is_file(files.join(folder, COMPARISON)):
         return _compared(folder, read_json(files.join(folder, COMPARISON))["methods"])
     details = _read_details(folder)
@@ -199,20 +208,16 @@ def _compared(folder: files.Location, methods: list[dict[str, Any]]) -> Subject:
     return Subject(folder, runs, methods, place_of(folder, first), runs[best["method"]][0], first["scores"])
 
 
-def _rows_of_runs(folders: Sequence[files.Location]) -> list[dict[str, Any]]:
+def _rows_of_runs(folders: Sequence[files.Location], scratch: str) -> list[dict[str, Any]]:
     """Describe finished runs as the rows of a comparison. The split that each one's report shows is its test split."""
     rows: list[dict[str, Any]] = []
     kinds = []
-    first = _read_details(folders[0])["data"]
-    for place, (folder, title) in enumerate(zip(folders, _titles(folders), strict=True)):
+    all_details: list[Details] = list(map(_read_details, folders))
+    for place, (folder, title, details) in enumerate(zip(folders, _titles(folders), all_details, strict=True)):
         if any(files.same_place(folder, earlier) for earlier in folders[:place]):
             raise LPLError(f"{folder} is given twice. Give each run once.")
-        details = _read_details(folder)
-        if any(details["data"][key] != first[key] for key in ("task", "class_names")):
-            raise LPLError(
-                f"{folders[0]} and {folder} have different classes, so their scores cannot be compared. "
-                "Make a report of each."
-            )
+        if details["data"]["task"] != all_details[0]["data"]["task"]:
+            raise LPLError(f"Of {folders[0]} and {folder}, only one is multi-label. Make a report of each.")
         metrics = read_json(files.join(folder, METRICS))
         prefix = f"{shown_stage(details)}/"
         shown = {f"test/{key.removeprefix(prefix)}": value for key, value in metrics.items() if key.startswith(prefix)}
@@ -224,11 +229,17 @@ def _rows_of_runs(folders: Sequence[files.Location]) -> list[dict[str, Any]]:
         kinds.append(SplitScores(metrics, details, shown_stage(details)).kind)
     for row, kind in zip(rows, kinds, strict=True) if len(set(kinds)) > 1 else ():
         row["method"] += f" ({kind.replace('out-of-fold', 'cross-validation')})"
-    return rows
+    shared = on_shared_images(folders, all_details, scratch) or [{}] * len(rows)
+    return [row | entry for row, entry in zip(rows, shared, strict=True)]
 
 
 def _titles(folders: Sequence[files.Location]) -> list[str]:
+    """The folder of ``lpl test`` goes by its run's name too."""
     names = [files.name_of(folder) for folder in folders]
+    names = [
+        f"{files.name_of(files.parent(at))}/test" if name == "test" else name
+        for at, name in zip(folders, names, strict=True)
+    ]
     return names if len(set(names)) == len(names) else [os.fspath(folder) for folder in folders]
 
 
@@ -269,7 +280,7 @@ def report_page(folder: files.Location, *others: files.Location, images: bool = 
     ):
         subject = read_subject(folder, *others)
         *earlier, last = subject.runs if others else [files.name_of(folder)]
-        return _TEMPLATES.get_template("page.html").render(
+        page = _TEMPLATES.get_template("page.html").render(
             subject=subject,
             title=f"{', '.join(earlier)} and {last}" if earlier else last,
             gallery=Gallery(subject, images=images),
@@ -279,6 +290,7 @@ def report_page(folder: files.Location, *others: files.Location, images: bool = 
             script=Markup(script),
             script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         )
+        return summary.in_words_for(subject.details, page)
 
 
 def asset(name: str) -> str:
@@ -336,10 +348,14 @@ class Gallery:
 
 
 def _printable(value: object) -> object:
-    """Spell out the characters of a text that cannot be printed."""
+    """Spell out control characters, and those that turn the direction of text. Joiners and spaces belong to names."""
     if type(value) is not str or value.isprintable():
         return value
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in value)
+    return "".join(letter if _belongs_to_text(letter) else repr(letter)[1:-1] for letter in value)
+
+
+def _belongs_to_text(letter: str) -> bool:
+    return letter.isprintable() or letter in _JOINERS or unicodedata.category(letter) == "Zs"
 
 
 def _shortened(name: str) -> str:
@@ -371,6 +387,7 @@ _TEMPLATES.globals.update(
     dropped_early=dropped_early,
     mean_score=mean_score,
     plots=plots,
+    read_from=READ_FROM,
     review_file=REVIEW,
     summary=summary,
     tables=tables,

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
+import numpy as np
 import pandas as pd
 import torch
 from jsonargparse import ArgumentError
@@ -27,17 +28,17 @@ from lpl_lightning.data import ImageDataModule
 from lpl_lightning.modules import Classifier
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.prediction.checking import PromiseCheck
-from lpl_lightning.prediction.options import CheckOptions, PredictOptions
+from lpl_lightning.prediction.options import PRIOR_HELP, CheckOptions, PredictOptions
 from lpl_lightning.prediction.trained_model import TrainedModel, load
 from lpl_lightning.prediction.writer import PredictionWriter
 from lpl_lightning.runs.configs import CommandLine, Flag, as_flag_value, as_list
 from lpl_lightning.runs.console import briefly, explain, without_chatter
 from lpl_lightning.runs.folder import KeepEarlierScores, LastCheckpoint, StartRun, save_in_run_folder
 from lpl_lightning.runs.mistakes import Options, find_mistake
-from lpl_lightning.runs.recorder import ReportProgress, RunRecorder
-from lpl_lightning.runs.results import METRICS
+from lpl_lightning.runs.recorder import ReportProgress, RunRecorder, record_with_unseen
+from lpl_lightning.runs.results import METRICS, read_image_results
 from lpl_lightning.runs.settings import RunSettings, StoreSettings, run_settings
-from lpl_lightning.runs.summary import PRIOR_HELP, closing_text, decision_lines
+from lpl_lightning.runs.summary import closing_text, decision_lines
 from lpl_lightning.utilities import files, hardware
 from lpl_lightning.utilities.compat import ignore_stored_hyperparameters, subcommand_parser
 from lpl_lightning.utilities.messages import LPLError, inform, listing, show, warn
@@ -247,8 +248,26 @@ class _CLI(LightningCLI):
         if self._tests_on_val:
             inform("To score all images of a folder or table, give it as --data.test_root.")
         self._show_scores("test")
-        if self.check is not None:
-            self.trainer.predict(return_predictions=False, **kwargs)
+        self._warn_if_trained_on()
+        if self.check is None:
+            return
+        self.trainer.predict(return_predictions=False, **kwargs)
+        data = self.datamodule
+        if data.unseen_classes and self.check.logits:
+            logits = self.model.decided_logits(torch.cat(self.check.logits))
+            record_with_unseen(self.folder, data.splits["predict"], data.class_names + data.unseen_classes, logits)
+
+    def _warn_if_trained_on(self) -> None:
+        """A run on a frozen network keeps a key for each training image that it has cross-validated."""
+        if not self.trainer.is_global_zero or getattr(self.datamodule, "test_root", None) is None:
+            return
+        learnt = read_image_results(files.parent(files.parent(self.options.ckpt_path)), "cv").keys
+        tested = read_image_results(self.folder, "test").keys
+        if learnt is not None and tested is not None and (known := int(np.isin(tested, learnt).sum())):
+            warn(
+                f"The model was trained on {known:,} of these {len(tested):,} images, so the scores are too high. "
+                "To compare it with another model, give lpl report its run's folder, which has the cross-validation."
+            )
 
     def predict(self, return_predictions: bool | None, **kwargs: Any) -> None:
         self.trainer.predict(return_predictions=False, **kwargs)

@@ -18,7 +18,7 @@ import yaml
 from lpl_lightning.runs.configs import as_flag_value, find_config, read_yaml
 from lpl_lightning.runs.results import COMPARISON, FORMAT_VERSION, what_was_scored, with_differences
 from lpl_lightning.runs.shipped import shipped_names
-from lpl_lightning.runs.tables import comparison_csv, comparison_markdown
+from lpl_lightning.runs.tables import comparison_csv, comparison_markdown, comparison_tex
 from lpl_lightning.runs.trials import Trial, TrialDisplay
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError, listing, show
@@ -128,7 +128,15 @@ class Comparison:
         trials = {} if chosen is None else {seed: self._trial(method, chosen, seed) for seed in self.seeds}
         runs = [{"seed": seed, "folder": self._name(trial), "scores": trial.scores} for seed, trial in trials.items()]
         grid = self.settings[method] if len(self.settings[method]) > 1 else []
-        search = [{"setting": setting, "validation": self._validation_score(method, setting)} for setting in grid]
+        search = [
+            {
+                "setting": setting,
+                "label": _label(setting),
+                "validation": self._validation_score(method, setting),
+                "scores": self._trial(method, setting, self.seeds[0]).scores,
+            }
+            for setting in grid
+        ]
         return {
             "method": method,
             "setting": _label(chosen or {}),
@@ -152,6 +160,7 @@ class Comparison:
         files.write_text(files.join(self.folder, COMPARISON), json.dumps(comparison, indent=2))
         files.write_text(files.join(self.folder, "comparison.csv"), comparison_csv(rows, scored_on=scored_on))
         files.write_text(files.join(self.folder, "comparison.md"), markdown)
+        files.write_text(files.join(self.folder, "comparison.tex"), comparison_tex(rows, scored_on=scored_on))
         return markdown
 
 

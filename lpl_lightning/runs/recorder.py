@@ -10,21 +10,29 @@ from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lpl_lightning.callbacks import LossVariation
 from lpl_lightning.callbacks.logit_perturbation import running_perturbations
+from lpl_lightning.checkpoints.contents import make_header
 from lpl_lightning.data import ImageDataModule
 from lpl_lightning.data.catalog import Split
+from lpl_lightning.decisions.answers import Answers
 from lpl_lightning.modules import Classifier
 from lpl_lightning.runs.outcomes import NO_CLASS, Finding, Outcomes, PassCollector
-from lpl_lightning.runs.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, read_json_if_there
+from lpl_lightning.runs.provenance import facts_of, own_code
+from lpl_lightning.runs.results import DETAILS, FORMAT_VERSION, IMAGE_RESULTS, METRICS, WITH_UNSEEN, read_json_if_there
 from lpl_lightning.runs.scoring import record_split, write_review
 from lpl_lightning.training.evaluation import loader_at
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.compat import callbacks_of
 from lpl_lightning.utilities.progress import Progress
+from lpl_lightning.version import __version__
+
+_ACCURACY_LEVELS = (0.95, 0.9, 0.8, 0.7)
+_WORTH_ANSWERING = 0.2
 
 
 class RunRecorder(Callback):
@@ -40,13 +48,19 @@ class RunRecorder(Callback):
         self._validation: dict[str, float] = {}
         self._cross_validation: dict[str, Any] | None = None
         self._passes: dict[str, PassCollector] = {}
+        self._code: dict[str, str] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "cross_validation": self._cross_validation}
+        return {"history": self.history, "cross_validation": self._cross_validation, "code": self._code}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = state_dict["history"]
         self._cross_validation = state_dict.get("cross_validation")
+        self._code = state_dict.get("code", {})
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A resumed run keeps the digests of the code that it began with."""
+        self._code = own_code([pl_module, getattr(trainer, "datamodule", None), *callbacks_of(trainer)]) | self._code
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Adapters are about to train. A resumed run will not have the out-of-fold logits, so they are used now."""
@@ -96,6 +110,7 @@ class RunRecorder(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         training = {"history": self.history, "bounds": _bounds(trainer), "loss_variation": _loss_variation(trainer)}
+        training |= {"library_version": __version__, "code": self._code}
         scores = self._latest_validation()
         record = getattr(pl_module, "tuning_record", None)
         if record is not None:
@@ -200,9 +215,33 @@ class RunRecorder(Callback):
             details["backbone"] = str(getattr(module.network, "name", type(module.network).__name__))
             details["decisions_fitted_on"] = module.decision_rule.fitted("fitted_on")
         if stage == "test":
-            details["tests_out_of_fold"] = False
+            details |= {"tests_out_of_fold": False, WITH_UNSEEN: None}
+        if isinstance(module, Classifier) and module.data_info is not None:
+            details["about"] = facts_of(make_header(module, datamodule), metrics, _plain(details))
+            details["sure_answers"] = _sure_answers(module)
         files.write_text(details_file, json.dumps(_plain(details)))
         files.write_text(metrics_file, json.dumps(metrics, indent=2) + "\n")
+
+
+def record_with_unseen(folder: str, split: Split, class_names: list[str], logits: Tensor) -> None:
+    """Add the outcomes on a test split whose last classes the model does not know, by which runs are compared."""
+    path = files.join(folder, DETAILS)
+    outcomes = Outcomes.of(torch.arange(len(split)), logits, split.labels.target(False), grouped=True)
+    counts = [1] * len(class_names)
+    record_split(folder, WITH_UNSEEN, outcomes, split=split, class_counts=counts, thresholds=None, logged={})
+    files.write_text(path, json.dumps(read_json_if_there(path) | {WITH_UNSEEN: {"class_names": class_names}}))
+
+
+def _sure_answers(model: Classifier) -> dict[str, float] | None:
+    """Return a ``--min_accuracy`` that ``predict`` can give, and the share of held-out images that it answers."""
+    if model.decision_rule.held_out is None or model.task == "multi_label":
+        return None
+    for level in _ACCURACY_LEVELS:
+        answers = Answers(model.decision_rule, model.known_data.class_counts, min_accuracy=level)
+        answered = float((answers.sure(answers.held_out.logits)[0] == 0).double().mean())
+        if answered >= _WORTH_ANSWERING:
+            return {"level": level, "answered": answered}
+    return {}
 
 
 def training_checksum(trainer: Trainer) -> int | None:
@@ -220,7 +259,7 @@ def training_checksum(trainer: Trainer) -> int | None:
 
 def _remove_outdated(folder: str, *, keep_cross_validation: bool) -> None:
     """Remove what describes an earlier model. ``lpl fit`` has set it aside by now, unless it continues that run."""
-    for stage in ("val", "test") if keep_cross_validation else IMAGE_RESULTS:
+    for stage in ("val", "test", WITH_UNSEEN) if keep_cross_validation else IMAGE_RESULTS:
         if files.is_file(files.join(folder, IMAGE_RESULTS[stage])):
             files.remove(files.join(folder, IMAGE_RESULTS[stage]))
 

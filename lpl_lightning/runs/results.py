@@ -26,7 +26,8 @@ DETAILS = "details.json"
 COMPARISON = "comparison.json"
 REVIEW = "review.csv"
 PAGE = "report.html"
-IMAGE_RESULTS = {stage: f"images_{stage}.npz" for stage in ("cv", "val", "test")}
+WITH_UNSEEN = "with_unseen"  # the test images, together with those of classes that the model does not know
+IMAGE_RESULTS = {stage: f"images_{stage}.npz" for stage in ("cv", "val", "test", WITH_UNSEEN)}
 RECORDED_FILES = (METRICS, DETAILS, REVIEW, *IMAGE_RESULTS.values())
 RESULT_FILES = (*RECORDED_FILES, PAGE)
 FORMAT_VERSION = 2
@@ -71,12 +72,16 @@ class ImageResults:
         examples: The images that its report shows, by kind.
         outcomes: Those of multi-label data are not stored.
         identity: A checksum of the files' names, if there are files.
+        keys: For each outcome, a number that stands for the content of its file and its box.
+        groups: For each outcome, its group.
     """
 
     pairing: Pairing | None
     examples: ExamplesByKind
     outcomes: Outcomes | None = None
     identity: int | None = None
+    keys: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
 
 def write_image_results(folder: files.Location, stage: str, results: ImageResults) -> None:
@@ -87,6 +92,8 @@ def write_image_results(folder: files.Location, stage: str, results: ImageResult
         arrays["target"] = outcomes.target.numpy()
         arrays["predicted"] = outcomes.said.numpy()
         arrays["probability"] = outcomes.confidence.numpy()
+    if results.keys is not None:
+        arrays |= {"key": results.keys, "group": results.groups}
     notes: dict[str, Any] = {"examples": results.examples, "identity": results.identity}
     if results.pairing is not None:
         estimate, checksum, grouped = results.pairing
@@ -118,7 +125,9 @@ def read_image_results(folder: files.Location, stage: str) -> ImageResults:
         if "predicted" in arrays:
             columns = [torch.from_numpy(arrays[name]) for name in ("image", "target", "predicted", "probability")]
             outcomes = Outcomes(*columns, torch.zeros(len(arrays["image"]), 0))  # type: ignore[call-arg]
-        return ImageResults(pairing, notes["examples"], outcomes, notes.get("identity"))
+        return ImageResults(
+            pairing, notes["examples"], outcomes, notes.get("identity"), arrays.get("key"), arrays.get("group")
+        )
 
 
 def shown_stage(details: Details) -> str:
@@ -152,6 +161,12 @@ class SplitScores:
         if self.stage == "cv":
             return "out-of-fold"
         return "validation" if self.stage == "val" or self.details.get("tests_on_val") else "test"
+
+    @property
+    def title(self) -> str:
+        if self.stage == "cv":
+            return "cross-validation" + ", before adapters" * bool(self.details.get("cv_before_adapters"))
+        return self.kind if self.stage in ("val", "test") else self.stage
 
     def value(self, score: str) -> float | None:
         """A user's own score, such as ``val_acc``, is a stage by itself."""

@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from torch import Tensor
 
 from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.checking import identical_files
+from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.crops import BOX_COLUMNS
-from lpl_lightning.functional.folds import join_copies
+from lpl_lightning.features.cache import image_keys
+from lpl_lightning.functional.folds import join_copies, places_in_class
 from lpl_lightning.metrics import Scores
 from lpl_lightning.metrics.counters import Thresholds
 from lpl_lightning.metrics.scores import pairing_of
@@ -36,6 +39,7 @@ from lpl_lightning.tuning.search import OutOfFold
 from lpl_lightning.utilities import files
 
 _MOST_PAIRS = 12
+_WEAKEST_CLASSES = 5  # each gets its commonest confusion shown
 _IMAGES_PER_PAIR = 6
 _EXAMPLES_PER_CLASS = 3
 _SAME_SCORE = 1e-3
@@ -95,12 +99,19 @@ def record_split(
     }
 
     confusions = count_confusions(outcomes)
+    taken_for = commonest_confusions(confusions, len(scores.support))
+    recalls = np.array(per_class["average_precision" if outcomes.multilabel else "recall"])[:, 0]
+    weakest = np.lexsort((-np.array(scores.support), recalls))[:_WEAKEST_CLASSES].tolist()
     pairs = confusions[:_MOST_PAIRS].tolist()
+    pairs += [[index, *rival] for index in weakest if (rival := taken_for[index]) and [index, *rival] not in pairs]
     related = next(ids for ids in (related, groups, images) if ids is not None)
     findings = _findings(outcomes, pairs, list(doubtful), related) | {"look_alikes": list(look_alikes)}
     compared = "map" if outcomes.multilabel else "balanced_top1"
     pairing = pairing_of(scores, compared) if compared in intervals else None
     results = ImageResults(pairing, _examples(findings, split, training), outcomes, _identity(split, images))
+    results = replace(
+        results, keys=None if outcomes.multilabel else _keys(split, images), groups=images if groups is None else groups
+    )
     write_image_results(folder, stage, results)
 
     return {
@@ -110,7 +121,7 @@ def record_split(
         "classes": {name: np.round(values, 6).tolist() for name, values in per_class.items()}
         | {"support": scores.support},
         "confused": pairs,
-        "taken_for": commonest_confusions(confusions, len(scores.support)),
+        "taken_for": taken_for,
         "all_labels": _all_labels(outcomes),
     }
 
@@ -200,6 +211,17 @@ def _identity(split: Split | None, images: np.ndarray) -> int | None:
         return None
     names = "\n".join(os.path.basename(split.name(image)) for image in images.tolist())
     return zlib.crc32(names.encode(errors="replace"))
+
+
+def _keys(split: Split | None, images: np.ndarray) -> np.ndarray | None:
+    """Number the images by their content, so that runs can be paired wherever the files lie. Copies count on."""
+    if split is None or split.has_dataset:
+        return None
+    try:
+        keys = np.array([int(key[:15], 16) for key in image_keys(replace(split.take(images), intensity=None))])
+    except UnreadableImageError:
+        return None
+    return keys + places_in_class(np.unique(keys, return_inverse=True)[1], images)
 
 
 def write_review(

@@ -16,6 +16,7 @@ from lpl_lightning.runs.configs import (
     Flag,
     NoClassError,
     apply_flag,
+    as_spec,
     is_spec,
     merge,
     names_class,
@@ -59,6 +60,7 @@ _PARTS_TO_TRAIN = {
 }
 _DATA_SOURCES = ("reader", "source", "train_dataset", "val_dataset", "test_dataset")
 _ALL_PARTS = (*_PARTS_TO_TRAIN["model"], *_PARTS_TO_TRAIN["data"], *_DATA_SOURCES)
+_USUAL_CLASSES = {"model": "SingleLabelClassifier", "data": "LongTailDataModule"}
 _HOW_TO_START = ("--config", "--ckpt_path")
 _DATAMODULES = {"single_label": "LongTailDataModule", "multi_label": "MultiLabelLongTailDataModule"}
 
@@ -82,7 +84,7 @@ class RunSettings:
 def run_settings(command: str, line: CommandLine, options: Options) -> RunSettings:
     """Merge the checkpoint's config, the named configs and the flags, in rising priority."""
     if any(flag.asks_for_help for flag in line.flags):
-        return RunSettings({}, line.flags)
+        return RunSettings({}, _flags_for_help(line))
 
     named = line.configs_over({})
     given_folder = line.take("trainer.default_root_dir") or value_at(named, ["trainer", "default_root_dir"])
@@ -123,6 +125,19 @@ def run_settings(command: str, line: CommandLine, options: Options) -> RunSettin
                 f"{checkpoint} cannot rebuild its {lacking} by itself. Add --config with that run's {CONFIG}."
             )
     return RunSettings(config, [flag for flag in line.flags if not flag.is_merged], header, auto_precision)
+
+
+def _flags_for_help(line: CommandLine) -> list[Flag]:
+    """jsonargparse comes to a part's help through that of each class that holds it."""
+    asked = next(flag for flag in line.flags if flag.asks_for_help)
+    if asked.name == "--trainer.help":
+        return [Flag("--help", None)]
+    *keys, _ = asked.keys
+    if len(keys) < 2 or keys[0] not in _USUAL_CLASSES or line.has(f"{keys[0]}.help") or line.has(keys[0]):
+        return line.flags
+    owner = line.configs_over({}).get(keys[0])
+    name = as_spec(owner)["class_path"] if names_class(owner) else _USUAL_CLASSES[keys[0]]
+    return [Flag(f"--{keys[0]}.help", name), Flag(f"--{keys[0]}.init_args.{'.'.join(asked.keys[1:])}", asked.value)]
 
 
 def _refuse_to_drop_adapters(named: Config, stored: Config, checkpoint: str) -> None:

@@ -1,5 +1,6 @@
 """How good a model is, and on what, in everyday words. The terminal and the page say the same."""
 
+import re
 import shutil
 import textwrap
 from collections.abc import Mapping
@@ -19,12 +20,13 @@ from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import aligned
 
 _ENOUGH_GROUPS = 20
+_AS_SAMPLE = {"an image": "a sample", "images": "samples", "image": "sample", "Images": "Samples"}
+_IMAGE = re.compile(rf"<(bdi|code|script|style|title|h1)\b.*?</\1>|<[^>]*>|\b(?:{'|'.join(_AS_SAMPLE)})\b", re.DOTALL)
 
 _LEGENDS = {
     "top-1": "Many, medium, few: classes with over 100, 20 to 100, and under 20 training images.",
     "mAP": "Head, medium, tail: labels with 100 or more, 20 to 99, and under 20 training images.",
 }
-PRIOR_HELP = "How often each class occurs in use: balanced, training, or a table of class and frequency."
 _SOURCES = {"out_of_fold": "training images, by cross-validation", "validation": "validation images"}
 _DEPENDENT_SCORES = {"temperature": {"ece": "ECE"}, "thresholds": {"macro_f1": "macro-F1", "micro_f1": "micro-F1"}}
 
@@ -188,7 +190,14 @@ def closing_text(folder: files.Location, notes: list[str], *, stage: str | None 
         paragraphs.append(
             _wrapped([f"Caution: {caution}" for caution in cautions(scores)]) + _look_alike_example(folder)
         )
-    return "\n\n".join(filter(None, paragraphs))
+    return in_words_for(details, "\n\n".join(filter(None, paragraphs)))
+
+
+def in_words_for(details: Details, text: str) -> str:
+    """Speak of samples where the data came ready-made, and need not be images. Tags, code and names stay."""
+    if (details.get("data") or {}).get("transform", True):
+        return text
+    return _IMAGE.sub(lambda found: found[0] if found[0][0] == "<" else _AS_SAMPLE[found[0]], text)
 
 
 def _look_alike_example(folder: files.Location) -> str:

@@ -22,7 +22,8 @@ from lpl_lightning.runs.console import short_messages, without_chatter
 from lpl_lightning.runs.results import DETAILS, METRICS, read_json_if_there
 from lpl_lightning.runs.summary import why_unscored
 from lpl_lightning.utilities import files, progress
-from lpl_lightning.utilities.messages import LPLError
+from lpl_lightning.utilities.messages import LPLError, warn
+from lpl_lightning.version import __version__
 
 _SETTINGS = "settings.json"
 _LOG = "output.log"
@@ -48,12 +49,25 @@ class Trial:
         return scores if is_tested else {}
 
     def check(self) -> None:
-        """Refuse bad config names, and a folder that holds work done with other settings."""
+        """Refuse bad config names, and a folder that holds work done with other settings or other code."""
         settings = self._settings()
         saved = read_json_if_there(files.join(self.folder, _SETTINGS))
         has_begun = files.is_dir(files.join(self.folder, CHECKPOINTS)) or self.scores
         if has_begun and saved and saved != settings:
             raise LPLError(f"{self.folder} was run with other settings. Repeat those, or name another --output.")
+        details = read_json_if_there(files.join(self.folder, DETAILS))
+        for path, digest in details.get("code", {}).items():
+            if not files.is_file(path):
+                warn(
+                    f"Earlier runs used {path}, which is gone. If that code has changed, their scores are out of date."
+                )
+            elif files.digest_of(path).hexdigest() != digest:
+                raise LPLError(
+                    f"{path} has changed since {self.folder} was run.\n"
+                    f"To run the new code, delete {files.parent(self.folder)}, or name another --output."
+                )
+        if details and details.get("library_version") != __version__:
+            warn(f"Some runs are from another version than {__version__}. To repeat them, name another --output.")
 
     def run(self, threads: int, status_file: Path) -> str | None:
         """Run or resume it, and return what went wrong, if anything did. It reports its progress to ``status_file``."""

@@ -34,6 +34,19 @@ class Part:
         cls.__signature__ = signature.replace(parameters=without_self)  # type: ignore[attr-defined]
 
 
+def with_inherited_arguments(cls: type[_P]) -> type[_P]:
+    """Show, in a class's signature and docstring, the arguments that it hands on to its base or leaves to it."""
+    base: Any = cls.__bases__[0]
+    signature = inspect.signature(cls)
+    own = {name: each for name, each in signature.parameters.items() if each.kind is not each.VAR_KEYWORD}
+    inherited = [each for name, each in inspect.signature(base).parameters.items() if name not in own]
+    cls.__signature__ = signature.replace(parameters=[*own.values(), *inherited])  # type: ignore[attr-defined]
+    text, _, arguments = inspect.cleandoc(cls.__doc__ or "").partition("\n\nArgs:")
+    described = base.__doc__ if "Args:" in base.__doc__ else base.__init__.__doc__
+    cls.__doc__ = f"{text}\n\nArgs:{arguments}{inspect.cleandoc(described).partition('Args:')[2]}"
+    return cls
+
+
 class NotDescribableError(LPLError):
     """The value is neither plain data nor a :class:`Part` built from such."""
 

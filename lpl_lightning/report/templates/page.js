@@ -13,7 +13,7 @@ const names = new Map(allRows.map((row) => [row, folded(row.cells[0].textContent
 let limit = firstRows;
 
 function folded(text) {
-  return text.normalize("NFKC").toLowerCase().replaceAll("_", " ");
+  return text.normalize("NFKC").toLowerCase().replace(/[_\s]/g, " ").replace(/\p{Cf}/gu, "");
 }
 
 // Rows are only hidden, so that the style sheet can print them all.
@@ -43,6 +43,8 @@ function sortBy(column) {
   keyed.forEach(([, row]) => body.append(row));
   table.tBodies[0].replaceWith(body);
   show();
+  table.parentElement.scrollTop = 0;
+  headers[column].scrollIntoView({ block: "nearest", inline: "nearest" });
 }
 
 function number(text) {
@@ -76,8 +78,8 @@ function enlarge(button) {
   byId("enlarged").replaceChildren(button.firstChild.cloneNode(), card.querySelector("figcaption").cloneNode(true));
   const examples = button.dataset.classes.split(" ").map((index) => byId(`class-${index}`));
   byId("beside").replaceChildren(...examples.filter(Boolean).map((template) => template.content.cloneNode(true)));
-  byId("path").value = button.dataset.path;
-  byId("path").parentElement.hidden = !button.dataset.path;
+  byId("path").value = JSON.parse(button.dataset.path);
+  byId("path").parentElement.hidden = !byId("path").value;
   byId("copy").textContent = "Copy path";
   if (!viewer.open) viewer.showModal();
 }
@@ -88,11 +90,11 @@ function step(by) {
 }
 
 async function copyPath() {
-  byId("path").select();
   try {
-    await navigator.clipboard.writeText(byId("path").value);
+    await navigator.clipboard.writeText(JSON.parse(current.dataset.path));
     byId("copy").textContent = "Copied";
   } catch {
+    byId("path").select();
     byId("copy").textContent = "Selected";
   }
 }
@@ -105,5 +107,5 @@ byId("copy").addEventListener("click", copyPath);
 viewer.addEventListener("close", () => current.focus());
 viewer.addEventListener("keydown", (event) => {
   const by = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-  if (by && event.target !== byId("path")) step(by);
+  if (by) step(by);
 });

@@ -1,0 +1,72 @@
+"""Taking over the labels that someone has written into another table."""
+
+import os
+from pathlib import Path
+
+from lpl_lightning.data.catalog import column_key
+from lpl_lightning.labelling.store import Change, LabelStore, Sheet
+from lpl_lightning.readers.tables.delimited import DELIMITERS, records
+from lpl_lightning.readers.tables.grid import Names, names_in_cells
+from lpl_lightning.readers.text import read_label_text
+from lpl_lightning.utilities.files import as_text_cell
+from lpl_lightning.utilities.messages import LPLError, listing
+
+
+def add_labels(store: LabelStore, path: Path, by: str | None = None) -> list[Change]:
+    """Copy the filled cells of a table's column ``label`` into the store, whose table gets a backup first."""
+    changes = labels_to_add(store, path, by)
+    if any(change.before is not None for change in changes):
+        store.back_up()
+    return store.apply(changes)[0]
+
+
+def labels_to_add(store: LabelStore, path: Path, by: str | None = None) -> list[Change]:
+    """Return how suggestions, predictions or a run's ``review.csv`` differ from the store.
+
+    With ``by``, a label goes to all images of its image's group.
+    """
+    if not path.is_file():
+        raise LPLError(f"There is no table {path}.")
+    current = store.read()
+    text = read_label_text(path, [])
+    cuts = ([cells for _, cells in records(text, delimiter, path)] or [[]] for delimiter in DELIMITERS)
+    header, *rows = next((cut for cut in cuts if "label" in map(column_key, cut[0])), [[]])
+    if header[1:2] == ["images"]:  # as lpl predict --by writes it
+        labels = _labels_of_groups(current, header, rows, path)
+    else:
+        given = Sheet(path, store.folder, current.task)
+        if given.label_column is None or (not header and "class_1" in given.header):
+            raise LPLError(f"{path} has no column named label. Add one, and write the images' classes in it.")
+        if current.task == "multi_label" and "doubt" in given.header:
+            raise LPLError(f"{path} shows only one label of each image. Correct multi-label data with lpl label.")
+        members = current.members(by)
+        of_group = {other: names for image, names in given.labels.items() for other in members.get(image, ()) if names}
+        labels = of_group | {image: names for image, names in given.labels.items() if names}
+    unescaped = {as_text_cell(name): name for names in current.labels.values() for name in names}
+    labels = {image: tuple(unescaped.get(name, name) for name in names) for image, names in labels.items()}
+    changes = [Change(image, current.labels.get(image), names) for image, names in labels.items()]
+    return [change for change in changes if change.before != change.after]
+
+
+def _labels_of_groups(current: Sheet, header: list[str], rows: list[list[str]], path: Path) -> dict[str, Names]:
+    place = list(map(column_key, header)).index("label")
+    cells = {row[0]: row[place] for row in rows if any(row[place : place + 1])}
+    names_of, _ = names_in_cells(set(cells.values()), None, plural=False, task=current.task, origin=path)
+    images_of: dict[str, list[str]] = {}
+    for image, value in current.values_of(header[0]).items():
+        images_of.setdefault(value, []).append(image)
+    found = {group: _images_of(group, images_of, current) for group in cells}
+    lacking = [group for group in cells if not found[group]]
+    if lacking:
+        raise LPLError(
+            f"{path} labels the {header[0]} {listing(lacking, 3)}, which {current.path} does not have. "
+            "Give the table that was predicted on as --labels."
+        )
+    return {image: names_of[cell] for group, cell in cells.items() for image in found[group] if names_of[cell]}
+
+
+def _images_of(group: str, images_of: dict[str, list[str]], current: Sheet) -> list[str]:
+    """A folder is named as it was given to ``lpl predict``, and an image without a group by its own path."""
+    place = os.path.abspath(group)
+    alone = [name] if (name := current.folder.name_of(place)) in current.folder.index else []
+    return images_of.get(group) or images_of.get(group.removeprefix("'")) or images_of.get(place) or alone
