@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check
+.PHONY: demo test lint docs wheel-check
 
 ifeq ($(origin DATA),command line)
 unexport DATA
@@ -24,6 +24,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	rm -rf site docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
+	@echo "Open site/index.html"
 
 wheel-check: .venv/installed-dev
 	bash scripts/check_wheel.sh $(BIN)/python

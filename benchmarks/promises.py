@@ -162,17 +162,18 @@ def show_new_classes(images: Images, splits: int) -> None:
         for by_group in (True, False):
             answers = Answers(fitted.decisions, train.target.bincount().tolist(), for_groups=by_group)
             parts = [logits_of(fitted.head, each) for each in (known, new)]
-            old_rows, new_rows = ((pooled(each) or each if by_group else each).logits for each in parts)
+            old_rows, new_rows = (pooled(each) or each if by_group else each for each in parts)
             results["by group" if by_group else "by image"].append(judge_warning(answers, old_rows, new_rows))
-    table = [["percent of splits", "warned", "and shown a new one", "warned without new classes", "unfamiliar, of new"]]
+    table = [["percent", "splits warned of", "new classes shown", "warned without any", "new rows unfamiliar"]]
     print(aligned(table + [[title, *map(percent, np.mean(own, axis=0))] for title, own in results.items()]))
 
 
-def judge_warning(answers: Answers, old: Tensor, new: Tensor) -> list[float]:
-    clusters = answers.new_clusters(torch.cat([old, new]))[:3]
-    is_shown = any(row >= len(old) for cluster in clusters for row in cluster[:2])
-    unfamiliar = float((~answers.familiarity.admits(new)).double().mean())
-    return [bool(clusters), is_shown, bool(answers.new_clusters(old)), unfamiliar]
+def judge_warning(answers: Answers, old: HeldOut, new: HeldOut) -> list[float]:
+    """The warning names two rows of each of three clusters."""
+    clusters = answers.new_clusters(torch.cat([old.logits, new.logits]))[:3]
+    shown = {int(new.target[row - len(old.target)]) for own in clusters for row in own[:2] if row >= len(old.target)}
+    unfamiliar = float((~answers.familiarity.admits(new.logits)).double().mean())
+    return [bool(clusters), len(shown) / 2, bool(answers.new_clusters(old.logits)), unfamiliar]
 
 
 def main() -> None:

@@ -1,8 +1,22 @@
+import inspect
 import re
 from pathlib import Path
 
+import pytest
 import torch
 
+from lpl_lightning import (
+    LongTailDataModule,
+    MultiLabelClassifier,
+    MultiLabelLongTailDataModule,
+    SingleLabelClassifier,
+    __version__,
+    losses,
+    modules,
+    perturbations,
+)
+from lpl_lightning.checkpoints.header import FORMAT_VERSION
+from lpl_lightning.runs.shipped import shipped_names
 from tests.support import layouts
 from tests.support.commands import fit
 from tests.support.training import ROOT
@@ -43,4 +57,28 @@ def test_every_link_leads_to_a_file_and_a_heading():
 
 def test_the_readme_lists_every_page():
     readme = Path(ROOT, "README.md").read_text("utf-8")
-    assert [page.name for page in Path(ROOT, "docs").glob("*.md") if f"](docs/{page.name}) |" not in readme] == []
+    assert [page.name for page in Path(ROOT, "docs").glob("*.md") if f"](docs/{page.name}) |" not in readme] == [
+        "index.md"
+    ]
+
+
+@pytest.mark.parametrize(
+    "kind", [LongTailDataModule, MultiLabelLongTailDataModule, SingleLabelClassifier, MultiLabelClassifier]
+)
+def test_help_shows_and_describes_every_argument(kind):
+    names = list(inspect.signature(kind).parameters)
+    assert {"batch_size", "imbalance_ratio"} <= set(names) or {"perturbation", "optimizer"} <= set(names)
+    assert [name for name in names if f"\n    {name}: " not in kind.__doc__] == []
+
+
+def test_each_method_names_a_shipped_config_and_has_a_paper_and_an_example():
+    bases = (perturbations.Perturbation, perturbations.Compose, losses.Loss)
+    methods = [getattr(package, name) for package in (perturbations, losses) for name in package.__all__]
+    for method in {*methods, modules.SharpnessAware, modules.Mixup, modules.CutMix, modules.SecondStage} - {*bases}:
+        configs = re.findall(r"``(method/\w+)``", method.__doc__.partition("Config: ")[2])
+        assert configs and set(configs) <= set(shipped_names()) and ">>>" in method.__doc__, method
+        assert "Paper: " in method.__doc__ or method in (losses.BCE, losses.CrossEntropy), method
+
+
+def test_the_version_tells_releases_with_other_formats_apart():
+    assert int(__version__.split(".")[1]) >= FORMAT_VERSION or not __version__.startswith("0.")

@@ -33,7 +33,7 @@ def weighted_interval(right: Tensor, weights: Tensor, groups: Tensor) -> Interva
     weights = weights * weights.sum() / weights.square().sum()  # their sum is now the number of rows they are worth
     trials = np.bincount(groups, weights)
     hits = np.bincount(groups, weights * right)
-    return proportion_interval(hits[trials > 0], trials[trials > 0], groups_seen=np.count_nonzero(trials))
+    return proportion_interval(hits[trials > 0], trials[trials > 0], groups_seen=int(np.count_nonzero(trials)))
 
 
 def find_cutoff(

@@ -17,6 +17,7 @@ _FEWEST_IN_A_CLUSTER = 5  # specimens, among as many rows as are held out
 _LEAST_SHARE = 0.01
 _ENOUGH_CLASSES = 13  # among the logits of fewer, rows lie together by chance
 _LEAST_NOVELTY = 0.25
+_LEAST_OF_FURTHER_ONES = 0.1  # once one cluster has raised the alarm
 
 
 def sample_step(num_rows: int) -> int:
@@ -33,9 +34,11 @@ def new_clusters(logits: Tensor, held_out: HeldOut, familiarity: Familiarity) ->
     if len(sample) < size:
         return []
     novelty, members = _novelty(logits[sample].double(), size, held_out, familiarity)
+    if novelty.max() <= _LEAST_NOVELTY:
+        return []
     clusters: list[list[int]] = []
     taken: set[int] = set()
-    for centre in novelty.argsort(descending=True)[: int((novelty > _LEAST_NOVELTY).sum())].tolist():
+    for centre in novelty.argsort(descending=True)[: int((novelty > _LEAST_OF_FURTHER_ONES).sum())].tolist():
         rows = sample[members[centre]].tolist()
         if taken.isdisjoint(rows):
             clusters.append(rows)

@@ -136,7 +136,7 @@ def _rounded_tokens(tokens: Any) -> tuple[Any, Any, Any]:
     ops = import_openvino().opset13
     low = ops.reduce_min(tokens, [-1], True)
     span = ops.maximum(ops.subtract(ops.reduce_max(tokens, [-1], True), low), np.float32(1e-6))
-    steps = ops.fake_quantize(ops.divide(ops.subtract(tokens, low), span), *np.float32([0, 1, 0, 1]), 256)
+    steps = ops.fake_quantize(ops.divide(ops.subtract(tokens, low), span), *np.array([0, 1, 0, 1], np.float32), 256)
     row = ops.reshape(steps, [1, 1, -1, tokens.get_shape()[-1]], False)
     return ops.transpose(row, [0, 3, 1, 2]), low, span
 

@@ -29,8 +29,8 @@ def labels_to_add(store: LabelStore, path: Path, by: str | None = None) -> list[
         raise LPLError(f"There is no table {path}.")
     current = store.read()
     text = read_label_text(path, [])
-    cuts = ([cells for _, cells in records(text, delimiter, path)] or [[]] for delimiter in DELIMITERS)
-    header, *rows = next((cut for cut in cuts if "label" in map(column_key, cut[0])), [[]])
+    cuts = ([cells for _, cells in records(text, delimiter, path)] for delimiter in DELIMITERS)
+    header, *rows = next((cut for cut in cuts if cut and "label" in map(column_key, cut[0])), [list[str]()])
     if header[1:2] == ["images"]:  # as lpl predict --by writes it
         labels = _labels_of_groups(current, header, rows, path)
     else:

@@ -165,7 +165,7 @@ class Session:
         labels, members = self.store.read().labels, self._current_pool().members
         skipped = set(self.store.skipped() if proposed else ())
         new_names = self.store.current_names() if proposed else {}
-        whole = {}
+        whole: dict[str, Change] = {}
         for image, before, after in (change for change in changes if change.image not in skipped):
             after = after and tuple(new_names.get(name, name) for name in after)
             others = members.get(image, []) if labels.get(image) == before else []

@@ -326,11 +326,8 @@ class LabelStore:
             if not notes.steps:
                 raise LPLError("There is nothing to undo.")
             step = notes.steps.pop()
-            stored = (
-                [image, *(names if names is None else tuple(names) for names in both)]
-                for image, *both in step["changes"]
-            )
-            made, conflicts = self._change([Change(image, after, before) for image, before, after in stored], notes)
+            changes = [Change(image, _as_names(after), _as_names(before)) for image, before, after in step["changes"]]
+            made, conflicts = self._change(changes, notes)
             notes.skipped = [image for image in notes.skipped if image not in step["skipped"]]
             notes.renamed = step["renamed_before"]
         return Step(made, step["skipped"], step["renamed"]), conflicts
@@ -436,3 +433,7 @@ def _class_name(text: str) -> str:
 
 def _content_of(path: Path) -> bytes:
     return path.read_bytes() if path.exists() else b""
+
+
+def _as_names(stored: list[str] | None) -> Names | None:
+    return None if stored is None else tuple(stored)

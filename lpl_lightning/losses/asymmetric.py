@@ -1,4 +1,4 @@
-"""Asymmetric loss (Ridnik et al., "Asymmetric loss for multi-label classification", 2021)."""
+"""Asymmetric loss."""
 
 import math
 
@@ -13,10 +13,19 @@ from lpl_lightning.utilities.messages import check_range
 class AsymmetricLoss(Loss):
     """``-(1 - p)^γ₊·log p`` for positives and ``-p'^γ₋·log(1 - p')`` for negatives, with ``p' = max(p - margin, 0)``.
 
+    Paper: Ridnik et al., "Asymmetric loss for multi-label classification", 2021.
+
+    Config: ``method/asl``.
+
     Args:
         gamma_positive: γ₊.
         gamma_negative: γ₋.
         margin: Negatives with a lower probability cost nothing.
+
+    Example:
+        >>> import torch
+        >>> AsymmetricLoss()(torch.zeros(1, 1), torch.ones(1, 1))
+        tensor(0.6931)
     """
 
     task = "multi_label"

@@ -10,6 +10,8 @@ from lpl_lightning.utilities.messages import check_range
 class BCE(Loss):
     """``-w_c·y·log σ(u) - (1 - y)·log σ(-u)``, averaged over samples and labels.
 
+    Config: ``method/bce``.
+
     Args:
         class_counts: Positive training images per label. Needed with ``positive_power``, except under a Trainer.
         num_samples: The number of training images. Needed likewise.

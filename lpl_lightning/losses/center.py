@@ -1,4 +1,4 @@
-"""Centre loss (Wen et al., "A discriminative feature learning approach for deep face recognition", 2016)."""
+"""Centre loss."""
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,10 @@ class CenterLoss(CrossEntropy):
     moves its centre by ``α·Σ(x - c)/(1 + n)``. A row with a soft target counts toward each class by its share.
 
     Simplified: nothing, but λ and α are the paper's values for faces.
+
+    Paper: Wen et al., "A discriminative feature learning approach for deep face recognition", 2016.
+
+    Config: ``method/center_loss``.
 
     Args:
         strength: λ.

@@ -1,4 +1,4 @@
-"""Cross-entropy, plain or with class-balanced weights (Cui et al., 2019; deferred as in Cao et al., 2019)."""
+"""Cross-entropy, plain or with class-balanced weights."""
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +12,11 @@ from lpl_lightning.utilities.messages import check_range
 
 class CrossEntropy(Loss):
     """``-log softmax(u)_y``, optionally weighted by ``(1 - β)/(1 - β^n_y)`` and divided by the batch's summed weight.
+
+    The weights are those of Cui et al., "Class-balanced loss based on effective number of samples", 2019. Cao et al.
+    (2019) defer them.
+
+    Config: ``method/ce``, ``method/cb``, ``method/drw``.
 
     Args:
         class_counts: Training images per class. Needed with ``beta``, except under a Trainer.

@@ -1,4 +1,4 @@
-"""DisturbLabel (Xie et al., 2016)."""
+"""Cross-entropy with some labels drawn at random."""
 
 import torch
 from torch import Tensor
@@ -11,8 +11,17 @@ from lpl_lightning.utilities.messages import check_range
 class DisturbLabel(Loss):
     """Cross-entropy in which, during training, some labels are drawn anew from all classes.
 
+    Paper: Xie et al., "DisturbLabel: regularizing CNN on the loss layer", 2016.
+
+    Config: ``method/disturb_label``.
+
     Args:
         rate: Chance that a label is redrawn; the draw may give the true class again.
+
+    Example:
+        >>> import torch
+        >>> DisturbLabel(rate=0.5)(torch.zeros(1, 2), torch.tensor([0]))
+        tensor(0.6931)
     """
 
     task = "single_label"

@@ -1,4 +1,4 @@
-"""Focal loss on the softmax (Lin et al., 2017), plain or class-balanced (Cui et al., 2019)."""
+"""Focal loss on the softmax, plain or class-balanced."""
 
 from torch import Tensor
 
@@ -10,10 +10,20 @@ from lpl_lightning.utilities.messages import check_range
 class Focal(Loss):
     """``-w_y·(1 - p_y)^γ·log p_y``.
 
+    Paper: Lin et al., "Focal loss for dense object detection", 2017; for the weights,
+    Cui et al., "Class-balanced loss based on effective number of samples", 2019.
+
+    Config: ``method/focal``, ``method/cb_focal``.
+
     Args:
         class_counts: Training images per class. Needed with ``beta``, except under a Trainer.
         gamma: γ.
         beta: β of the class-balanced weights w, which average 1 over the classes. None gives w = 1.
+
+    Example:
+        >>> import torch
+        >>> Focal(gamma=2)(torch.zeros(1, 2), torch.tensor([0]))
+        tensor(0.1733)
     """
 
     task = "single_label"

@@ -1,4 +1,4 @@
-"""Focal loss on the sigmoid (Lin et al., 2017), plain or class-balanced (Cui et al., 2019)."""
+"""Focal loss on the sigmoid, plain or class-balanced."""
 
 from torch import Tensor
 
@@ -10,11 +10,21 @@ from lpl_lightning.utilities.messages import check_range
 class FocalBCE(Loss):
     """``scale·w_c·(1 - exp(-ℓ))^γ·ℓ``, where ℓ is a label's BCE.
 
+    Paper: Lin et al., "Focal loss for dense object detection", 2017; for the weights,
+    Cui et al., "Class-balanced loss based on effective number of samples", 2019.
+
+    Config: ``method/focal_bce``, ``method/cb_focal_bce``.
+
     Args:
         class_counts: Positive training images per label. Needed with ``beta``, except under a Trainer.
         gamma: γ.
         beta: β of the class-balanced weights w, which average 1 over the labels. None gives w = 1.
         scale: Factor on the loss; 2 matches ``RebalancedBCE(focal=True)``.
+
+    Example:
+        >>> import torch
+        >>> FocalBCE(gamma=2, scale=1)(torch.zeros(1, 1), torch.ones(1, 1))
+        tensor(0.1733)
     """
 
     task = "multi_label"

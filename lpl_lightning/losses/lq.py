@@ -1,4 +1,4 @@
-"""The Lq loss (Zhang and Sabuncu, "Generalized cross entropy loss ...", 2018)."""
+"""The Lq loss."""
 
 import torch
 from torch import Tensor
@@ -11,8 +11,18 @@ from lpl_lightning.utilities.messages import check_range
 class Lq(Loss):
     """``(1 - p_y^q)/q``: cross-entropy as q → 0, and absolute error at q = 1.
 
+    Paper: Zhang and Sabuncu, "Generalized cross entropy loss for training deep neural networks with noisy
+    labels", 2018.
+
+    Config: ``method/lq``.
+
     Args:
         q: The exponent.
+
+    Example:
+        >>> import torch
+        >>> Lq(q=1)(torch.zeros(1, 2), torch.tensor([0]))
+        tensor(0.5000)
     """
 
     task = "single_label"

@@ -1,4 +1,4 @@
-"""Meta-Weight-Net (Shu et al., "Meta-Weight-Net: learning an explicit mapping for sample weighting", 2019)."""
+"""Meta-Weight-Net."""
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +20,10 @@ class MetaWeight(Loss):
 
     Simplified: the trial step is plain gradient descent of a fixed size, on the last linear layer alone, which spares
     the second-order pass through the network. Both networks share one optimiser and step together, not in turn.
+
+    Paper: Shu et al., "Meta-Weight-Net: learning an explicit mapping for sample weighting", 2019.
+
+    Config: ``method/meta_weight``.
 
     Args:
         width: Hidden units of the weighting network.

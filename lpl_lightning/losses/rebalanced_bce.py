@@ -1,4 +1,4 @@
-"""Re-balanced BCE (Wu et al., "Distribution-balanced loss ...", 2020)."""
+"""Re-balanced BCE."""
 
 from torch import Tensor
 
@@ -12,6 +12,10 @@ class RebalancedBCE(Loss):
 
     With ``r = (1/n_c) / Σ_k y_k/n_k``, a term's weight is ``w = weight_floor + σ(weight_slope·(r - weight_centre))``.
     An image without labels takes the limit r → ∞. The defaults are the authors' for VOC; COCO has a centre of 0.2.
+
+    Paper: Wu et al., "Distribution-balanced loss for multi-label classification in long-tailed datasets", 2020.
+
+    Config: ``method/r_bce``, ``method/r_bce_focal``.
 
     Args:
         class_counts: Positive training images per label. Not needed under a Trainer.

@@ -10,9 +10,19 @@ from lpl_lightning.utilities.messages import check_range
 class ReweightedBCE(Loss):
     """BCE in which label c's terms are weighted ∝ ``n_c^-power``; the weights average 1.
 
+    Paper: Wu et al., "Distribution-balanced loss for multi-label classification in long-tailed datasets", 2020.
+
+    Config: ``method/rw``.
+
     Args:
         class_counts: Positive training images per label. Not needed under a Trainer.
         power: 1 is inverse frequency, and 0.5 its square root.
+
+    Example:
+        >>> import torch
+        >>> loss = ReweightedBCE(class_counts=[9, 1])
+        >>> loss(torch.tensor([[99.0, 0.0]]), torch.ones(1, 2))
+        tensor(0.5199)
     """
 
     task = "multi_label"

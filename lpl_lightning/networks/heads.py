@@ -65,8 +65,8 @@ class Head(Part, nn.Module):
             logits = self.logits(features)
         if self.class_scales is not None and not self.training:
             logits = logits * self.class_scales
-        if getattr(self, "class_offsets", None) is not None and not self.training:  # an older pickle has none
-            logits = logits + self.class_offsets
+        if (offsets := getattr(self, "class_offsets", None)) is not None and not self.training:  # old pickles lack it
+            logits = logits + offsets
         return logits, features
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:

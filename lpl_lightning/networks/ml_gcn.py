@@ -1,4 +1,4 @@
-"""ML-GCN (Chen et al., "Multi-label image recognition with graph convolutional networks", 2019)."""
+"""A head that follows the graph of the labels."""
 
 import torch
 import torch.nn.functional as F
@@ -18,11 +18,21 @@ class MLGCNHead(Head):
     Simplified: labels enter as one-hot vectors, not as word vectors. Their co-occurrence is counted over the training
     batches so far, and so follows the sampling. The backbone's pooling stays as it is. The bias is ours.
 
+    Paper: Chen et al., "Multi-label image recognition with graph convolutional networks", 2019.
+
+    Config: ``method/ml_gcn``.
+
     Args:
         width: Width of the graph network's hidden layer.
         threshold: The paper's τ.
         neighbour_share: The paper's p.
         in_features: Width of the network's output. Not needed if the network has ``num_features``.
+
+    Example:
+        >>> head = MLGCNHead(width=4)
+        >>> head.build(8, 3)
+        >>> head(torch.ones(2, 8))[0].shape
+        torch.Size([2, 3])
     """
 
     task = "multi_label"

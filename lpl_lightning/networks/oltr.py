@@ -1,4 +1,4 @@
-"""OLTR (Liu et al., "Large-scale long-tailed recognition in an open world", 2019)."""
+"""A head with a memory of the classes."""
 
 import torch
 import torch.nn.functional as F
@@ -21,11 +21,21 @@ class OLTRHead(Head):
     the features of each class, or of each label's positives. The bias is ours, for labels that are mostly absent.
     Unknown classes are not rejected.
 
+    Paper: Liu et al., "Large-scale long-tailed recognition in an open world", 2019.
+
+    Config: ``method/oltr``.
+
     Args:
         scale: Factor on the cosines.
         reach: r, the distance at which an embedding keeps its length.
         memory_rate: How far one image draws a centroid to itself. Until then, centroids are plain means.
         in_features: Width of the network's output. Not needed if the network has ``num_features``.
+
+    Example:
+        >>> head = OLTRHead()
+        >>> head.build(8, 3)
+        >>> head(torch.ones(2, 8))[0].shape
+        torch.Size([2, 3])
     """
 
     learns_from_labels = True

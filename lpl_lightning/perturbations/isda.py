@@ -1,4 +1,4 @@
-"""ISDA (Wang et al., "Implicit semantic data augmentation for deep networks", 2019)."""
+"""Implicit semantic data augmentation."""
 
 import math
 from typing import Any, Literal
@@ -22,6 +22,10 @@ class ISDA(Perturbation):
     Σ_y is the covariance of all features of class y seen so far, this global batch included. Gradients reach the
     weights w, not Σ. Call it with ``features=`` (B, D) and ``weight=`` (C, D). A row with a soft target counts
     toward each of its classes' Σ, and gets their terms, by its shares.
+
+    Paper: Wang et al., "Implicit semantic data augmentation for deep networks", 2019.
+
+    Config: ``method/isda``, ``method/isda_diagonal``, ``method/isda_dropout``.
 
     Args:
         class_counts: Only checked against the number of logits.

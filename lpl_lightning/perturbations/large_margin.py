@@ -1,4 +1,4 @@
-"""L-softmax (Liu et al., "Large-margin softmax loss for convolutional neural networks", 2016)."""
+"""L-softmax: a margin on the angle."""
 
 import math
 
@@ -18,6 +18,10 @@ class LargeMargin(Perturbation):
     it with ``features=`` (B, D) and ``weight=`` (C, D). Each class of a soft target gets its share of its term.
 
     Simplified: the layer keeps its bias, and s, the paper's 1/(1 + λ), rises linearly with the epochs.
+
+    Paper: Liu et al., "Large-margin softmax loss for convolutional neural networks", 2016.
+
+    Config: ``method/large_margin``.
 
     Args:
         class_counts: Only checked against the number of logits.

@@ -1,4 +1,4 @@
-"""LDAM (Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019)."""
+"""Margins that grow with a class's rarity."""
 
 import torch
 from torch import Tensor
@@ -12,6 +12,10 @@ class LDAM(Perturbation):
     """Take a margin ∝ ``n_c^(-1/4)`` off the true class's cosine, then scale all logits. Use it with a cosine head.
 
     Each class of a soft target loses its share of its margin.
+
+    Paper: Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019.
+
+    Config: ``method/ldam``, ``method/ldam_drw``.
 
     Args:
         class_counts: Training images per class. Not needed under a Trainer.

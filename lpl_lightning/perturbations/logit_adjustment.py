@@ -1,4 +1,4 @@
-"""Logit adjustment (Menon et al., "Long-tail learning via logit adjustment", 2021)."""
+"""Logit adjustment."""
 
 from torch import Tensor
 
@@ -9,6 +9,10 @@ from lpl_lightning.utilities.messages import check_range
 
 class LogitAdjustment(Perturbation):
     """Add ``λ·log π`` to the logits, where π is each class's share of the training set.
+
+    Paper: Menon et al., "Long-tail learning via logit adjustment", 2021.
+
+    Config: ``method/la``, ``method/la_lpl``.
 
     Args:
         class_counts: Training images per class. Not needed under a Trainer.

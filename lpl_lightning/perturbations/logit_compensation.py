@@ -1,4 +1,4 @@
-"""Logit compensation (Guo and Wang, "Long-tailed multi-label visual recognition ...", 2021)."""
+"""Logit compensation."""
 
 import math
 
@@ -15,6 +15,11 @@ class LogitCompensation(Perturbation):
 
     These parameters see the label, so left free they would lower the loss by running away. They are therefore
     squashed: ``μ = max_shift·tanh(a)`` and ``σ = max_scale^tanh(b)``, with a and b starting at 0, the identity.
+
+    Paper: Guo and Wang, "Long-tailed multi-label visual recognition by collaborative training on uniform and
+    re-balanced samplings", 2021.
+
+    Config: ``method/lc``.
 
     Args:
         class_counts: Positive training images per label; only their number matters. Not needed under a Trainer.

@@ -1,4 +1,4 @@
-"""Single-label LPL (Li, Su, Wu and Zhang, "Class-Level Logit Perturbation", 2022)."""
+"""Single-label LPL."""
 
 from torch import Tensor
 
@@ -12,9 +12,16 @@ from lpl_lightning.utilities.messages import check_choice, check_range
 class LPL(BoundedPerturbation):
     """Raise the loss of rare or weak classes and lower that of the others, by one bounded shift per class.
 
+    Class c's shift δ has ``‖δ‖ ≤ |ε_c|``. It maximises its samples' mean cross-entropy at ``u + δ`` if the bound ε_c is
+    positive, and else minimises it.
+
     The shift comes from :func:`~lpl_lightning.functional.class_perturbation` and is a constant in the backward pass.
     Where ``torch.distributed`` is initialised it is solved on the global batch, so every process must make the call.
     A row with a soft target counts toward each of its classes, and gets their shifts, by its shares.
+
+    Paper: Li, Su, Wu and Zhang, "Class-level logit perturbation", 2022.
+
+    Config: ``method/lpl``, ``method/lpl_fixed``, ``method/la_lpl``, ``method/lpl_balanced``.
 
     Args:
         class_counts: Training images per class. Not needed under a Trainer, or with the performance split.

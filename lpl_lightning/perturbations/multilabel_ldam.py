@@ -1,4 +1,4 @@
-"""LDAM (Cao et al., 2019) for multi-label data, a baseline of Wu et al. (2020)."""
+"""LDAM for multi-label data."""
 
 import torch
 from torch import Tensor
@@ -15,6 +15,10 @@ class MultiLabelLDAM(Perturbation):
 
     Simplified: the margins are in logits, so there is no cosine head and no scale. Wu et al. give no formula for their
     baseline, so it may differ from this one.
+
+    Paper: Cao et al., "Learning imbalanced datasets with label-distribution-aware margin loss", 2019.
+
+    Config: ``method/ldam_multilabel``.
 
     Args:
         class_counts: Training images per label. Not needed under a Trainer.

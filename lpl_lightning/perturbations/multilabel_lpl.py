@@ -1,4 +1,4 @@
-"""Multi-label LPL (Li, Su, Wu and Zhang, "Class-Level Logit Perturbation", 2022)."""
+"""Multi-label LPL."""
 
 import torch
 from torch import Tensor
@@ -12,6 +12,10 @@ class MultiLabelLPL(BoundedPerturbation):
     """Take the loss at ``u_c - ε_c`` for tail labels and ``u_c + ε_c`` for head labels, whatever the target.
 
     The arguments are those of :class:`LPL`; a label's confidence q̄ is the mean sigmoid over its positives.
+
+    Paper: Li, Su, Wu and Zhang, "Class-level logit perturbation", 2022.
+
+    Config: ``method/lpl_multilabel``, ``method/lpl_multilabel_fixed``.
 
     Args:
         class_counts: Positive training images per label. Not needed under a Trainer.

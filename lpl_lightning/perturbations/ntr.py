@@ -1,4 +1,4 @@
-"""Negative-tolerant regularisation (Wu et al., "Distribution-balanced loss ...", 2020)."""
+"""Negative-tolerant regularisation."""
 
 from torch import Tensor
 
@@ -13,6 +13,10 @@ class NTR(Perturbation):
     The method's other half, the scale λ on negatives, changes the loss's weights and so belongs to the loss: pair this
     with ``RebalancedBCE(negative_scale=λ)``. The authors use ψ = 0.05/λ, with λ = 5 on VOC and 2 on COCO.
     A label's N leaves out the images in which it is unknown, as given to :meth:`declare_unknown`.
+
+    Paper: Wu et al., "Distribution-balanced loss for multi-label classification in long-tailed datasets", 2020.
+
+    Config: ``method/ntr``, ``method/ntr_coco``.
 
     Args:
         class_counts: Positive training images per label. Not needed under a Trainer.

@@ -100,7 +100,8 @@ class CountsFile:
             notes.append(f"{labelled:,} of the {total:,} {unit} have a label, and are counted by it.")
         if self._new_names:
             notes.append(
-                f"The model lacks {listing(self._new_names)}, so only their labelled {unit} are counted. Any others are in the counts of other classes."
+                f"The model lacks {listing(self._new_names)}, so only their labelled {unit} are counted. "
+                "Any others are in the counts of other classes."
             )
         if are_too_many(self._unfamiliar, total):
             notes.append(

@@ -33,17 +33,17 @@ _END_OF_OUR_TRACEBACK = re.compile(r"^lpl_lightning\.[\w.]*Error: (.*)\Z", re.DO
 def without_chatter() -> Iterator[None]:
     """Drop what a user cannot act on, and show other warnings without their place in the code.
 
-    They are dropped as they are shown, since a library that is imported later can overrule a filter.
+    Both are done as they are shown, since a library that is imported later can overrule a filter or a format.
     """
     usual = warnings.showwarning, warnings.formatwarning
 
     def show_news(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         is_idle = issubclass(category, _DEPRECATIONS) or category.__name__ == "PossibleUserWarning"
         if not (is_idle or _IDLE_WARNINGS.search(str(message))):
+            warnings.formatwarning = lambda message, *_, **__: f"lpl: warning: {message}\n"
             usual[0](message, category, *place, **more)
 
     warnings.showwarning = show_news
-    warnings.formatwarning = lambda message, *_, **__: f"lpl: warning: {message}\n"
     for name in _LOGGERS:
         logging.getLogger(name).addFilter(_is_news)
     try:

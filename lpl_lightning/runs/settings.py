@@ -135,9 +135,8 @@ def _flags_for_help(line: CommandLine) -> list[Flag]:
     *keys, _ = asked.keys
     if len(keys) < 2 or keys[0] not in _USUAL_CLASSES or line.has(f"{keys[0]}.help") or line.has(keys[0]):
         return line.flags
-    owner = line.configs_over({}).get(keys[0])
-    name = as_spec(owner)["class_path"] if names_class(owner) else _USUAL_CLASSES[keys[0]]
-    return [Flag(f"--{keys[0]}.help", name), Flag(f"--{keys[0]}.init_args.{'.'.join(asked.keys[1:])}", asked.value)]
+    name = as_spec(line.configs_over({}).get(keys[0], {})).get("class_path", _USUAL_CLASSES[keys[0]])
+    return [Flag(f"--{keys[0]}.help", name), Flag(f"--{keys[0]}.{'.'.join(asked.keys[1:])}", asked.value)]
 
 
 def _refuse_to_drop_adapters(named: Config, stored: Config, checkpoint: str) -> None:

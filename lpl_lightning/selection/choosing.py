@@ -4,6 +4,7 @@ Each unlabelled image is worth more the rarer its likely classes are and the les
 as far as it resembles a labelled one. Each choice is the image that newly covers the most worth, so it stands for many
 others and is unlike all earlier choices. With no labels that finds the pool's clusters, and later the clusters that no
 class explains. It follows uncertainty herding (Bae, Oliveira and Sutherland, 2025), with a weight for rarity.
+A class of very few images forms no cluster, so every fifth choice is simply the image farthest from all so far.
 
 Only a sample of the pool, drawn by worth, is compared in pairs, so time and memory grow in step with the pool.
 """
@@ -19,6 +20,8 @@ from lpl_lightning.selection.quick_head import QuickHead, compress, has_label
 from lpl_lightning.utilities.messages import LPLError, check_range
 
 _SAMPLE_SIZE = 1500
+_OUTLIER_SAMPLE_SIZE = 10_000
+_ONE_OUTLIER_IN = 5
 _MOST_PER_SAMPLE = 100
 _ROWS_AT_ONCE = 4096
 _SHARPNESS = 3.0
@@ -95,8 +98,14 @@ def choose(
                 break
             sample, weights = _draw(worth * is_open, generator)
             wanted = min(count - len(chosen), _MOST_PER_SAMPLE)
-            places = _cover(head.whiten(rows[sample]), weights, apart[sample], head.whiten(rows[seen]), wanted)
-            chosen += sample[places].tolist()
+            outlying = wanted // _ONE_OUTLIER_IN
+            whitened = head.whiten(rows[sample])
+            chosen += sample[
+                _cover(whitened, weights, apart[sample], head.whiten(rows[seen]), wanted - outlying)
+            ].tolist()
+            seen[chosen] = True
+            sample, _ = _draw((is_open & ~torch.isin(apart, apart[chosen])).float(), generator, _OUTLIER_SAMPLE_SIZE)
+            chosen += sample[_farthest(rows[sample], apart[sample], rows[seen], outlying)].tolist()
             seen[chosen] = True
     return _explain(head, rows, labelled, chosen)
 
@@ -113,13 +122,13 @@ def _worth(head: QuickHead, rows: Tensor) -> Tensor:
     return (probabilities @ rarity) * (1 - first + second).clamp_min(1e-4)
 
 
-def _draw(worth: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _draw(worth: Tensor, generator: torch.Generator, size: int = _SAMPLE_SIZE) -> tuple[Tensor, Tensor]:
     """Return a priority sample, and the worth that each of its images stands for."""
     priority = worth / torch.rand(len(worth), generator=generator).clamp_min(1e-9)
-    if worth.count_nonzero() <= _SAMPLE_SIZE:
+    if worth.count_nonzero() <= size:
         sample = worth.nonzero()[:, 0]
         return sample, worth[sample]
-    top = priority.topk(_SAMPLE_SIZE + 1)
+    top = priority.topk(size + 1)
     return top.indices[:-1], worth[top.indices[:-1]].clamp_min(top.values[-1])
 
 
@@ -139,6 +148,16 @@ def _cover(rows: Tensor, weights: Tensor, groups: Tensor, seen: Tensor, count: i
         before, after = covered[nearer, None], kernel[best, nearer, None]
         gain -= weights[nearer] @ (kernel[nearer].clamp(before, after) - before)
         covered[nearer] = after[:, 0]
+    return chosen
+
+
+def _farthest(rows: Tensor, groups: Tensor, seen: Tensor, count: int) -> list[int]:
+    """Choose, one after the other, the rows that are least like any that has been seen or chosen."""
+    nearest = _nearest(rows, seen)
+    chosen: list[int] = []
+    while len(chosen) < count and nearest.isfinite().any():
+        chosen.append(int(nearest.argmin()))
+        nearest = nearest.maximum(rows @ rows[chosen[-1]]).masked_fill(groups == groups[chosen[-1]], torch.inf)
     return chosen
 
 

@@ -16,6 +16,8 @@ class MovingAverage(Part):
 
     After n steps the decay is ``min(decay, (1 + n)/(10 + n))``, so a short run is not held back by its first weights.
 
+    Config: ``method/averaging``.
+
     Args:
         decay: The share of the average that a step keeps.
     """

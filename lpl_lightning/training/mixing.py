@@ -1,4 +1,4 @@
-"""Mixing the images of a training batch on the device: mixup (Zhang et al., 2018) and CutMix (Yun et al., 2019)."""
+"""Mixing the images of a training batch on the device."""
 
 import math
 from typing import Any
@@ -96,14 +96,34 @@ class Mixing(Part):
 
 
 class Mixup(Mixing):
-    """Takes the weighted mean of each image and its partner. The arguments are those of :class:`Mixing`."""
+    """Takes the weighted mean of each image and its partner. The arguments are those of :class:`Mixing`.
+
+    Paper: Zhang et al., "mixup: beyond empirical risk minimization", 2018.
+
+    Config: ``method/mixup``.
+
+    Example:
+        >>> images, soft = Mixup().mix(torch.rand(4, 3, 8, 8), torch.arange(4) % 2, [9, 1], np.random.default_rng(0))
+        >>> soft.shape
+        torch.Size([4, 2])
+    """
 
     def blend(self, inputs: Tensor, others: Tensor, share: float, random: np.random.Generator) -> tuple[Tensor, float]:
         return share * inputs + (1 - share) * others, share
 
 
 class CutMix(Mixing):
-    """Pastes a box from its partner into each image. The arguments are those of :class:`Mixing`."""
+    """Pastes a box from its partner into each image. The arguments are those of :class:`Mixing`.
+
+    Paper: Yun et al., "CutMix: regularization strategy to train strong classifiers with localizable features", 2019.
+
+    Config: ``method/cutmix``.
+
+    Example:
+        >>> images, soft = CutMix().mix(torch.rand(4, 3, 8, 8), torch.arange(4) % 2, [9, 1], np.random.default_rng(0))
+        >>> soft.shape
+        torch.Size([4, 2])
+    """
 
     def blend(self, inputs: Tensor, others: Tensor, share: float, random: np.random.Generator) -> tuple[Tensor, float]:
         if inputs.ndim != 4:

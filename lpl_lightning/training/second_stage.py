@@ -1,4 +1,4 @@
-"""Retraining the head alone at the end of a run (Kang et al., 2020; Zhong et al., 2021)."""
+"""Retraining the head alone at the end of a run."""
 
 import math
 from typing import Any
@@ -26,9 +26,18 @@ class SecondStage(Part):
     class-balanced draws, cross-entropy is adjusted by the shares in which the classes are drawn. The network's weights
     stay, but its batch statistics go on following the images, which are now unmixed.
 
+    Paper: Kang et al., "Decoupling representation and classifier for long-tailed recognition", 2020.
+
+    Config: ``method/second_stage``.
+
     Args:
         epochs: Its length. None is a twentieth of the run, and at least one epoch.
         lr_factor: Its learning rate starts at this times the optimiser's, and falls along a cosine.
+
+    Example:
+        >>> from types import SimpleNamespace
+        >>> SecondStage().first_epoch(SimpleNamespace(max_epochs=200))
+        190
     """
 
     def __init__(self, *, epochs: int | None = None, lr_factor: float = 0.1) -> None:

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -186,11 +187,37 @@ def test_help_names_commands_and_configs(lpl):
     assert all(word in lpl("--help") for word in ("compare", "cifar100_lt_small", "method/la_lpl"))
 
 
+@pytest.mark.parametrize("command", ["fit", "validate", "test", "predict"])
+def test_the_quick_help_has_each_flag_of_the_real_parser_but_the_trainers(lpl, capsys, command):
+    def listed(flag):
+        with pytest.raises(SystemExit):
+            lpl(command, flag)
+        return re.findall(r"^  (--[\w.]+)", capsys.readouterr().out, re.MULTILINE)
+
+    quick, whole = listed("--help"), listed("--trainer.help")
+    assert {flag for flag in whole if "." not in flag} - {"--config"} == {flag for flag in quick if "." not in flag} - {
+        "--config"
+    }
+    assert quick.index("--ckpt_path") < quick.index("--trainer") and "--trainer.max_epochs" in whole
+
+
+@pytest.mark.parametrize("recipe", [[], ["--config=quickstart_multilabel"]])
+def test_a_parts_help_comes_with_and_without_a_config(lpl, capsys, recipe):
+    with pytest.raises(SystemExit) as stop:
+        lpl("fit", *recipe, "--model.perturbation.help", "LPL")
+    assert not stop.value.code and "bound_spread" in capsys.readouterr().out
+
+
 def test_help_and_methods_import_only_what_they_need():
     code = """
 import sys
 from lpl_lightning.cli import main
 main(["--help"]), main(["--version"])
+for command in ("fit", "validate", "test", "predict", "export", "inspect", "label", "suggest", "compare", "report"):
+    try:
+        main([command, "--config=auto", "--help"])
+    except SystemExit as stop:
+        assert not stop.code
 assert "torch" not in sys.modules
 from lpl_lightning.perturbations import LPL
 assert "lightning" not in sys.modules

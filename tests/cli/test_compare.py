@@ -1,3 +1,4 @@
+import hashlib
 import json
 import statistics
 import subprocess
@@ -7,10 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from lpl_lightning import LPLError
+from lpl_lightning import LPLError, __version__
 from lpl_lightning.cli import main
 from lpl_lightning.runs import trials
 from lpl_lightning.runs.comparison import settings_by_method
+from lpl_lightning.runs.tables import comparison_tex
 from lpl_lightning.utilities import files, progress
 from tests.support import layouts
 from tests.support.commands import TINY, read, rows
@@ -63,6 +65,10 @@ def test_chooses_on_validation_data_and_reports_mean_and_deviation(lpl, monkeypa
     assert (float(row["ece_mean"]), float(row["ece_std"])) == pytest.approx((mean, deviation), abs=1e-6)
     assert f"{100 * mean:.1f} ± {100 * deviation:.1f}" in Path("out/comparison.md").read_text() in output
     assert "stands in" not in Path("out/comparison.md").read_text()
+    chosen, grid = Path("out/comparison.tex").read_text().split("% Every setting")
+    assert rf"\textbf{{{100 * mean:.1f} $\pm$ {100 * deviation:.1f}}}" in chosen and "strength=60" not in chosen
+    assert "focal+la & strength=60 & 1.0 & \\textbf{100.0}" in grid and "& chosen" in grid and "strength=60" in output
+    assert "micro" not in output + chosen and row["micro_f1_mean"] == row["top1_mean"]
     lpl("report", "out")
     assert "focal+la" in Path("out/report.html").read_text()
 
@@ -82,7 +88,7 @@ def test_a_comparison_at_a_url_shows_progress_and_resumes(lpl, bucket, monkeypat
     assert "[1/1] ce/seed_0: done" in lpl(*command) and "Running" not in lpl(*command)
     assert "Epoch 1: 3/3 steps, 00:00 left" in seen and "Testing: 2/2 batches, 00:00 left" in seen
     assert {"metrics.json", "output.log", "settings.json"} <= set(files.names_in(f"{bucket}/ce/seed_0"))
-    assert files.names_in(bucket) == ["ce", "comparison.csv", "comparison.json", "comparison.md"]
+    assert files.names_in(bucket) == ["ce", "comparison.csv", "comparison.json", "comparison.md", "comparison.tex"]
     assert [path.name for path in Path().iterdir() if path.name != "cache"] == ["d"]
 
 
@@ -106,3 +112,35 @@ def test_the_display_shows_each_trial_and_the_time_left(capsys, monkeypatch, ter
     assert "\r" in shown if terminal else shown.splitlines() == lines
     display.finish("a", None)
     assert display.lines()[0] == "1/5 runs finished, about 01:20 left"
+
+
+def test_the_tex_table_has_escaped_names_and_the_best_in_bold():
+    def method(name, top1, ece):
+        return {"method": name, "setting": "", "runs": [{"scores": {"test/top1": top1, "test/ece": ece}}]}
+
+    text = comparison_tex([method("la+lab/my_100%.yaml", 0.5, 0.1), method(r"[a]&\input{b}", 0.75, 0.2)])
+    assert [line for line in text.splitlines() if not line.startswith("%")] == [
+        *(r"\begin{tabular}{lrr}", r"\toprule", r"method & top-1 & ECE \\", r"\midrule"),
+        r"la+my\_100\% & 50.0 & \textbf{10.0} \\",
+        r"{[}a{]}\&\textbackslash{}input\{b\} & \textbf{75.0} & 20.0 \\",
+        *(r"\bottomrule", r"\end{tabular}"),
+    ]
+
+
+def test_a_changed_file_of_ones_own_method_is_named(lpl, monkeypatch):
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    monkeypatch.syspath_prepend(Path().resolve())
+    layouts.folders("d")
+    code = "from lpl_lightning.perturbations import LogitAdjustment\nclass Mine(LogitAdjustment): ...\n"
+    Path("my_method.py").write_text(code)
+    members = "[{class_path: my_method.Mine}, {class_path: LPL}]"
+    Path("mine.yaml").write_text(
+        f"model: {{perturbation: {{class_path: Compose, init_args: {{perturbations: {members}}}}}}}"
+    )
+    command = [*COMPARE, "--methods", "mine.yaml", "--seeds", "0", "--trainer.max_epochs=1"]
+    assert "| mine " in lpl(*command) and "Running" not in lpl(*command)
+    details = read("out/mine/seed_0/details.json")
+    assert details["library_version"] == __version__
+    assert details["code"] == {str(Path("my_method.py").resolve()): hashlib.sha256(code.encode()).hexdigest()}
+    Path("my_method.py").write_text(code + "Mine.task = None\n")
+    assert "my_method.py has changed" in lpl(*command, fails=True)

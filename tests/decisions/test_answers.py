@@ -9,6 +9,7 @@ from sklearn.metrics import precision_score, recall_score
 from lpl_lightning import LPLError
 from lpl_lightning.decisions import held_out as storing
 from lpl_lightning.decisions.answers import Answers
+from lpl_lightning.decisions.counts import NO_BOUND
 from lpl_lightning.decisions.held_out import HeldOut, pack, pooled, pooled_target, unpack
 from lpl_lightning.decisions.rule import DecisionRule
 from lpl_lightning.readers.class_tables import read_taxonomy
@@ -131,3 +132,47 @@ def test_a_taxonomy_is_read_in_any_order_of_its_columns(mark, tmp_path):
         assert list(found.items()) == [("genus", ["h", None, "g", "g", None]), ("family", [*"GFFF", None])]
     with pytest.raises(LPLError, match="no column with the model's classes"):
         read_taxonomy(table, ["cat", "dog"])
+
+
+def counted(model, new, known=None):
+    return model.counts(model.likelihoods(new.logits).float(), known)
+
+
+def test_reviewed_rows_narrow_the_intervals_down_to_the_truth():
+    model, new = answers(rows(COUNTS, 0)), rows([30] * 30, 1)
+    doubtful_first = model.likelihoods(new.logits).amax(1).argsort()
+    widths = []
+    for number in (0, 200, 600, 900):
+        known = torch.full((900,), -1)
+        known[doubtful_first[:number]] = new.target[doubtful_first[:number]]
+        count, low, high = counted(model, new, known)
+        assert count.sum() == 900 and ((low <= 30) & (high >= 30)).double().mean() >= 0.9
+        assert (low >= known[known >= 0].bincount(minlength=30)).all()
+        widths.append(int((high - low).sum()))
+    assert widths[0] > widths[1] > widths[2] > widths[3] == 0
+
+
+def test_two_classes_without_a_held_out_mistake_still_get_intervals_that_hold():
+    inside = []
+    for seed in range(40):
+        held_out, new = rows([25, 25], seed), rows([1500, 100], 100 + seed)
+        model = Answers(DecisionRule(held_out=pack(held_out)), [25, 25])
+        _, low, high = counted(model, new)
+        inside.append(low[1] <= 100 <= high[1])
+    assert np.mean(inside) >= 0.9
+
+
+def test_no_interval_is_given_for_a_class_that_was_not_held_out_or_for_groups_that_training_lacked():
+    held_out, new = rows([20] * 29 + [0], 0), rows([10] * 30, 1)
+    assert (counted(answers(held_out), new).high == NO_BOUND).nonzero().flatten().tolist() == [29]
+    assert (counted(answers(held_out, for_groups=True), new).high == NO_BOUND).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_an_unseen_class_are_found_together_though_each_looks_like_a_known_one(seed):
+    model, new = answers(rows([20] * 30, seed)), rows([15] * 30, 10 + seed)
+    unseen = 3 * torch.randn(30, dtype=torch.float64).clamp_max(1).index_fill(0, torch.tensor([7]), 2.5)
+    unseen = unseen + 1.2 * torch.randn(12, 30)
+    assert model.familiarity.admits(unseen).double().mean() > 0.5
+    assert model.new_clusters(new.logits) == []
+    assert min(model.new_clusters(torch.cat([new.logits, unseen]))[0]) >= 450

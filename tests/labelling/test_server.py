@@ -12,7 +12,6 @@ from lpl_lightning.labelling.server import create_app, serving
 from lpl_lightning.labelling.session import Session
 from lpl_lightning.utilities.messages import LPLError
 from tests.support import photos
-from tests.support.browser import chromium, emulate
 from tests.support.commands import rows
 from tests.support.hub_models import TRANSFORMER, save_model
 
@@ -86,7 +85,7 @@ def test_the_server_listens_on_loopback_and_names_a_taken_port():
 def test_images_can_be_labelled_before_any_is_embedded():
     client = client_of(session_of())
     client.post("/labels?token=secret", json={"changes": [["0.png", None, ["cat"]]]})
-    client.post("/skip?token=secret", json={"images": ["1.png"], "undo": False})
+    client.post("/labels?token=secret", json={"changes": [], "skip": ["1.png"]})
     cards = client.get("/cards?token=secret&view=next").json
     assert sorted(card["image"] for card in cards) == ["2.png", "3.png", "4.png", "5.png"]
     assert client.get("/state?token=secret").json["embedding"]
@@ -113,90 +112,3 @@ def test_words_are_compared_as_the_whole_model_does():
     expected = model(input_ids=torch.tensor([[1, 2, 0, 0]]), pixel_values=pixels).logits_per_text[0]
     found = [card.image for card in session.like_words("Red fox", 6)]
     assert found == [f"{number}.png" for number in expected.argsort(descending=True)]
-
-
-class Page:
-    def __init__(self, browser):
-        self.browser = browser
-
-    def settle(self):
-        """Wait until the actions so far are done, or one of them waits for the user's choice."""
-        self.browser.execute_async_script(
-            "const done = arguments[0]; setTimeout(() => queue.then(done), 30);"
-            "const timer = setInterval(() => $('picker').open && done(clearInterval(timer)), 30);"
-        )
-
-    def press(self, *keys):
-        for each in keys:
-            self.browser.switch_to.active_element.send_keys(each)
-            self.settle()
-
-    def find(self, selector):
-        return self.browser.find_elements("css selector", selector)
-
-    def images(self):
-        return [figure.get_attribute("title") for figure in self.find("#grid figure")]
-
-    def label(self, image, *keys):
-        self.find(f'figure[title="{image}"]')[0].click()
-        self.press("l", *keys)
-
-    def open(self, address):
-        self.browser.get(address)
-        self.settle()
-
-
-@pytest.fixture(scope="module")
-def page(tmp_path_factory):
-    with chromium(tmp_path_factory.mktemp("profile")) as browser:
-        yield Page(browser)
-
-
-def test_a_session_in_the_browser(page):
-    save_model("model")
-    session = session_of(40)
-    session.embed()
-    names = ["cat", "dog", MARKUP]
-    with serving(session, 0) as address:
-        emulate(page.browser, width=1300, scheme="dark")
-        page.open(address)
-        examples = {names[int(image[:-4]) % 3]: image for image in page.images()}
-        for name, image in examples.items():
-            page.label(image, name + "\n")
-        assert labels() == {image: name for name, image in examples.items()}
-
-        page.browser.refresh()
-        page.settle()
-        assert {heading.text for heading in page.find("#grid h2")} == set(names)
-        shown = page.images()
-        assert page.browser.execute_script("return $('grid').getBoundingClientRect().bottom < innerHeight")
-        assert len(labels()) == 3, "a proposal is no label"
-        page.press("s", "l", "ow", "l\n")
-        session.store.apply([(shown[2], None, ("from another tab",))])
-        page.press("\n")
-        proposed = {image: names[int(image[:-4]) % 3] for image in [*examples.values(), *shown[3:]]}
-        assert labels() == proposed | {shown[1]: "owl", shown[2]: "from another tab"}
-        assert len(page.images()) == 40 - 3 - len(shown) and shown[0] not in page.images()
-        page.press("z")
-        assert len(labels()) == 5
-
-        page.open(f"{address}#view=class&of=owl")
-        page.find("#rename")[0].click()
-        page.settle()
-        page.press("do\n")
-        assert labels()[shown[1]] == "dog"
-        page.press("m")
-        assert page.find("figcaption")[0].text == "The example"
-        page.press(" ")
-        assert page.find("#large img")[0].is_displayed()
-        assert not page.find('img[src="x"]') and not page.browser.get_log("browser")
-
-
-def test_several_labels_in_the_browser(page):
-    with serving(session_of(task="multi_label"), 0) as address:
-        page.open(address)
-        page.label("0.png", "sky\n", "sea\n")
-        assert not Path("d/labels.csv").exists()
-        page.press("\n")
-        page.label("1.png", "\n")
-        assert labels() == {"0.png": "sky;sea", "1.png": ""}

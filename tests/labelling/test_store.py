@@ -180,9 +180,10 @@ def test_classes_are_renamed_and_merged():
 
 
 def test_a_skip_lasts_until_it_is_undone_or_the_image_is_labelled():
-    store_of().skip(["a.png", "b.png", "c.png"])
+    store_of().apply([], skip=["b.png", "c.png"])
+    store_of().apply([], skip=["a.png", "b.png"])
     store = store_of()
-    store.skip(["a.png"], undo=True)
+    assert store.undo()[0].skipped == ["a.png"]
     label(store, "b.png", "cat")
     assert store.skipped() == ["c.png"]
 

@@ -75,3 +75,50 @@ def check_the_viewer(browser):
     assert Path(browser.find_element("id", "path").get_property("value")).is_file()
     browser.switch_to.active_element.send_keys(RIGHT, ESCAPE)
     assert browser.switch_to.active_element == pictures[1 % len(pictures)]
+
+
+def test_names_in_any_script_can_be_read_found_and_copied_and_a_sort_shows_its_first_rows(tmp_path):
+    persian, japanese = "ماهی\u200cها", "赤\u3000魚"
+    write_run("run", [persian, japanese, *NAMES[2:]], files="Shot at 9.41\u202fAM {}.png", tests_on_val=True)
+    Path("page.html").write_text(report_page("run"), "utf-8")
+    with chromium(tmp_path / "profile") as browser:
+        browser.get(Path("page.html").resolve().as_uri())
+        emulate(browser, width=1000, scheme="light")
+        search = browser.find_element("id", "search")
+        for typed, name in ((persian, persian), ("ماهیها", persian), ("赤 魚", japanese), ("", None)):
+            browser.execute_script("arguments[0].value = arguments[1]", search, typed)
+            browser.execute_script("arguments[0].dispatchEvent(new Event('input'))", search)
+            assert name is None or column(browser, 0) == [name]
+        weakest = [row.removesuffix(" ") for row in column(browser, 0)[:3]]
+        pairs = [
+            each.get_property("textContent")
+            for each in browser.find_elements("css selector", "summary bdi:first-child")
+        ]
+        assert set(weakest) <= set(pairs)
+
+        browser.find_element("id", "more").click()
+        browser.execute_script("document.querySelector('#classes tbody').lastElementChild.scrollIntoView(false)")
+        browser.find_element("css selector", "#classes th").click()
+        assert browser.execute_script(
+            "const row = document.querySelector('#classes tbody tr'), box = row.getBoundingClientRect();"
+            "return row.contains(document.elementFromPoint(box.x + 30, box.y + box.height / 2))"
+        )
+
+        browser.execute_script("navigator.clipboard.writeText = async (text) => window.copied = text")
+        browser.find_element("css selector", "section > .cards .enlarge").click()
+        browser.find_element("id", "copy").click()
+        copied = browser.execute_script("return window.copied")
+        assert Path(copied).is_file() and "\u202f" in copied
+        browser.switch_to.active_element.send_keys(RIGHT)
+        assert browser.find_element("id", "path").get_property("value") != copied
+
+        headers = browser.find_elements("css selector", "#scores th")
+        assert [each.get_property("textContent") for each in headers] == ["score", "validation"]
+        scores = browser.find_element("id", "scores").get_property("textContent")
+        assert "balanced top-1 of rare classes" in scores and "micro-F1" not in scores
+
+        write_run("again", [persian, japanese, *NAMES[2:]], said=[0] * 210, files="Shot at 9.41\u202fAM {}.png")
+        Path("both.html").write_text(report_page("run", "again"), "utf-8")
+        browser.get(Path("both.html").resolve().as_uri())
+        lead = browser.find_element("css selector", ".lead").text
+        assert "luck of training" in lead and "clearly" not in lead

@@ -5,10 +5,14 @@ from xml.etree import ElementTree
 
 import pytest
 
+from lpl_lightning import LongTailDataModule, SingleLabelClassifier
 from lpl_lightning.report.page import report_page
+from lpl_lightning.runs.recorder import RunRecorder
+from lpl_lightning.runs.summary import closing_text
 from tests.support import layouts
 from tests.support.commands import fit, read
 from tests.support.results import rendered
+from tests.support.training import Features, trainer, vectors
 
 NAMES = ["<script>alert(1)<script>", r"$\frac{$ & co", "猫\x07"]
 
@@ -72,3 +76,14 @@ def candidate(method, difference=0.0, reach=0.01):
 def test_the_page_tells_gains_ties_and_losses(candidates, expected):
     html = rendered("methods.html", "gain_in_cross_validation", candidates, "map", folder=None)
     assert expected in " ".join(re.sub("<.*?>", "", html).split())
+
+
+def test_rows_that_are_no_images_are_called_samples():
+    data = LongTailDataModule(train_dataset=vectors(), test_dataset=vectors(seed=1), batch_size=8)
+    trainer(callbacks=[RunRecorder()], default_root_dir="images").fit(model := SingleLabelClassifier(Features()), data)
+    trainer(callbacks=[RunRecorder()], default_root_dir="images").test(model, data, verbose=False)
+    title, text = re.sub(r"<(script|style)>.*?</\1>|<[^>]*>", " ", report_page("images"), flags=re.DOTALL).split(
+        "Trained on"
+    )
+    assert "images" in title and "image" not in text.lower() and "37 test samples" in text
+    assert "image" not in closing_text("images")

@@ -130,3 +130,13 @@ def test_a_wrong_label_is_the_first_to_check(multilabel):
     doubts = validate(compress(torch.tensor(features).float()), target, torch.arange(5, 90), None).doubts
     assert doubts[0].row == 7 and (doubts[0].given == given[7] or doubts[0].suggested == classes[7])
     assert len(doubts) <= 4
+
+
+def test_lone_images_of_other_classes_are_found_beside_large_clusters():
+    random = np.random.default_rng(0)
+    centres = random.normal(size=(24, 64))
+    classes = np.concatenate([np.arange(20).repeat(60), np.arange(20, 24)])
+    features = centres[classes] + 0.6 * random.normal(size=(len(classes), 64))
+    target = np.where((np.arange(len(classes)) % 60 < 3) & (classes < 20), classes, -1)
+    chosen = [each.row for each in suggest(features, target, count=20)]
+    assert len(set(chosen)) == 20 and set(classes[chosen]) >= {20, 21, 22, 23}

@@ -33,3 +33,46 @@ def emulate(browser, *, width, scheme):
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     features = [{"name": "prefers-color-scheme", "value": scheme}]
     browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+
+
+class Page:
+    def __init__(self, browser):
+        self.browser = browser
+
+    def settle(self):
+        """Wait until the actions so far are done, or one of them waits for the user's choice."""
+        self.browser.execute_async_script(
+            "const done = arguments[0]; setTimeout(() => queue.then(done), 30);"
+            "const timer = setInterval(() => $('picker').open && done(clearInterval(timer)), 30);"
+        )
+
+    def press(self, *keys):
+        for each in keys:
+            self.browser.switch_to.active_element.send_keys(each)
+            self.settle()
+
+    def find(self, selector):
+        return self.browser.find_elements("css selector", selector)
+
+    def images(self):
+        return [figure.get_attribute("title") for figure in self.find("#grid figure")]
+
+    def label(self, image, *keys):
+        self.find(f'figure[title="{image}"]')[0].click()
+        self.press("l", *keys)
+
+    def open(self, address):
+        self.browser.get(address)
+        self.settle()
+
+    def text(self, selector):
+        return self.find(selector)[0].text
+
+    def click(self, selector):
+        self.find(selector)[0].click()
+        self.settle()
+
+    def wait_for(self, condition):
+        from selenium.webdriver.support.wait import WebDriverWait
+
+        WebDriverWait(self.browser, 20, 0.05).until(lambda _: condition())

@@ -15,15 +15,15 @@ from lpl_lightning.runs.scoring import record_split
 
 
 def write_run(folder, names, *, target=None, said=None, groups=None, counts=None, files=False, **details):
-    """By default class i has i + 1 training images and five test images. ``files`` may give the images' pixels."""
+    """By default class i has i + 1 training images and five test images. ``files`` may give their pixels or names."""
     counts = counts or list(range(1, len(names) + 1))
     target = torch.arange(len(names)).repeat(5) if target is None else torch.as_tensor(target)
     logits = torch.randn(len(target), len(names))
     logits += 2 * torch.eye(len(names))[target] if said is None else 9 * torch.eye(len(names))[torch.as_tensor(said)]
     store = np.random.RandomState(0).randint(256, size=(len(target), 4, 4, 3), dtype=np.uint8)
     if files is not False:
-        pixels = store if files is True else files
-        store = FilePaths(f"image{number}.png" for number in range(len(target)))
+        pixels = store if isinstance(files, bool | str) else files
+        store = FilePaths(map((files if isinstance(files, str) else "image{}.png").format, range(len(target))))
         for path, image in zip(store, pixels, strict=True):
             Image.fromarray(image).save(path)
     split = replace(Split.whole(store, Labels.single(target, len(names))), groups=groups)
