@@ -33,7 +33,8 @@ def weighted_interval(right: Tensor, weights: Tensor, groups: Tensor) -> Interva
     weights = weights * weights.sum() / weights.square().sum()  # their sum is now the number of rows they are worth
     trials = np.bincount(groups, weights)
     hits = np.bincount(groups, weights * right)
-    return proportion_interval(hits[trials > 0], trials[trials > 0], groups_seen=int(np.count_nonzero(trials)))
+    per_row = trials / np.maximum(np.bincount(groups), 1)  # a small group shows as well as a large one that it works
+    return proportion_interval(hits[trials > 0], trials[trials > 0], per_row.sum() ** 2 / np.square(per_row).sum())
 
 
 def find_cutoff(

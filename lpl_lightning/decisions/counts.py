@@ -53,7 +53,7 @@ def estimate_counts(likelihoods: Tensor, held_out: HeldOut, known: Tensor) -> Co
     others = likelihoods[known < 0] if given.any() else likelihoods
     if not len(others):
         return CountEstimate(given, given, given)
-    shares = _likeliest_shares(others, given)
+    shares = _likeliest_shares(others)  # people may have picked out just one class
     bias, variance = _errors(likelihoods, shares, held_out)
     summed, on_top, doubt = _totals(others, shares)
     left = doubt / _totals(likelihoods, shares)[2]  # of those errors, since the known rows have none
@@ -119,10 +119,10 @@ def _may_belong_to(classes: Tensor, likelihoods: Tensor) -> Tensor:
     return ranked[classes[ranked[:, 1:]].any(1), 0].bincount(minlength=len(classes))
 
 
-def _likeliest_shares(likelihoods: Tensor, given: Tensor) -> Tensor:
+def _likeliest_shares(likelihoods: Tensor) -> Tensor:
     shares = likelihoods.new_full((likelihoods.shape[1],), 1 / likelihoods.shape[1])
     for _ in range(_ROUNDS):
-        counts = given + (shares * ((likelihoods @ shares).reciprocal() @ likelihoods)).double()
+        counts = (shares * ((likelihoods @ shares).reciprocal() @ likelihoods)).double()
         shares = F.normalize(counts + _evenness(counts), p=1, dim=0).to(likelihoods.dtype)
     return shares.double()
 

@@ -67,7 +67,7 @@ def proportion_interval(hits: np.ndarray, trials: np.ndarray, groups_seen: float
 
     That number follows from the spread between the groups. It is at most the number of trials, and at least what is
     left if each group's trials always agree. The least is also taken where the data show no spread to go by.
-    ``groups_seen`` takes each group as evidence that whole groups seldom fail, however little it weighs.
+    ``groups_seen`` says how many groups show that whole groups seldom fail, if that is more than their sizes suggest.
     """
     total = trials.sum()
     if not total:

@@ -96,7 +96,7 @@ def choose(
             is_open = ~seen & ~torch.isin(apart, torch.cat([apart[labelled], apart[chosen]]))
             if not is_open.any():
                 break
-            sample, weights = _draw(worth * is_open, generator)
+            sample, weights = _draw(worth * is_open, generator, _SAMPLE_SIZE)
             wanted = min(count - len(chosen), _MOST_PER_SAMPLE)
             outlying = wanted // _ONE_OUTLIER_IN
             whitened = head.whiten(rows[sample])
@@ -122,7 +122,7 @@ def _worth(head: QuickHead, rows: Tensor) -> Tensor:
     return (probabilities @ rarity) * (1 - first + second).clamp_min(1e-4)
 
 
-def _draw(worth: Tensor, generator: torch.Generator, size: int = _SAMPLE_SIZE) -> tuple[Tensor, Tensor]:
+def _draw(worth: Tensor, generator: torch.Generator, size: int) -> tuple[Tensor, Tensor]:
     """Return a priority sample, and the worth that each of its images stands for."""
     priority = worth / torch.rand(len(worth), generator=generator).clamp_min(1e-9)
     if worth.count_nonzero() <= size:

@@ -86,4 +86,4 @@ def test_rows_that_are_no_images_are_called_samples():
         "Trained on"
     )
     assert "images" in title and "image" not in text.lower() and "37 test samples" in text
-    assert "image" not in closing_text("images")
+    assert "image" not in closing_text("images", [])

@@ -77,10 +77,9 @@ def test_the_greedy_choice_is_that_of_a_naive_loop():
     assert choosing._cover(rows[:50], weights, torch.arange(50), rows[50:], 10) == taken[10:]
 
 
-def test_a_sample_of_a_large_pool_keeps_its_worth(monkeypatch):
-    monkeypatch.setattr(choosing, "_SAMPLE_SIZE", 500)
+def test_a_sample_of_a_large_pool_keeps_its_worth():
     worth = torch.rand(5000) ** 4
-    sample, weights = choosing._draw(worth, torch.Generator().manual_seed(1))
+    sample, weights = choosing._draw(worth, torch.Generator().manual_seed(1), 500)
     assert len(sample.unique()) == 500
     assert float(weights.sum()) == pytest.approx(float(worth.sum()), rel=0.1)
 
