@@ -52,9 +52,7 @@ def _labels_of_groups(current: Sheet, header: list[str], rows: list[list[str]], 
     place = list(map(column_key, header)).index("label")
     cells = {row[0]: row[place] for row in rows if any(row[place : place + 1])}
     names_of, _ = names_in_cells(set(cells.values()), None, plural=False, task=current.task, origin=path)
-    images_of: dict[str, list[str]] = {}
-    for image, value in current.values_of(header[0]).items():
-        images_of.setdefault(value, []).append(image)
+    images_of = current.images_by_value(header[0])
     found = {group: _images_of(group, images_of, current) for group in cells}
     lacking = [group for group in cells if not found[group]]
     if lacking:

@@ -87,14 +87,17 @@ class Sheet:
             return {image: os.path.dirname(self.folder.path(image)) for image in self.folder.names}
         raise LPLError(f"{self.path} has no column {column}. Give a table of the images that has it as --labels.")
 
+    def images_by_value(self, column: str) -> dict[str, list[str]]:
+        """Return the folder's images that have each value in that column."""
+        images: dict[str, list[str]] = {}
+        for image, value in self.values_of(column).items():
+            if value and image in self.folder.index:
+                images.setdefault(value, []).append(image)
+        return images
+
     def members(self, column: str | None) -> dict[str, list[str]]:
         """Return, for each image with a value in that column, all that have the value."""
-        values = {} if column is None else self.values_of(column)
-        by_value: dict[str, list[str]] = {}
-        for image, value in values.items():
-            if value and image in self.folder.index:
-                by_value.setdefault(value, []).append(image)
-        return {image: images for images in by_value.values() for image in images}
+        return {image: own for own in (self.images_by_value(column).values() if column else ()) for image in own}
 
     def edit(self, changes: Mapping[str, Names | None]) -> bytes:
         """Give these images these labels, or take their labels away, and return the file's new content."""

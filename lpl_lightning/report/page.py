@@ -153,13 +153,6 @@ class Subject:
             return self.scores.recorded.get("taken_for", [])
         return commonest_confusions(count_confusions(outcomes), len(self.class_names))  # format 2 did not count them
 
-    def surest_answers(self) -> tuple[float, float]:
-        """Return a share of the images, from four fifths on, and how many of that many surest answers are right."""
-        assert self.image_results.outcomes is not None
-        answered, right = plots.answer_curve(self.image_results.outcomes, balanced=False)
-        place = np.searchsorted(answered, 0.8)
-        return answered[place], right[place]
-
     def gain_over(self, baselines: Collection[str]) -> dict[str, Any] | None:
         """Return the difference between the best other method and the first that has one of these names."""
         scored = [method for method in self.methods if method["difference"] is not None]
