@@ -31,7 +31,7 @@ NEW_PATHS = {
     "cli.label": "cli.labelling",
     "cli.lightning_cli": "runs.commands",
     "cli.merging": "runs.configs",
-    "cli.messages": "cli.parser",
+    "cli.messages": "cli.arguments",
     "cli.mistakes": "runs.mistakes",
     "cli.monitors": "runs.commands",
     "cli.pool_flags": "cli.labelling",

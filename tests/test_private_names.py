@@ -19,6 +19,7 @@ IMPORTABLE = [
     "jsonargparse._parameter_resolvers:get_signature_parameters",
     "lightning.fabric.utilities.data:_set_sampler_epoch",
     "lightning.pytorch.cli:LightningCLI._parse_ckpt_path",
+    "torch:Tensor._version.__get__",
     "torch:ops.mkldnn._linear_pointwise",
     "torch:ops.mkldnn._reorder_linear_weight",
     "torch.nn.modules.batchnorm:_BatchNorm",

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any, TypeVar
@@ -26,6 +26,7 @@ from lpl_lightning.utilities.parts import (
     class_path,
     describe,
     describe_or_none,
+    dicts_in,
     find_class,
     flattened,
     rebuild,
@@ -277,7 +278,7 @@ def _check_shapes(state: dict[str, Any], wanted: dict[str, Any]) -> None:
 def follow_blueprints(model: nn.Module, stored_network: Any) -> None:
     """Give the model's backbones the blueprints in the description of a stored network."""
     backbones = hub_backbones(model)
-    blueprints = list(_blueprints_in(stored_network))
+    blueprints = [part["blueprint"] for part in dicts_in(stored_network) if "config" in (part.get("blueprint") or {})]
     if len(blueprints) == len(backbones):
         for backbone, blueprint in zip(backbones.values(), blueprints, strict=True):
             backbone.follow(blueprint | {"name": backbone.name})
@@ -293,11 +294,3 @@ def follow_checkpoint(model: nn.Module, header: dict[str, Any], state: dict[str,
             continue
         published = {names.get(key, key.removeprefix(prefix)): state.pop(key) for key in keys}
         state.update({prefix + key: value for key, value in backbone.under_own_names(published).items()})
-
-
-def _blueprints_in(described: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(described, dict) and "config" in (described.get("blueprint") or {}):
-        yield described["blueprint"]
-    elif isinstance(described, dict | list):
-        for value in described.values() if isinstance(described, dict) else described:
-            yield from _blueprints_in(value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import checked, parser_of
+from lpl_lightning.cli.arguments import Parser, checked
 from lpl_lightning.runs.comparison import Comparison, settings_by_method
 from lpl_lightning.runs.configs import CommandLine, value_at
 from lpl_lightning.runs.trials import is_in_memory
@@ -13,7 +13,7 @@ _FLAGS_OF_FIT = ("--model", "--data", "--trainer", "--weights_only", "--seed_eve
 
 
 def run(args: Sequence[str]) -> None:
-    parser = parser_of("compare", allow_abbrev=False)
+    parser = Parser("compare", allow_abbrev=False)
     options, flags = parser.parse_known_args(checked(parser, args, _FLAGS_OF_FIT))
     check_range("--jobs", options.jobs, 1)
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import checked, parser_of
+from lpl_lightning.cli.arguments import parsed
 from lpl_lightning.export import export_model
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_path
@@ -13,8 +13,7 @@ from lpl_lightning.utilities.messages import LPLError, check_range, first_line, 
 
 
 def run(args: Sequence[str]) -> None:
-    parser = parser_of("export")
-    options = parser.parse_args(checked(parser, args))
+    options = parsed("export", args)
     check_range("--check_images", options.check_images)
     format_for(options.output)  # refuses a wrong ending before the model is loaded
     with quietly():  # it would warn of what only further training needs

@@ -4,11 +4,11 @@ import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from lpl_lightning.cli.arguments import of_inspect
-from lpl_lightning.cli.parser import checked
+from lpl_lightning.cli.arguments import ARGUMENTS, checked
 from lpl_lightning.data.intensity_choice import Channels, IntensityChoice
 from lpl_lightning.readers import Reader
 from lpl_lightning.readers.inspection import as_text, describe_data
@@ -17,7 +17,9 @@ from lpl_lightning.utilities.messages import LPLError, aligned, show
 
 def run(args: Sequence[str]) -> None:
     parser = ArgumentParser(prog="lpl inspect", exit_on_error=False)
-    of_inspect(parser.add_argument, reader=Reader | None, channels=Channels, pair=list[float] | None)
+    types: dict[str, Any] = {"--reader": Reader | None, "--channels": Channels, "--intensity_range": list[float] | None}
+    for flag, settings in ARGUMENTS["inspect"].items():
+        parser.add_argument(flag, **settings, **({"type": types[flag]} if flag in types else {}))
     arguments = [re.sub(r"^--data\.(?=reader|rename|crops|channels|intensity_range)", "--", arg) for arg in args]
     options = parser.instantiate_classes(parser.parse_args(list(checked(parser, arguments))))
     if options.path.endswith(".ckpt"):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from lpl_lightning.cli.parser import checked, parser_of
+from lpl_lightning.cli.arguments import parsed
 from lpl_lightning.estimators import ImageEmbedder
 from lpl_lightning.labelling.adding import add_labels, labels_to_add
 from lpl_lightning.labelling.reviewing import Reviewer
@@ -22,8 +22,7 @@ from lpl_lightning.utilities.messages import LPLError, check_range, inform, show
 
 
 def label_command(args: Sequence[str]) -> None:
-    parser = parser_of("label")
-    options = parser.parse_args(checked(parser, args))
+    options = parsed("label", args)
     check_range("--port", options.port, 0, 65535)
     session = _session(options)
     with suppress(KeyboardInterrupt), serving(session, options.port) as address:
@@ -39,8 +38,7 @@ def label_command(args: Sequence[str]) -> None:
 
 
 def suggest_command(args: Sequence[str]) -> None:
-    parser = parser_of("suggest")
-    options = parser.parse_args(checked(parser, args))
+    options = parsed("suggest", args)
     check_range("count", options.count, 1)
     check_table_exists(None if options.add else options.labels)
     session = _session(options)

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 
-from lpl_lightning.cli.parser import parser_of
+from lpl_lightning.cli.arguments import Parser
 from lpl_lightning.runs.console import short_messages, without_chatter
 from lpl_lightning.runs.shipped import shipped_names
 from lpl_lightning.utilities.messages import LPLError, did_you_mean, listing, never_fail_on_encoding, show
@@ -43,7 +43,7 @@ def main(args: Sequence[str] | None = None) -> None:
             show(__version__)
         elif command in _COMMANDS and not {"-h", "--help"}.isdisjoint(rest):
             usage = "%(prog)s [FLAG VALUE ...]" if command in _TRAINER_COMMANDS else None
-            parser_of(command, description=_COMMANDS[command], usage=usage).parse_args(["--help"])
+            Parser(command, description=_COMMANDS[command], usage=usage).parse_args(["--help"])
         elif command in _COMMANDS:
             _run(command, rest)
         else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lpl_lightning.cli.parser import checked, parser_of
+from lpl_lightning.cli.arguments import parsed
 from lpl_lightning.report.page import read_subject, report_page
 from lpl_lightning.runs.results import PAGE
 from lpl_lightning.runs.tables import comparison_note, comparison_rows
@@ -13,8 +13,7 @@ _PAGE_OF_SEVERAL = "comparison.html"
 
 
 def run(args: Sequence[str]) -> None:
-    parser = parser_of("report")
-    options = parser.parse_intermixed_args(checked(parser, args))
+    options = parsed("report", args)
     first, *others = options.folder
     output = options.output or (_PAGE_OF_SEVERAL if others else files.join(first, PAGE))
     if not output.lower().endswith((".html", ".htm")):

@@ -21,7 +21,7 @@ from torch.utils.data import (
 from lpl_lightning.data import limits
 from lpl_lightning.data.catalog import Catalog, Labels, Split, joined_splits
 from lpl_lightning.data.images.pictures import to_rgb
-from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task, are_shares
+from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN, Task, are_shares, as_array
 from lpl_lightning.utilities.messages import LPLError, listing
 
 _INPUT_KEYS = ("image", "images", "img", "input", "inputs", "pixel_values", "x")
@@ -55,7 +55,7 @@ def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usua
         raise LPLError("The Dataset is empty.")
 
     def load(position: int) -> np.ndarray:
-        found = _as_array(target(dataset[position]))
+        found = _checked_targets(target(dataset[position]))
         if found.squeeze().ndim > 1:
             raise LPLError(f"A sample's target has the shape {found.shape}, as an image has. {WHERE_THE_TARGET_IS}")
         return found
@@ -64,7 +64,7 @@ def read_targets(dataset: Any, target: Callable[[Any], Any] = target_of, *, usua
         stored = _stored_targets(dataset, usual_place)
         if stored is not None and _agrees_with_samples(stored, load):
             return stored
-        return _as_array([load(position) for position in range(len(dataset))])
+        return _checked_targets([load(position) for position in range(len(dataset))])
 
 
 def loader_targets(
@@ -185,7 +185,7 @@ def _softens_indices(dataset: Any, collate: Callable[..., Any], pick: Callable[[
         return False
     try:
         sample = dataset[0]
-        has_index = _as_array(pick(sample)).size == 1
+        has_index = _checked_targets(pick(sample)).size == 1
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError):  # only a batch has a target to pick
         return False
     if not has_index:
@@ -197,7 +197,7 @@ def _softens_indices(dataset: Any, collate: Callable[..., Any], pick: Callable[[
         return True
     # One-hot rows suit a multi-label method too, so only rows that really get mixed count.
     samples = [dataset[position] for position in np.linspace(0, len(dataset) - 1, _PROBES).astype(int).tolist()]
-    return not all(is_binary(_as_array(pick(collate(samples)))) for _ in range(_PROBES))
+    return not all(is_binary(_checked_targets(pick(collate(samples)))) for _ in range(_PROBES))
 
 
 def _stored_targets(dataset: Any, usual_place: bool) -> np.ndarray | None:
@@ -213,14 +213,14 @@ def _stored_targets(dataset: Any, usual_place: bool) -> np.ndarray | None:
         found = [part for part in parts if part is not None]
         return np.concatenate(found) if len(found) == len(parts) else None
     if kind is TensorDataset and usual_place and len(dataset.tensors) > 1:
-        return _as_array(dataset.tensors[1])
+        return _checked_targets(dataset.tensors[1])
     if getattr(dataset, "target_transform", None) is not None:
         return None
     for name in ("targets", "labels"):
         stored = getattr(dataset, name, None)
         if isinstance(stored, list | tuple | np.ndarray | Tensor) and len(stored) == len(dataset):
             try:
-                return _as_array(stored)
+                return _checked_targets(stored)
             except LPLError:
                 continue
     return None
@@ -236,13 +236,9 @@ def _agrees_with_samples(stored: np.ndarray, load: Callable[[int], np.ndarray]) 
     return all(np.array_equal(stored[position], load(position), equal_nan=True) for position in sorted(positions))
 
 
-def _as_array(targets: Any) -> np.ndarray:
+def _checked_targets(targets: Any) -> np.ndarray:
     try:
-        if isinstance(targets, Tensor):
-            targets = targets.detach().cpu()
-            targets = targets.float() if targets.is_floating_point() else targets  # NumPy has no bfloat16
-            return targets.numpy()
-        array = np.asarray(targets)
+        array = as_array(targets)
     except (ValueError, TypeError, RuntimeError):
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":

@@ -7,10 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lpl_lightning.decisions.abstention import Abstention, Cutoff, Familiarity, label_cutoff
+from lpl_lightning.decisions.abstention import Abstention, Cutoff, Familiarity, label_cutoff, new_clusters
 from lpl_lightning.decisions.counts import CountEstimate, estimate_counts
 from lpl_lightning.decisions.held_out import HeldOut, lower_quantile, pooled, unpack
-from lpl_lightning.decisions.novelty import new_clusters
 from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.decisions.rule import Calibration, DecisionRule, Decisions
 from lpl_lightning.decisions.thresholds import frequency_bands

@@ -77,7 +77,6 @@ class Embedder:
 
     Attributes:
         runtime: What computes the features. It is chosen at the first call, and stays.
-        passes: How many images this process has sent through the network.
     """
 
     def __init__(
@@ -99,7 +98,6 @@ class Embedder:
         self.must_store = must_store
         self.show_progress = show_progress
         self.runtime = ""
-        self.passes = 0
         self._core_seconds = 0.0
         # Our own backbone's choice of features does not change what is converted and cached for it.
         self._backbone = network if type(network) is TransformersBackbone else None
@@ -114,8 +112,6 @@ class Embedder:
 
         A converted network's was measured in its trial, and so is the same in every run.
         """
-        if self._has_members(split):
-            return sum(member.seconds_per_image(split) for member in self._members)
         if not self.runtime:
             self._choose_runtime(split, image_keys(split))
         if self._core_seconds:
@@ -128,9 +124,7 @@ class Embedder:
 
     def _embed(self, split: Split, name: str, keys: list[str]) -> Tensor:
         if self._has_members(split):
-            features = [member._embed(split, name, keys) for member in self._members]
-            self.passes = sum(member.passes for member in self._members)
-            return JoinedBackbones.join(features)
+            return JoinedBackbones.join([member._embed(split, name, keys) for member in self._members])
         if not self.runtime:
             self._choose_runtime(split, keys)
         backbone = self._backbone
@@ -202,7 +196,6 @@ class Embedder:
         while batch := list(islice(loaded, batch_size)):
             parts.append(self._encoder(self._as_input(batch, tile)))
             bar.advance(len(batch))
-        self.passes += len(images)
         features = torch.cat(parts)
         if features.ndim != 2:
             raise LPLError(f"The network must give features of shape (batch, width), not {tuple(features.shape)}.")

@@ -1,8 +1,9 @@
 """The shapes and values that a target may have, and the two values that leave something out."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -218,3 +219,13 @@ def pairs_of(target: Tensor, per_row: int) -> Pairs:
         )
     weights, classes = without_floor(target).topk(per_row, dim=1)
     return Pairs(classes.flatten(), weights.reshape(-1, 1), per_row)
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Return a tensor on any device, or whatever else NumPy takes, as an array."""
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    values = values.detach().cpu()
+    if values.dtype == torch.bfloat16:
+        values = values.float()
+    return values.numpy()

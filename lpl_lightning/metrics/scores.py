@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional import frequency_groups
-from lpl_lightning.functional.targets import UNKNOWN, Counts, as_counts, check_indices
+from lpl_lightning.functional.targets import UNKNOWN, Counts, as_array, as_counts, check_indices
 from lpl_lightning.metrics.base import BAD_CELLS, NAN_LOGITS
 from lpl_lightning.metrics.counters import Thresholds, threshold_logits
 from lpl_lightning.metrics.influence import (
@@ -83,7 +83,7 @@ class Scores:
         thresholds: Thresholds = 0.5,
         unknown: bool = False,
     ) -> None:
-        logits, target = _aligned(_as_array(logits), _as_array(target))
+        logits, target = _aligned(as_array(logits), as_array(target))
         self.multilabel = target.ndim == 2
         self.per_class: dict[str, list[Interval]] = defaultdict(list)
         self.support: list[int] = []
@@ -226,15 +226,6 @@ def _as_runs(method: Scores | Sequence[Scores]) -> list[Scores]:
     return list(method)
 
 
-def _as_array(values: Values) -> np.ndarray:
-    if not isinstance(values, Tensor):
-        return np.asarray(values)
-    values = values.detach().cpu()
-    if values.dtype == torch.bfloat16:
-        values = values.float()
-    return values.numpy()
-
-
 def _aligned(logits: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return logits with targets (N, C), or logits or predicted classes with int64 class indices (N,)."""
     found = f"logits {logits.shape} and a {target.dtype} target {target.shape}"
@@ -256,7 +247,7 @@ def _aligned(logits: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.nda
 def _numbered(groups: Values | None, images: int) -> np.ndarray:
     if groups is None:
         return np.arange(images)
-    ids = _as_array(groups)
+    ids = as_array(groups)
     if ids.shape != (images,):
         raise LPLError(f"groups must hold one id for each of the {images} images, but has the shape {ids.shape}.")
     return np.unique(ids, return_inverse=True)[1]

@@ -20,6 +20,7 @@ from lpl_lightning.training.averaging import MovingAverage
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.training.mixing import Mixing
 from lpl_lightning.training.second_stage import SecondStage
+from lpl_lightning.training.sharpness import SharpnessAware
 from lpl_lightning.utilities.messages import LPLError, check_range, listing
 
 _KINDS: dict[str, Any] = {
@@ -32,6 +33,7 @@ _KINDS: dict[str, Any] = {
     "mixing": Mixing | None,
     "averaging": MovingAverage | None,
     "second_stage": SecondStage | None,
+    "sharpness": SharpnessAware | None,
 }
 
 

@@ -61,6 +61,7 @@ class AnswerColumns:
             "candidates": options.coverage is not None,
         }
         self.header = [name for name, is_wanted in wanted.items() if is_wanted]
+        self._warn_of_limits()
 
     def cells(self, logits: Tensor) -> list[list[str | None]]:
         columns: dict[str, list[str | None]] = {}
@@ -72,7 +73,7 @@ class AnswerColumns:
             columns["candidates"] = self._joined(self.answers.candidates(logits), logits)
         return [[columns[name][row] for name in self.header] for row in range(len(logits))]
 
-    def warn_of_limits(self) -> None:
+    def _warn_of_limits(self) -> None:
         """Say where the held-out images fall short of what was asked."""
         answers, options = self.answers, self._options
         held_out = answers.held_out

@@ -14,7 +14,7 @@ from lpl_lightning.decisions.abstention import are_too_many
 from lpl_lightning.decisions.counts import NO_BOUND, CountEstimate
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.answer_columns import AnswerColumns
-from lpl_lightning.prediction.csv_file import as_csv_cell, check_replaceable, write_table
+from lpl_lightning.prediction.csv_file import check_replaceable, write_table
 from lpl_lightning.readers import read_data
 from lpl_lightning.readers.reading import recorded_reader
 from lpl_lightning.readers.survey import Survey
@@ -69,7 +69,7 @@ class CountsFile:
         columns = list(self._parts.columns)
         parts = self._parts.groupby(columns).indices.values() if columns else [np.arange(len(self._parts))]
         table = [row for rows in parts for row in self._count(rows)]
-        earlier = write_table(self.path, [*columns, *_HEADER], (list(map(as_csv_cell, row)) for row in table))
+        earlier = write_table(self.path, [*columns, *_HEADER], (list(map(files.as_csv_cell, row)) for row in table))
         each = f" for each {' and '.join(columns)}" if columns else ""
         lines = [f"Wrote the estimated number of {self._promised.unit} of each class{each} to {self.path}."]
         if earlier is not None:

@@ -53,7 +53,7 @@ class GrowingCsv:
         with self._partial.open("a", encoding="utf-8", errors="backslashreplace", newline="") as file:
             writer = csv.writer(file)
             for row in rows:
-                writer.writerow(map(as_csv_cell, row))
+                writer.writerow(map(files.as_csv_cell, row))
                 self.done += 1
 
     def __iter__(self) -> Iterator[list[str]]:
@@ -84,12 +84,6 @@ def check_replaceable(output: str, flag: str = "--output", kind: str = "predicti
         raise LPLError(f"{output} exists and holds something other than {kind}. Name another {flag}.")
 
 
-def as_csv_cell(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.6f}"
-    return files.as_text_cell(value) if isinstance(value, str) else value
-
-
 def write_table(output: str, header: list[str], rows: Iterable[list[Any]]) -> str | None:
     """Write rows of finished cells. If that replaces a different file, return where a copy of it is kept."""
     stem, suffix = os.path.splitext(output)
@@ -97,7 +91,7 @@ def write_table(output: str, header: list[str], rows: Iterable[list[Any]]) -> st
     with files.atomic_write(output, tidy=True) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         writer = csv.writer(text)
-        writer.writerow(map(as_csv_cell, header))
+        writer.writerow(map(files.as_csv_cell, header))
         writer.writerows(row + [""] * (len(header) - len(row)) for row in rows)
         text.detach().seek(0)
         digest = hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]

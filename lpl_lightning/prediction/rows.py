@@ -13,8 +13,8 @@ from torch import Tensor
 from lpl_lightning.data.catalog import Split, column_key
 from lpl_lightning.data.datamodules import ImageDataModule
 from lpl_lightning.data.images.crops import BOX_COLUMNS
+from lpl_lightning.decisions.abstention import sample_step
 from lpl_lightning.decisions.held_out import GroupLogits, pooled_target
-from lpl_lightning.decisions.novelty import sample_step
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.answer_columns import AnswerColumns
@@ -72,8 +72,6 @@ class PredictionTable:
         self._names = model.known_data.class_names
         self._top_k, self._floors = _limits(model, options)
         self.promised = AnswerColumns(model, options) if options.needs_held_out else None
-        if self.promised is not None:
-            self.promised.warn_of_limits()
         table = table_of(split, data.reader) if options.by or options.counts_by or options.keep_columns else None
         self.groups = None if options.by is None else groups_by(options.by, split, table)
         self._kept = self._kept_columns(table) if options.keep_columns else None

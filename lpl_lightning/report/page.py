@@ -5,7 +5,6 @@ import hashlib
 import os
 import re
 import tempfile
-import unicodedata
 import weakref
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -51,12 +50,11 @@ from lpl_lightning.runs.results import (
 )
 from lpl_lightning.tuning.table import candidate_rows, dropped_early, race_rows
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.messages import LPLError, TextTable, explaining, percent, without_empty_columns
+from lpl_lightning.utilities.messages import LPLError, TextTable, explaining, percent, printable, without_empty_columns
 
 _FEW_IMAGES = 50  # to train on
 _LONGEST_NAME = 120
 _SAME_OUTLINE = 0.97
-_JOINERS = "\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"
 
 
 @dataclass(frozen=True)
@@ -340,17 +338,6 @@ class Gallery:
         return jpegs
 
 
-def _printable(value: object) -> object:
-    """Spell out control characters, and those that turn the direction of text. Joiners and spaces belong to names."""
-    if type(value) is not str or value.isprintable():
-        return value
-    return "".join(letter if _belongs_to_text(letter) else repr(letter)[1:-1] for letter in value)
-
-
-def _belongs_to_text(letter: str) -> bool:
-    return letter.isprintable() or letter in _JOINERS or unicodedata.category(letter) == "Zs"
-
-
 def _shortened(name: str) -> str:
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[-half:]}"
@@ -363,7 +350,7 @@ def _marked(text: str, tag: str, pattern: str) -> Markup:
 
 # As in a browser, any run of white space in a template is one space.
 _TEMPLATES = Environment(
-    loader=FunctionLoader(lambda name: " ".join(asset(name).split())), autoescape=True, finalize=_printable
+    loader=FunctionLoader(lambda name: " ".join(asset(name).split())), autoescape=True, finalize=printable
 )
 _TEMPLATES.filters |= {
     "at": lambda values, places: [values[place] for place in places],

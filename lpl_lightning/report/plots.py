@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from lpl_lightning.runs.outcomes import Outcomes
 from lpl_lightning.runs.results import Details, shown_stage
+from lpl_lightning.utilities.messages import printable
 
 Runs = Mapping[str, Sequence[Details]]
 _MOST_NAMED = 25
@@ -225,8 +226,7 @@ def _legend(axes: Axes) -> None:
 
 
 def _label(text: str, most: int) -> str:
-    printable = "".join(character if character.isprintable() else "?" for character in text)
-    return printable if len(printable) <= most else printable[: most - 1] + "…"
+    return str(printable(text if len(text) <= most else text[: most - 1] + "…"))
 
 
 def _new_plot() -> tuple[Figure, Axes]:

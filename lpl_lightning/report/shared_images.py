@@ -91,7 +91,9 @@ def on_shared_images(folders: Sequence[files.Location], details: list[Details], 
     for number, (own, said) in enumerate(zip(results, outcomes, strict=True)):
         folder = files.join(scratch, str(number))
         said = replace(said, target=target)
-        scores = _write_run(folder, said, own, groups, data | {"transform": details[number]["data"]["transform"]})
+        scores = _write_run(
+            folder, said, own, groups, data | {"transform": details[number]["data"].get("transform", True)}
+        )
         if is_shared.any() and not is_shared.all():
             shared = Scores(said.said[is_shared], target[is_shared])
             scores["test/balanced_top1_shared"] = shared.headline["balanced_top1"].value

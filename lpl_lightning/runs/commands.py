@@ -46,7 +46,6 @@ from lpl_lightning.utilities.parts import describe_or_none
 from lpl_lightning.utilities.progress import STATUS_FILE_VARIABLE
 
 _PACKAGES_OF_PARTS = ("callbacks", "data", "losses", "modules", "networks", "perturbations", "readers", "tuning")
-_TAKE_A_PRIOR = ("validate", "test", "predict")
 _FURTHER_OPTIONS: dict[str, dict[str, Any]] = {
     "fit": {},
     "validate": {"prior": str | None, "verbose": bool},
@@ -114,7 +113,7 @@ class _CLI(LightningCLI):
         predict.add_argument("--output", type=str | None, help="The CSV to write; by default predictions.csv.")
         predict.add_class_arguments(PredictOptions, instantiate=False)
         subcommand_parser(self, "test").add_class_arguments(CheckOptions, instantiate=False)
-        for command in _TAKE_A_PRIOR:
+        for command in ("validate", "test", "predict"):
             subcommand_parser(self, command).add_argument("--prior", type=str | None, help=PRIOR_HELP)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

@@ -12,11 +12,11 @@ from torch import nn
 
 from lpl_lightning.checkpoints import HEADER, header_of, read_checkpoint
 from lpl_lightning.checkpoints.header import LAST_CHECKPOINT, Header
-from lpl_lightning.runs.configs import value_at
+from lpl_lightning.runs.configs import is_spec, value_at
 from lpl_lightning.runs.results import DETAILS, METRICS, Details, read_json_if_there
-from lpl_lightning.runs.tables import LONG_TITLES, scored_splits, with_interval
+from lpl_lightning.runs.tables import HEADLINES, LONG_TITLES, scored_splits, with_interval
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.parts import NotDescribableError, Part, arguments_of, find_class
+from lpl_lightning.utilities.parts import NotDescribableError, Part, arguments_of, dicts_in, find_class
 
 READ_FROM = "Read from"
 _PAPER = re.compile(r"^Paper: (.*?)(?:\n\n|\Z)", re.DOTALL | re.MULTILINE)
@@ -26,7 +26,6 @@ _PAPERS_OF_BACKBONES = {
 }
 _OUR_PAPER = 'Li, Su, Wu and Zhang, "Class-level logit perturbation", 2022.'
 _FURTHER_PARTS = ("adapters", "mixing", "averaging", "second_stage", "sharpness")
-_HEADLINES = ("top1", "balanced_top1", "map")
 
 
 def facts_of(header: Header, metrics: Mapping[str, float], details: Details) -> dict[str, list[str]]:
@@ -71,13 +70,8 @@ def facts_of_checkpoint(path: str) -> dict[str, list[str]]:
     return facts_of(header, metrics, details)
 
 
-def _parts_in(described: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(described, dict) and "class_path" in described:
-        yield described
-        yield from _parts_in(list(described.get("init_args", {}).values()))
-    elif isinstance(described, list):
-        for member in described:
-            yield from _parts_in(member)
+def _parts_in(described: Any) -> list[dict[str, Any]]:
+    return list(filter(is_spec, dicts_in(described)))
 
 
 def _name(part: dict[str, Any]) -> str:
@@ -117,7 +111,7 @@ def _how_tuned(tuning: dict[str, Any], arguments: dict[str, Any]) -> str:
 
 def _scores(metrics: Mapping[str, float], details: Details) -> Iterator[str]:
     for split in scored_splits(metrics, details):
-        known = [name for name in _HEADLINES if split.value(name) is not None]
+        known = [name for name in HEADLINES if split.value(name) is not None]
         if known:
             yield f"{split.title}: " + ", ".join(f"{LONG_TITLES[name]} {with_interval(split, name)}" for name in known)
 

@@ -14,12 +14,12 @@ from lpl_lightning.data.catalog import Split
 from lpl_lightning.data.checking import identical_files
 from lpl_lightning.data.images import UnreadableImageError
 from lpl_lightning.data.images.crops import BOX_COLUMNS
+from lpl_lightning.decisions.held_out import HeldOut, pooled
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.functional.folds import join_copies, places_in_class
 from lpl_lightning.metrics import Scores
 from lpl_lightning.metrics.counters import Thresholds
 from lpl_lightning.metrics.scores import pairing_of
-from lpl_lightning.networks.feature_maps import class_means
 from lpl_lightning.runs.outcomes import (
     MOST_CANDIDATES,
     MOST_EXAMPLES,
@@ -44,7 +44,6 @@ _IMAGES_PER_PAIR = 6
 _EXAMPLES_PER_CLASS = 3
 _SAME_SCORE = 1e-3
 _MANY_COPIES = 0.02  # of the images; fewer change no interval
-_MOSTLY = 0.9
 _HEADER = ("rank", "path", "label", "label_probability", "suggested", "suggested_probability", "doubt")
 
 
@@ -148,18 +147,14 @@ def _group_details(outcomes: Outcomes, given: np.ndarray | None, units: np.ndarr
 
 
 def _by_group(outcomes: Outcomes, groups: np.ndarray) -> dict[str, Any] | None:
-    """Score the groups that have one class, if nearly all do. A group is judged by its mean logits, as by ``--by``."""
+    """Score whole groups as ``lpl test --by`` does, unless they mix classes."""
     if outcomes.multilabel or not _surplus(groups) or (outcomes.target < 0).any():
         return None
-    _, first, group_of_image = np.unique(groups, return_index=True, return_inverse=True)
-    target = outcomes.target.numpy()
-    truth = target[first]
-    is_pure = np.bincount(group_of_image, target != truth[group_of_image]) == 0
-    if is_pure.mean() < _MOSTLY:
+    whole = pooled(HeldOut(outcomes.logits, outcomes.target, torch.from_numpy(groups)))
+    if whole is None:
         return None
-    winners = class_means(outcomes.logits, torch.from_numpy(group_of_image), len(first)).argmax(1).numpy()
-    headline = Scores(winners[is_pure], truth[is_pure]).headline
-    return {"groups": int(is_pure.sum())} | {name: list(headline[name]) for name in ("top1", "balanced_top1")}
+    headline = Scores(whole.logits, whole.target).headline
+    return {"groups": len(whole.target)} | {name: list(headline[name]) for name in ("top1", "balanced_top1")}
 
 
 def _all_labels(outcomes: Outcomes) -> dict[str, float] | None:
@@ -240,16 +235,17 @@ def write_review(
 
     has_boxes = split is not None and split.crops is not None
     rows: list[Sequence[object]] = [_HEADER + BOX_COLUMNS * has_boxes]
-    findings: list[Finding] = []
     for place, (image, doubt) in enumerate(zip(images, review.doubt.tolist(), strict=True)):
         row = [str(place + 1), files.as_text_cell(str(image) if split is None else split.name(image))]
         for index, probability in (given[place], suggested[place]):
             row += ["", ""] if index == NO_CLASS else [names[index], f"{probability:.4f}"]
         box = None if split is None else split.box(image)
         rows.append([*row, f"{doubt:.3f}", *(box or ())])
-        if doubt > 0 and len(findings) < MOST_CANDIDATES:
-            findings += _disagreement(image, given[place], suggested[place])
     files.write_text(files.join(folder, REVIEW), files.csv_text(rows))
+    findings = []
+    for place in review.disputed(logits).nonzero().flatten()[:MOST_CANDIDATES].tolist():
+        _, probability = given[place] if suggested[place][0] == NO_CLASS else suggested[place]
+        findings.append(Finding(images[place], given[place][0], suggested[place][0], probability))
     return findings
 
 
@@ -257,14 +253,3 @@ def _with_probabilities(logits: Tensor, rows: Tensor, classes: Tensor, multilabe
     chosen = logits[rows, classes.clamp_min(0)]
     probabilities = chosen.sigmoid() if multilabel else torch.exp(chosen - logits.logsumexp(1)[rows])
     return list(zip(classes.tolist(), probabilities.tolist(), strict=True))
-
-
-def _disagreement(image: int, given: tuple[int, float], suggested: tuple[int, float]) -> list[Finding]:
-    """Even on clean data some labels are the most surprising. They are not shown if the model agrees with them."""
-    given_class, given_probability = given
-    suggested_class, suggested_probability = suggested
-    if suggested_class == NO_CLASS:
-        return [Finding(image, given_class, NO_CLASS, given_probability)] if given_probability < 0.5 else []
-    if given_class == NO_CLASS or suggested_probability > given_probability:
-        return [Finding(image, given_class, suggested_class, suggested_probability)]
-    return []

@@ -27,7 +27,7 @@ from lpl_lightning.runs.mistakes import SEE_OPTIONS, Options, known_flags
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.hardware import fastest_precision
 from lpl_lightning.utilities.messages import LPLError, listing, nearest, no_such_option
-from lpl_lightning.utilities.parts import NotDescribableError, Part, find_class
+from lpl_lightning.utilities.parts import NotDescribableError, Part, dicts_in, find_class
 
 _TRAINER_SETTINGS = (
     "max_epochs",
@@ -253,19 +253,10 @@ def _usable_arguments(spec: Config) -> Config:
     for name, value in spec.get("init_args", {}).items():
         # jsonargparse would import a part that is stored as bare text.
         is_misshapen_part = name in _ALL_PARTS and value is not None and not is_spec(value)
-        if not is_misshapen_part and _names_only_imported_classes(value):
+        classes = [part["class_path"] for part in dicts_in(value) if is_spec(part)]
+        if not is_misshapen_part and all(map(_is_imported, classes)):
             usable[name] = value
     return usable
-
-
-def _names_only_imported_classes(value: Any) -> bool:
-    if is_spec(value) and not _is_imported(value["class_path"]):
-        return False
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list):
-        return all(_names_only_imported_classes(item) for item in value)
-    return True
 
 
 def _is_imported(class_path: str) -> bool:

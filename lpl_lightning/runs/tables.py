@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpl_lightning.runs.results import SplitScores
-from lpl_lightning.utilities.files import as_text_cell, csv_text
+from lpl_lightning.utilities.files import as_csv_cell, csv_text
 from lpl_lightning.utilities.messages import TextTable, column_widths, percent
 
 _STAND_INS = {
@@ -16,7 +16,7 @@ _STAND_INS = {
         "The same samples chose the settings, so the scores may be a little high."
     ),
 }
-_WITH_INTERVAL = ("top1", "balanced_top1", "map")
+HEADLINES = ("top1", "balanced_top1", "map")
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]<>|&]|(?<![^\W_])_|_(?![^\W_])")
 _TITLES = {
     "top1": "top-1",
@@ -92,7 +92,7 @@ def score_rows(metrics: Mapping[str, float], details: Mapping[str, Any]) -> Text
         ]
         columns.append([_TITLES.get(name, name), *cells])
         ranges = [_range(split.interval(name)) for split in splits]
-        if name in _WITH_INTERVAL and any(ranges):
+        if name in HEADLINES and any(ranges):
             columns.append(["95% interval", *ranges])
     return [list(row) for row in zip(*columns, strict=True)]
 
@@ -248,15 +248,12 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
     header += ["difference", "difference_low", "difference_high", "verdict", "scored_on", "scored_classes"]
     rows = [header]
     for method in methods:
-        row = [as_text_cell(method["method"]), as_text_cell(method["setting"]), str(len(method["runs"]))]
+        row = [method["method"], method["setting"], len(method["runs"])]
         for name in names:
-            cells = [f"{value:.6f}" for value in _mean_and_deviation(method, name)]
-            row += cells + [""] * (2 - len(cells))
-        difference = method.get("difference") or {}
-        for key in ("value", "low", "high"):
-            row.append("" if difference.get(key) is None else f"{difference[key]:.6f}")
-        rows.append([*row, difference.get("verdict", ""), scored_on, _scored_classes(method)])
-    return csv_text(rows, lineterminator="\n")
+            row += [*_mean_and_deviation(method, name), None, None][:2]
+        row += map((method.get("difference") or {}).get, ("value", "low", "high", "verdict"))
+        rows.append([*row, scored_on, _scored_classes(method)])
+    return csv_text((map(as_csv_cell, row) for row in rows), lineterminator="\n")
 
 
 def _as_markdown_text(cell: str) -> str:

@@ -47,6 +47,11 @@ class LabelReview:
     given: Tensor
     suggested: Tensor
 
+    def disputed(self, logits: Tensor) -> Tensor:
+        """Mark the doubtful entries on which the model is against the label. Even clean data has surprising ones."""
+        given, suggested = (logits[self.rows, own].masked_fill(own < 0, 0) for own in (self.given, self.suggested))
+        return (self.doubt > 0) & (suggested > given)
+
 
 def review_labels(logits: Tensor, target: Tensor) -> LabelReview:
     """Rank all images. ``target`` holds class indices (N,), or labels (N, C) with -1 where unknown."""
@@ -213,13 +218,5 @@ def _doubts(logits: Tensor, target: Tensor, scored: Tensor, labelled: Tensor) ->
     else:
         target = target.masked_fill(~scored, UNKNOWN)
     review = review_labels(logits, target)
-    doubts = []
-    entries = torch.stack([review.rows, review.given, review.suggested], 1)
-    for row, given, suggested in entries[review.doubt > 0].tolist():
-        for_given = logits[row, given] if given >= 0 else 0
-        for_suggested = logits[row, suggested] if suggested >= 0 else 0
-        if for_suggested > for_given:
-            doubts.append(
-                Doubt(int(labelled[row]), given if given >= 0 else None, suggested if suggested >= 0 else None)
-            )
-    return doubts
+    entries = torch.stack([labelled[review.rows], review.given, review.suggested], 1)[review.disputed(logits)]
+    return [Doubt(row, *(None if index < 0 else index for index in classes)) for row, *classes in entries.tolist()]

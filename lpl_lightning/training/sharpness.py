@@ -36,6 +36,7 @@ class SharpnessAware(Part):
             is usual.
 
     Example:
+        >>> from torch import nn
         >>> from lpl_lightning import SingleLabelClassifier
         >>> SingleLabelClassifier(nn.Linear(4, 3), sharpness=SharpnessAware(rho=0.5)).sharpness.rho
         0.5

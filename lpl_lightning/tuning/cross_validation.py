@@ -5,22 +5,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy.optimize import minimize
 from torch import Tensor
 
-from lpl_lightning.functional.folds import counts_of, fold_masks
+from lpl_lightning.decisions.priors import row_weights, training_prior
+from lpl_lightning.functional.folds import counts_of, fold_masks, sample_rows
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
 from lpl_lightning.tuning.head_training import Method, default_steps, in_parts, train_head
-from lpl_lightning.tuning.offsets import fit_offsets
 
 _MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept in float16, to halve the memory
 
 Draws = Callable[[Tensor, int], Tensor]
 """Given some training images and an epoch, gives that epoch's order as positions among those images."""
 _LEAST_SIGNAL = 0.2  # of a mean's squared length
+_MOST_CELLS = 2**17  # two numbers are fitted, which a sample settles
+# How far the log of the logits' factor, and the rarest class's offset, are expected to stray from 0.
+_SPREADS = np.array([1.0, 3.0])
 
 
 def shuffled(images: Tensor, epoch: int) -> Tensor:
@@ -206,3 +211,37 @@ def attenuation(rows: Tensor, target: Tensor, num_classes: int) -> Tensor:
     noise_share = variance / (counts * square_lengths).clamp_min(1e-12)
     signal_share = (1 - noise_share).clamp_min(_LEAST_SIGNAL)
     return signal_share.rsqrt().masked_fill(counts == 0, 1)
+
+
+def fit_offsets(logits: Tensor, target: Tensor, counts: Tensor) -> tuple[Tensor, float]:
+    """Return the offsets b/√n (C,) that give the least class-balanced log loss at the best temperature, and that loss.
+
+    Features are centred on the mean image, and a cosine head has no bias. Where one class dominates, that mean is the
+    class's own, so the boundary would run through it. Training cannot mend this: the head knows its images by heart.
+
+    Args:
+        logits: Of held-out images, shape (N, C).
+        target: Their classes (N,). Negative ones are left out.
+        counts: The training images of each class.
+    """
+    rarity = training_prior(counts.tolist()).rsqrt()
+    rarity = ((rarity - rarity.min()) / rarity.max()).masked_fill(counts == 0, 0)
+    rows = (target >= 0).nonzero().flatten()
+    if not len(rows):
+        return torch.zeros(len(counts)), 0.0
+    rows = rows[sample_rows(target[rows], _MOST_CELLS // len(counts), seed=0)]
+    weights = row_weights(target[rows], torch.ones_like(rarity))
+    # The two terms of each logit, less those of the image's own class.
+    terms = torch.stack([logits[rows].double(), rarity.expand(len(rows), -1)])
+    terms = terms - terms[:, torch.arange(len(rows)), target[rows], None]
+
+    def cost_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+        factor = np.exp(values[0])
+        scores = factor * terms[0] + values[1] * terms[1]
+        loss = float(scores.logsumexp(1) @ weights)
+        gradient = ((scores.softmax(1) * terms).sum(2) @ weights).numpy() * [factor, 1]
+        return loss + 0.5 * np.square(values / _SPREADS).sum(), gradient + values / _SPREADS**2
+
+    best = minimize(cost_and_gradient, [0.0, 0.0], jac=True, bounds=[(-5, 5), (None, None)], tol=1e-6)
+    offsets = (rarity * best.x[1] / np.exp(best.x[0])).float()
+    return offsets.masked_fill(counts == 0, offsets.min()), best.fun

@@ -24,6 +24,7 @@ from lpl_lightning.tuning.cross_validation import (
     FeatureRows,
     HeadTrainer,
     attenuation,
+    fit_offsets,
     shuffled,
 )
 from lpl_lightning.tuning.head_training import (
@@ -37,7 +38,6 @@ from lpl_lightning.tuning.head_training import (
     train_head,
     usual_head,
 )
-from lpl_lightning.tuning.offsets import fit_offsets
 from lpl_lightning.utilities.progress import Progress, progress
 
 # The first of each stands where there are too few images to cross-validate.

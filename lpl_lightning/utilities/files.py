@@ -181,6 +181,12 @@ def as_text_cell(text: str) -> str:
     return f"'{text}" if risky and not _NUMBER.fullmatch(text) else text
 
 
+def as_csv_cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.6f}"
+    return as_text_cell(value) if isinstance(value, str) else value
+
+
 def _locate(path: Location) -> tuple[Any, str]:
     """Return the fsspec file system, or None for the local disk, and the path inside it."""
     text = os.fspath(path)

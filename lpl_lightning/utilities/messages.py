@@ -216,3 +216,15 @@ def explaining(kinds: type[Exception] | tuple[type[Exception], ...], problem: st
     except kinds as error:
         reason = f"it lacks the key {error}" if isinstance(error, KeyError) else first_line(error.__cause__ or error)
         raise LPLError(f"{problem} ({reason}). {cure}".strip()) from error
+
+
+def printable(value: object) -> object:
+    """Spell out control characters, and those that turn the direction of text. Joiners and spaces belong to names."""
+    if type(value) is not str or value.isprintable():
+        return value
+    return "".join(letter if _belongs_to_text(letter) else repr(letter)[1:-1] for letter in value)
+
+
+def _belongs_to_text(letter: str) -> bool:
+    joiners = "\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"
+    return letter.isprintable() or letter in joiners or unicodedata.category(letter) == "Zs"

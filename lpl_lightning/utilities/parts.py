@@ -4,6 +4,7 @@ import importlib
 import inspect
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 from lpl_lightning.utilities.messages import LPLError
@@ -159,3 +160,13 @@ def rebuild(value: Any) -> Any:
 def replace_arguments(part: Part, **arguments: Any) -> None:
     """Have the part be described as if it had been given these arguments."""
     part._arguments = ((), arguments_of(part) | arguments)
+
+
+def dicts_in(described: Any) -> Iterator[dict[str, Any]]:
+    """Yield every dict at any depth of a description, each before those inside it."""
+    if isinstance(described, dict):
+        yield described
+        described = list(described.values())
+    if isinstance(described, list):
+        for member in described:
+            yield from dicts_in(member)

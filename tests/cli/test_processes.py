@@ -64,5 +64,6 @@ def test_a_kill_in_the_middle_of_a_save_loses_one_epoch_and_changes_nothing(lpl)
     assert torch.load("run/checkpoints/last.ckpt")["epoch"] == 0
     lpl(*fit(), *options)
     assert_same_state(weights("run"), weights("whole"), 0)
-    assert read("run/details.json") == read("whole/details.json")
+    code = {"code": None}  # the killed run also recorded the file of the callback that killed it
+    assert read("run/details.json") | code == read("whole/details.json") | code
     assert [path.name for path in Path("run/checkpoints").iterdir()] == ["last.ckpt"]

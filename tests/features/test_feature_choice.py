@@ -14,7 +14,7 @@ from lpl_lightning.features import embedding
 from lpl_lightning.metrics import Scores
 from lpl_lightning.networks import TransformersBackbone
 from lpl_lightning.tuning import race
-from lpl_lightning.tuning.feature_choice import choose_features
+from lpl_lightning.tuning.race import choose_features
 from tests.support import photos, scientific
 from tests.support.commands import read
 from tests.support.hub_models import TRANSFORMER, save_model
@@ -77,7 +77,7 @@ def test_a_class_that_shows_in_one_of_five_channels_is_found_there(model, lpl):
     assert 3 in trained.module.network.tiles
     assert read("run/metrics.json")["test/top1"] == 1
     assert trained.predict("d/test")["class_1"].tolist() == ["bar"] * 5 + ["ring"] * 5
-    assert "differ" not in lpl("export", "--ckpt_path=run/checkpoints/last.ckpt", "--output=model.pt2")
+    assert "(100.0%)" in lpl("export", "--ckpt_path=run/checkpoints/last.ckpt", "--output=model.pt2")
 
 
 def test_a_loaded_model_hashes_its_weights_once_until_they_change(model, lpl, monkeypatch):

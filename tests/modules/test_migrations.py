@@ -34,7 +34,7 @@ def test_a_header_of_version_1_is_lifted_to_todays_and_loses_nothing(task):
     }
     assert set(lifted["data_info"]) == {field.name for field in fields(DataInfo)}
     assert all(lifted[key] == stored[key] for key in ("model", "missing", "datamodule", "library_version"))
-    assert lifted.keys() == make_header(Classifier.load_from_checkpoint(path), None).keys()
+    assert lifted.keys() == make_header(Classifier.load_from_checkpoint(path), None).keys() | {"random"}
 
 
 def test_a_version_that_never_was_is_refused():

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelClassifier, SingleLabelClassifier
 from lpl_lightning.losses import CrossEntropy
-from lpl_lightning.modules import Classifier, Mixup, MovingAverage, MultiStep, SecondStage
+from lpl_lightning.modules import Classifier, Mixup, MovingAverage, MultiStep, SecondStage, SharpnessAware
 from lpl_lightning.modules.base import ClassifierBase
 from lpl_lightning.networks import Adapters, CosineHead
 from lpl_lightning.perturbations import ISDA, LPL
@@ -35,6 +35,7 @@ ARGUMENTS = {
     "mixing": Mixup,
     "averaging": MovingAverage,
     "second_stage": lambda: SecondStage(epochs=1),
+    "sharpness": SharpnessAware,
 }
 HOOKS = [
     name

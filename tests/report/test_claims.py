@@ -139,13 +139,14 @@ def test_finished_runs_are_compared_without_fitting(lpl):
     target = np.arange(200) % 2
     write_run("a/run", NAMES[:3], target=target, said=target)
     write_run("b/run", NAMES[:3], target=target, said=np.where(np.arange(200) < 60, 0, target))
-    write_run("elsewhere", NAMES[:3], target=target[1:], said=np.zeros(199, dtype=int))
+    others = np.random.RandomState(1).randint(256, size=(199, 4, 4, 3), dtype=np.uint8)
+    write_run("elsewhere", NAMES[:3], target=target[1:], said=np.zeros(199, dtype=int), files=others)
     table = " ".join(lpl("report", "a/run", "b/run", "elsewhere").split())
     assert re.search(
         r"a/run 2 of 3 100.0 .* best b/run 2 of 3 85.0 .* -15.0 \S+ to \S+ worse elsewhere .* unknown", table
     )
     assert "It is clearly better than <em><bdi>b/run" in Path("comparison.html").read_text("utf-8")
-    write_run("other", NAMES[1:4])
+    write_run("other", NAMES[1:4], files=others[:15])
     assert "different classes" in lpl("report", "a/run", "other", fails=True)
     assert "twice" in lpl("report", "a/run", "./a/run", fails=True)
     assert "no finished run" in lpl("report", "a/run", "gone", fails=True)

@@ -100,7 +100,9 @@ def meaning(*names):
     config = {}
     for name in names:
         config = apply_config(config, name)
-    return dict(_leaves(config, ""))
+    values = dict(_leaves(config, ""))
+    values.pop("model.tuning.choose_features", None)  # auto and photos may get better, and this is how they did
+    return values
 
 
 def _leaves(value, flag):

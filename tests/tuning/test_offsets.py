@@ -8,8 +8,8 @@ from sklearn.metrics import recall_score
 from lpl_lightning.estimators import LongTailClassifier
 from lpl_lightning.losses import CrossEntropy
 from lpl_lightning.tuning import HeadTuning, cross_validation
+from lpl_lightning.tuning.cross_validation import fit_offsets
 from lpl_lightning.tuning.head_training import given_method, train_head
-from lpl_lightning.tuning.offsets import fit_offsets
 from lpl_lightning.tuning.search import fit_head
 from lpl_lightning.tuning.table import record_as_text
 
