@@ -21,7 +21,7 @@ from torch import Tensor
 from benchmarks.features import features_and_targets
 from benchmarks.timing import median_seconds
 from lpl_lightning.estimators import ImageEmbedder
-from lpl_lightning.metrics.average_precision import average_precision
+from lpl_lightning.metrics.counters import average_precision
 from lpl_lightning.networks.feature_maps import class_means, feature_map_for
 from lpl_lightning.selection import suggest
 from lpl_lightning.selection.choosing import choose

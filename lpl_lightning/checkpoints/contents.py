@@ -48,7 +48,7 @@ _LOGGED_TRAINER_SETTINGS = (
 )
 _Model = TypeVar("_Model", bound=LightningModule)
 _ONLY_FOR_TRAINING = ("perturbation", "loss", "optimizer", "scheduler")
-_LATER_BUFFERS = {"part_rows": "rows", "class_offsets": "class_scales"}  # each has the shape of this older one
+_LATER_BUFFERS = (".part_rows", ".class_offsets")  # older checkpoints lack these, and their modules fill them in
 
 
 def complete_checkpoint(model: Any, checkpoint: dict[str, Any]) -> None:
@@ -213,7 +213,7 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
     state = {compat.uncompiled_name(key): value for key, value in checkpoint["state_dict"].items()}
     follow_checkpoint(model, header_of(checkpoint), state)
     state = {own_keys.get(key, key): value for key, value in state.items()}
-    _add_later_buffers(state, own)
+    own = {key: value for key, value in own.items() if key in state or not key.endswith(_LATER_BUFFERS)}
 
     replaced = []
     for part in ("perturbation", "loss"):
@@ -229,14 +229,6 @@ def adapt_state_dict(model: LightningModule, checkpoint: dict[str, Any]) -> list
         _check_shapes(state, _entries_of("network", own) | _entries_of("head", own) | _entries_of("adapters", own))
     checkpoint["state_dict"] = state
     return replaced
-
-
-def _add_later_buffers(state: dict[str, Any], own: dict[str, Any]) -> None:
-    """Give zeros to the buffers that an older checkpoint lacks."""
-    for key in own:
-        owner, _, name = key.rpartition(".")
-        if name in _LATER_BUFFERS and (beside := f"{owner}.{_LATER_BUFFERS[name]}") in state:
-            state.setdefault(key, state[beside] * 0.0)
 
 
 def _class_to_build(requested: type[_Model], stored_path: str, origin: object) -> type[_Model]:

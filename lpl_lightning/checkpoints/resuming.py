@@ -50,18 +50,12 @@ def compare_settings(model: Any, header: dict[str, Any], replaced_parts: list[st
 
 def continue_randomness(trainer: Trainer, states: RandomStates) -> None:
     """Restore this process's generators, and start the epoch's loader as an uninterrupted run would have."""
-    restore_random_states(states, trainer.strategy.root_device)
+    if len(states) == world_size():  # else the number of processes has changed
+        own, device = states[rank()], trainer.strategy.root_device
+        torch.set_rng_state(own["cpu"].cpu())
+        if device.type != "cpu" and device.type in own:
+            torch.get_device_module(device).set_rng_state(own[device.type].cpu(), device)
     compat.restart_train_dataloaders(trainer)  # their workers may have begun to fetch before the epoch was known
-
-
-def restore_random_states(states: RandomStates, device: torch.device) -> None:
-    """Restore this process's generators, unless the number of processes has changed."""
-    if len(states) != world_size():
-        return
-    own = states[rank()]
-    torch.set_rng_state(own["cpu"].cpu())
-    if device.type != "cpu" and device.type in own:
-        torch.get_device_module(device).set_rng_state(own[device.type].cpu(), device)
 
 
 def check_same_checkpoint(path: files.Location | None) -> None:

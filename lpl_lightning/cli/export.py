@@ -4,10 +4,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from lpl_lightning.cli.arguments import parsed
-from lpl_lightning.export import export_model
 from lpl_lightning.export.formats import format_for
 from lpl_lightning.export.script import script_path
-from lpl_lightning.export.writing import compare_with_predict
+from lpl_lightning.export.writing import compare_with_predict, export_model
 from lpl_lightning.modules import Classifier
 from lpl_lightning.utilities.messages import LPLError, check_range, first_line, quietly, show
 

@@ -525,15 +525,10 @@ def joined_splits(parts: Mapping[str, Catalog], class_names: list[str] | None) -
     first = next(iter(parts.values()))
     known = class_names or first.class_names
     others = sorted({name for part in parts.values() for name in respelled(part.class_names, known)}.difference(known))
-    whole = Catalog(first.layout, first.task, [*known, *others], untrained=others, reader=first.reader)
-    if class_names is None and first.taxonomy:
-        whole.taxonomy = {rank: taxa + [None] * len(others) for rank, taxa in first.taxonomy.items()}
+    whole = _without_splits(list(parts.values()), [*known, *others])
     for name, part in parts.items():
         whole.splits[name] = part.splits["train"].renamed(part.class_names, whole.class_names)
-        whole.problems += part.problems
-        whole.accounts += part.accounts
-        whole.notes += [note for note in part.notes if note not in whole.notes]
-    return whole
+    return replace(whole, untrained=others, taxonomy=whole.taxonomy if class_names is None else None)
 
 
 def joined_catalogs(parts: Sequence[Catalog]) -> Catalog:
@@ -541,23 +536,30 @@ def joined_catalogs(parts: Sequence[Catalog]) -> Catalog:
     first = parts[0]
     if not all(split.has_files for part in parts for split in part.splits.values()):
         raise LPLError("extra_root joins folders and tables of image files. Give the arrays as one data set.")
-    spelled = [respelled(part.class_names, first.class_names) for part in parts]
-    names = list(dict.fromkeys(chain(*spelled)))
-    task: Task = "multi_label" if any(part.task == "multi_label" for part in parts) else "single_label"
-    whole = replace(first, task=task, class_names=names, splits={}, notes=[], accounts=[], problems=[])
-    whole.taxonomy = first.taxonomy and {
-        rank: taxa + [None] * (len(names) - len(taxa)) for rank, taxa in first.taxonomy.items()
-    }
-    for part, own in zip(parts, spelled, strict=True):
-        whole.notes += part.notes
-        whole.accounts += part.accounts
-        whole.problems += part.problems
-        if added := [name for name in own if name not in first.class_names]:
-            whole.notes.append(f"It adds the class(es) {listing(map(repr, added))}.")
+    names = list(dict.fromkeys(name for part in parts for name in respelled(part.class_names, first.class_names)))
+    whole = _without_splits(parts, names)
+    if any(part.task == "multi_label" for part in parts):
+        whole.task = "multi_label"
+    if added := names[len(first.class_names) :]:
+        whole.notes.append(f"extra_root adds the class(es) {listing(map(repr, added))}.")
     for name in SPLITS:
         if splits := [part.splits[name].renamed(part.class_names, names) for part in parts if name in part.splits]:
             whole.splits[name] = _concatenated(splits, blanks_from=sum(map(len, whole.splits.values())))
     return whole
+
+
+def _without_splits(parts: Sequence[Catalog], class_names: list[str]) -> Catalog:
+    """Return the first catalog with further classes, and with what there is to say of all of them."""
+    taxonomy = parts[0].taxonomy
+    return replace(
+        parts[0],
+        class_names=class_names,
+        splits={},
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        accounts=[account for part in parts for account in part.accounts],
+        problems=[problem for part in parts for problem in part.problems],
+        taxonomy=taxonomy and {rank: taxa + [None] * (len(class_names) - len(taxa)) for rank, taxa in taxonomy.items()},
+    )
 
 
 def _concatenated(splits: list[Split], blanks_from: int) -> Split:

@@ -1,6 +1,5 @@
 """Data sets that need no path: downloaded on first use, bundled, or composed of bundled images."""
 
-import shutil
 import tarfile
 import tempfile
 from pathlib import Path, PurePosixPath
@@ -40,8 +39,7 @@ def _unpack_folder(archive: Path, folder: Path) -> None:
                 continue
             content = tar.extractfile(member)
             assert content is not None
-            with (unpacked / path.name).open("wb") as file:
-                shutil.copyfileobj(content, file)
+            (unpacked / path.name).write_bytes(content.read())
         unpacked.rename(folder)
 
 

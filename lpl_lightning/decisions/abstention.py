@@ -127,9 +127,6 @@ class Familiarity:
     """Scores plain logits (N, C) by how far the highest stands out, given how far that class's usually does.
 
     The softmax would not do: it is as sure of a row whose logits are all low.
-
-    Attributes:
-        held_out_admitted: Which of the held-out rows are familiar enough.
     """
 
     def __init__(self, held_out: HeldOut) -> None:
@@ -138,9 +135,7 @@ class Familiarity:
         size = held_out.logits.shape[1]
         totals = classes.bincount(heights * right, minlength=size) + _USUAL_IS_WORTH * heights.mean()
         self._usual = totals / (classes.bincount(right, minlength=size) + _USUAL_IS_WORTH)
-        scores = self.scores(held_out.logits)
-        self._floor = lower_quantile(scores, held_out.weights(), _REFUSED)
-        self.held_out_admitted = scores >= self._floor
+        self._floor = lower_quantile(self.scores(held_out.logits), held_out.weights(), _REFUSED)
 
     def scores(self, logits: Tensor) -> Tensor:
         heights, classes = _heights(logits)

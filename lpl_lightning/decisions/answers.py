@@ -115,7 +115,7 @@ class Answers:
         mixes = [torch.ones_like(training), training] if self._rule.prior is None else [self._rule.prior]
         logits = self.held_out.logits
         calibrated = replace(self.held_out, logits=self._calibrated(logits))
-        return Abstention(calibrated, self.familiarity.held_out_admitted, self._min_accuracy, mixes, self._ranks)
+        return Abstention(calibrated, self.familiarity.admits(logits), self._min_accuracy, mixes, self._ranks)
 
     @cached_property
     def _label_cutoff(self) -> Cutoff:
@@ -131,8 +131,7 @@ class Answers:
         return Calibration(rule.fitted("temperature"), -rule.learnt_prior(self._class_counts).log())
 
     def _given(self, logits: Tensor) -> Tensor:
-        thresholds = self._rule.thresholds()
-        return logits >= (0 if thresholds is None else threshold_logits(thresholds, logits.shape[1]))
+        return logits >= threshold_logits(self._rule.thresholds(), logits.shape[1])
 
 
 def candidate_floors(held_out: HeldOut, class_counts: Tensor, level: float) -> Tensor:

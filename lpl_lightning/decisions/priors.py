@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lpl_lightning.utilities.parts import NotDescribableError, Part, find_class
+from lpl_lightning.utilities.parts import find_class_or_none
 
 _TEMPERATURES = (0.02, 50.0)
 _EXPONENTS = (-2.0, 2.0)
@@ -65,11 +65,7 @@ def stated_prior(method: dict[str, Any], class_counts: Sequence[int]) -> StatedP
 
 def _formula_of(class_path: str) -> Callable[..., Tensor | float] | None:
     """Return the class's own ``prior_factor``. It is not inherited, since a subclass may train in another way."""
-    try:
-        part_class = find_class(class_path, Part)
-    except NotDescribableError:
-        return None
-    return vars(part_class).get("prior_factor")
+    return vars(find_class_or_none(class_path) or object).get("prior_factor")
 
 
 def _filled_counts(class_counts: Sequence[int]) -> Tensor:

@@ -187,14 +187,7 @@ class Session:
 
     def to_check(self, count: int) -> list[Card]:
         pool, doubts = self._doubts()
-        reasons = []
-        for doubt in doubts[:count]:
-            if doubt.suggested is None:
-                reasons.append(f"May not show {pool.classes[doubt.given or 0]}")
-            else:
-                reasons.append(
-                    f"{'May also show' if doubt.given is None else 'Looks like'} {pool.classes[doubt.suggested]}"
-                )
+        reasons = [_reason_for(doubt, pool.classes) for doubt in doubts[:count]]
         return self._cards(pool, [pool.images[doubt.row] for doubt in doubts[:count]], reasons)
 
     def like_image(self, image: str, count: int) -> list[Card]:
@@ -349,6 +342,12 @@ class Session:
     def _unreadable(self) -> str:
         reasons = [f"{image} ({reason})" for image, reason in list(self.features.unreadable.items())]
         return f"Left out {len(reasons)} file(s) that cannot be read: {listing(reasons, 3)}." if reasons else ""
+
+
+def _reason_for(doubt: Doubt, classes: list[str]) -> str:
+    if doubt.suggested is None:
+        return f"May not show {classes[doubt.given or 0]}"
+    return f"{'May also show' if doubt.given is None else 'Looks like'} {classes[doubt.suggested]}"
 
 
 def training_images(folder: ImageFolder, sheet: Sheet) -> list[str]:

@@ -1,4 +1,8 @@
-"""Accuracy, F1 and the calibration error, from counters whose size does not grow with the data."""
+"""The torchmetrics classes.
+
+Accuracy, F1 and the calibration error come from counters whose size does not grow with the data. Average precision
+keeps the raw logits, and follows scikit-learn's definition.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +10,112 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
-from lpl_lightning.metrics.base import LARGEST_VALUE, CheckedMetric, sum_by_index
-from lpl_lightning.utilities.messages import LPLError, listing
+from lpl_lightning.functional import targets
+from lpl_lightning.utilities.messages import LPLError, listing, warn
 
-Thresholds = float | Sequence[float] | Tensor
+Thresholds = float | Sequence[float] | Tensor | None
+NAN_LOGITS = "The logits hold NaN, which cannot be ranked. Check the inputs, or lower the learning rate."
+BAD_CELLS = (
+    "Expected targets that hold only 0 and 1. If -1 or NaN means absent, use 0. If it means unknown, give the "
+    "classifier unknown_targets=True, or a metric of your own unknown=True."
+)
+LARGEST_VALUE = 2**15
 _UNIT = LARGEST_VALUE**2  # confidences are summed as integers, which no precision or order of batches can change
+_ROWS_AT_ONCE = 2**15  # so that a sum fits into int32
+
+
+class CheckedMetric(Metric):
+    """A metric that refuses NaN logits and bad labels: at once on the CPU, and in ``compute`` on other devices.
+
+    A subclass passes each batch through :meth:`checked_indices` or :meth:`checked_cells`, and starts ``compute`` with
+    :meth:`raise_faults`.
+    """
+
+    full_state_update = False
+
+    def __init__(self, *, unknown: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.unknown = unknown
+        self._faults: dict[str, Tensor] = {}  # by message: whether any batch had that fault
+
+    def checked_indices(
+        self, logits: Tensor, target: Tensor, num_classes: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return logits (B, C), class indices (B,) that are safe to index with, and the mask of rows that count."""
+        logits, target = targets.with_matching_shapes(logits, target, multilabel=False)
+        self._check_logits(logits, num_classes)
+        if target.shape != logits.shape[:1] or target.is_floating_point():
+            raise LPLError(
+                f"Expected integer class indices of shape ({len(logits)},), not {target.dtype} {tuple(target.shape)}."
+            )
+        target = target.long()
+        last = logits.shape[1] - 1
+        if targets.is_free_to_read(target):
+            targets.check_indices(target, last + 1)
+        else:
+            message = f"A label is outside the classes 0 to {last}. Give a row that is to be left out the index -100."
+            self._note(message, targets.bad_indices(target, last + 1))
+        return logits.detach(), target.clamp(0, last), target >= 0
+
+    def checked_cells(
+        self, logits: Tensor, target: Tensor, num_labels: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return logits, the mask of positives and the mask of known cells, all (B, C)."""
+        logits, target = targets.with_matching_shapes(logits, target, multilabel=True)
+        self._check_logits(logits, num_labels)
+        if target.shape != logits.shape:
+            raise LPLError(f"Expected 0/1 targets of shape {tuple(logits.shape)}, not {tuple(target.shape)}.")
+        target = target.float()
+        positive = target == 1
+        known = positive | (target == 0)
+        bad = ~known
+        if self.unknown:
+            bad = bad & (target != targets.UNKNOWN) & ~target.isnan()
+        self._note(BAD_CELLS, bad)
+        return logits.detach(), positive, known
+
+    def raise_faults(self) -> None:
+        for message, found in self._faults.items():
+            if found:
+                raise LPLError(message)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        self.raise_faults()  # torchmetrics resets the metric to score the batch alone, which would forget them
+        return super().forward(*args, **kwargs)
+
+    def reset(self) -> None:
+        super().reset()
+        self._faults = {}
+
+    def _check_logits(self, logits: Tensor, num_classes: int | None) -> None:
+        if logits.ndim != 2 or num_classes not in (None, logits.shape[1]):
+            raise LPLError(f"Expected logits of shape (batch, {num_classes or 'classes'}), not {tuple(logits.shape)}.")
+        self._note(NAN_LOGITS, logits.isnan())
+
+    def _note(self, message: str, bad: Tensor) -> None:
+        found = bad.any()
+        if targets.is_free_to_read(found):
+            if found:
+                raise LPLError(message)
+        elif message in self._faults:
+            self._faults[message] = torch.logical_or(self._faults[message], found)
+        else:
+            self._faults[message] = found
+
+
+def sum_by_index(index: Tensor, columns: list[Tensor], size: int) -> Tensor:
+    """Sum masks, or whole numbers up to ``LARGEST_VALUE``, by ``index``. Return int64 of shape (size, columns).
+
+    The sums are taken in int32, because Apple GPUs cannot ``index_add_`` int64.
+    """
+    values = torch.stack([column.int() for column in columns], 1)
+    total = index.new_zeros(size, len(columns))
+    for part, rows in zip(index.split(_ROWS_AT_ONCE), values.split(_ROWS_AT_ONCE), strict=True):
+        total += values.new_zeros(total.shape).index_add_(0, part, rows)
+    return total
 
 
 class _Tallying(CheckedMetric):
@@ -71,7 +175,9 @@ def threshold_logits(thresholds: Thresholds, num_labels: int) -> Tensor:
     """Turn one probability, or one per label, into the float32 logit from which each label is predicted."""
     if isinstance(thresholds, Tensor):
         thresholds = thresholds.tolist()
-    probabilities = np.array(thresholds, dtype=np.float64)  # on the host: Apple GPUs have no float64
+    probabilities = np.array(
+        0.5 if thresholds is None else thresholds, dtype=np.float64
+    )  # on the host: Apple GPUs have no float64
     if probabilities.shape not in ((), (num_labels,)):
         raise LPLError(f"thresholds must be one number or {num_labels}, not of shape {tuple(probabilities.shape)}.")
     probabilities = np.broadcast_to(probabilities, num_labels)
@@ -196,3 +302,65 @@ class CalibrationError(_Tallying):
             filled = self.tally[:, 0] > 0
             size, right, confidence = self.tally[filled].unbind(1)
         return torch.stack([size, confidence / _UNIT / size, right / size], 1)
+
+
+def average_precision(scores: Tensor, positive: Tensor) -> float:
+    """Return the mean, over the positives, of the precision among all samples that score at least as high."""
+    everyone = scores.sort().values
+    positives = scores[positive].sort().values
+    selected = len(everyone) - torch.searchsorted(everyone, positives)
+    hits = len(positives) - torch.searchsorted(positives, positives)
+    return (hits.double() / selected).mean().item()
+
+
+class LabelAveragePrecision(CheckedMetric):
+    """Each label's average precision, shape (num_labels,). A label without positives gets NaN.
+
+    ``update`` takes logits and 0/1 targets, both (B, num_labels). No sigmoid is applied: it would turn large logits
+    into ties. With ``unknown``, cells whose target is -1 or NaN are left out.
+    """
+
+    higher_is_better = True
+    logits: list[Tensor]
+    target: list[Tensor]
+
+    def __init__(self, num_labels: int, *, unknown: bool = False, **kwargs: Any) -> None:
+        super().__init__(unknown=unknown, **kwargs)
+        self.num_labels = num_labels
+        self.add_state("logits", [], dist_reduce_fx="cat")
+        self.add_state("target", [], dist_reduce_fx="cat")
+
+    def update(self, logits: Tensor, target: Tensor) -> None:
+        logits, positive, known = self.checked_cells(logits, target, self.num_labels)
+        self.logits.append(logits.to(torch.promote_types(logits.dtype, torch.float32), copy=True))
+        self.target.append(positive.to(torch.int8).masked_fill(~known, targets.UNKNOWN))
+
+    def compute(self) -> Tensor:
+        self.raise_faults()
+        logits = dim_zero_cat(self.logits)
+        target = dim_zero_cat(self.target)
+        per_label = []
+        for scores, cells in zip(logits.cpu().T, target.cpu().T, strict=True):
+            known = cells != targets.UNKNOWN
+            per_label.append(average_precision(scores[known], cells[known] == 1))
+        return logits.new_tensor(per_label)
+
+
+def mean_over_scored_labels(per_label: Tensor) -> Tensor:
+    """Average the labels that have positives, and say how many have none."""
+    left_out = int(per_label.isnan().sum())
+    if left_out:
+        warn(f"mAP leaves out {left_out} of {len(per_label)} labels, which have no positives to score.")
+    return per_label.nanmean()
+
+
+class MeanAveragePrecision(LabelAveragePrecision):
+    """mAP: the mean average precision of the labels that have positives. A warning counts the others.
+
+    Example:
+        >>> MeanAveragePrecision(num_labels=1)(torch.tensor([[40.0], [30.0], [20.0]]), torch.tensor([[1], [0], [1]]))
+        tensor(0.8333)
+    """
+
+    def compute(self) -> Tensor:
+        return mean_over_scored_labels(super().compute())

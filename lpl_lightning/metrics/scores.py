@@ -12,8 +12,7 @@ from torch import Tensor
 
 from lpl_lightning.functional import frequency_groups
 from lpl_lightning.functional.targets import UNKNOWN, Counts, as_array, as_counts, check_indices
-from lpl_lightning.metrics.base import BAD_CELLS, NAN_LOGITS
-from lpl_lightning.metrics.counters import Thresholds, threshold_logits
+from lpl_lightning.metrics.counters import BAD_CELLS, NAN_LOGITS, Thresholds, threshold_logits
 from lpl_lightning.metrics.influence import (
     ClassScore,
     Estimate,

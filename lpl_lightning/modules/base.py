@@ -30,9 +30,8 @@ from lpl_lightning.networks.logits import (
     logits_of,
     run_and_watch_last_linear,
 )
-from lpl_lightning.perturbations import Perturbation
+from lpl_lightning.perturbations import Compose, Perturbation
 from lpl_lightning.perturbations.class_aware import ClassAware
-from lpl_lightning.perturbations.compose import Compose
 from lpl_lightning.training.averaging import MovingAverage
 from lpl_lightning.training.evaluation import Evaluation
 from lpl_lightning.training.head_tuning import HeadTuning

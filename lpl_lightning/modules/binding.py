@@ -11,8 +11,7 @@ from lpl_lightning.data.catalog import plain_name, same_names
 from lpl_lightning.data.info import DataInfo
 from lpl_lightning.decisions.rule import Decisions
 from lpl_lightning.functional.targets import Task, task_name
-from lpl_lightning.networks import Head
-from lpl_lightning.networks.adapters import Adapters
+from lpl_lightning.networks import Adapters, Head
 from lpl_lightning.networks.pretrained import PretrainedBackbone
 from lpl_lightning.perturbations.base import Perturbation
 from lpl_lightning.perturbations.class_aware import ClassAware

@@ -6,7 +6,7 @@ from torchmetrics import Metric
 from lpl_lightning.functional.targets import Task
 from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.metrics import CalibrationError, ClassAccuracy, ClassF1, LabelAveragePrecision, LabelF1
-from lpl_lightning.metrics.average_precision import mean_over_scored_labels
+from lpl_lightning.metrics.counters import mean_over_scored_labels
 from lpl_lightning.modules.classifier import Classifier
 from lpl_lightning.utilities.parts import with_inherited_arguments
 
@@ -48,11 +48,10 @@ class MultiLabelClassifier(Classifier):
 
     def configure_metrics(self, num_classes: int) -> dict[str, Metric]:
         unknown = self.has_unknown_targets
-        thresholds = self.decision_thresholds()
         return {
             "per_class": LabelAveragePrecision(num_classes, unknown=unknown),
             "ece": CalibrationError(multilabel=True, unknown=unknown),
-            "f1": LabelF1(num_classes, thresholds=0.5 if thresholds is None else thresholds, unknown=unknown),
+            "f1": LabelF1(num_classes, thresholds=self.decision_thresholds(), unknown=unknown),
         }
 
     def summarise(self, results: dict[str, Tensor]) -> dict[str, Tensor]:

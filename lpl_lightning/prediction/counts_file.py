@@ -15,8 +15,7 @@ from lpl_lightning.decisions.counts import NO_BOUND, CountEstimate
 from lpl_lightning.modules import Classifier
 from lpl_lightning.prediction.answer_columns import AnswerColumns
 from lpl_lightning.prediction.csv_file import check_replaceable, write_table
-from lpl_lightning.readers import read_data
-from lpl_lightning.readers.reading import recorded_reader
+from lpl_lightning.readers.reading import read_data, recorded_reader
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.messages import LPLError, listing, quietly

@@ -108,12 +108,9 @@ class Subject:
     @cached_property
     def class_scores_by_method(self) -> dict[str, np.ndarray]:
         """Each class's recall or average precision, as a mean over the seeds. The best method comes first."""
-        means = {}
-        for method in sorted(self.runs, key=lambda method: self.best is None or method != self.best["method"]):
-            seeds = [SplitScores({}, run, shown_stage(run)).per_class for run in self.runs[method]]
-            known = [values for values in seeds if values is not None]
-            means[method] = plots.nanmean(np.array(known), 0) if known else np.full(len(self.class_names), np.nan)
-        return means
+        means = plots.seed_means(self.runs, plots.class_scores_of)
+        methods = sorted(self.runs, key=lambda method: self.best is None or method != self.best["method"])
+        return {method: means.get(method, np.full(len(self.class_names), np.nan)) for method in methods}
 
     @property
     def class_scores(self) -> np.ndarray:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from lpl_lightning.runs.outcomes import Outcomes
-from lpl_lightning.runs.results import Details, shown_stage
+from lpl_lightning.runs.results import Details, SplitScores, shown_stage
 from lpl_lightning.utilities.messages import printable
 
 Runs = Mapping[str, Sequence[Details]]
@@ -41,19 +41,14 @@ def by_frequency(runs: Runs) -> np.ndarray:
     return np.argsort(-np.array(training_data(runs)["class_counts"]), kind="stable")
 
 
-def evaluation(details: Details, name: str) -> Any:
-    return (details.get(shown_stage(details)) or {}).get(name)
-
-
 def seed_means(runs: Runs, pick: Callable[[Details], Any]) -> dict[str, np.ndarray]:
-    """Return each method's mean of a per-class value, most frequent class first. Methods without it are left out."""
-    order = by_frequency(runs)
+    """Return each method's mean of a per-class value. Methods without it are left out."""
     means = {}
     for method, seeds in runs.items():
         values = [value for value in map(pick, seeds) if value is not None]
         if values:
             by_seed = np.array(values, dtype=float).reshape(len(values), -1)
-            means[method] = nanmean(by_seed, 0)[order]
+            means[method] = nanmean(by_seed, 0)
     return means
 
 
@@ -71,8 +66,12 @@ def class_counts(runs: Runs) -> Figure:
     return figure
 
 
+def class_scores_of(details: Details) -> np.ndarray | None:
+    return SplitScores({}, details, shown_stage(details)).per_class
+
+
 def per_class_scores(runs: Runs) -> Figure | None:
-    scores = seed_means(runs, lambda details: evaluation(details, "per_class"))
+    scores = seed_means(runs, class_scores_of)
     title = "average precision (%)" if training_data(runs)["task"] == "multi_label" else "recall (%)"
     figure = _class_lines(runs, {(method, ""): 100 * values for method, values in scores.items()}, title)
     if figure:
@@ -132,7 +131,7 @@ def _curve(seeds: Sequence[Details], key: str) -> dict[int, float]:
 def calibration(runs: Runs) -> Figure | None:
     figure, axes = _new_plot()
     for colour, (method, seeds) in enumerate(runs.items()):
-        rows = [row for run in seeds for row in evaluation(run, "reliability") or ()]
+        rows = [row for run in seeds for row in (run.get(shown_stage(run)) or {}).get("reliability") or ()]
         if rows:
             axes.plot(*_pooled_bins(rows), ".-", c=f"C{colour}", label=method)
     if not axes.lines:
@@ -198,14 +197,15 @@ def _class_lines(
     if not series:
         return None
     figure, axes = _class_axes(runs, title)
-    ranks = np.arange(len(by_frequency(runs)))
+    order = by_frequency(runs)
+    ranks = np.arange(len(order))
     groups = np.array_split(ranks, min(len(ranks), _MOST_POINTS))
     for (method, kind), values in series.items():
         colour = f"C{list(runs).index(method)}"
         if len(ranks) > _MOST_POINTS and len(runs) == 1:
-            axes.scatter(ranks, values, s=6, c=GREY, alpha=0.5, linewidths=0, rasterized=True)
+            axes.scatter(ranks, values[order], s=6, c=GREY, alpha=0.5, linewidths=0, rasterized=True)
         centres = [group.mean() for group in groups]
-        means = [nanmean(values[group], 0) for group in groups]
+        means = [nanmean(values[order[group]], 0) for group in groups]
         style = ".--" if kind == "negative" else ".-"
         axes.plot(centres, means, style, c=colour, label=f"{method} {kind}".strip())
     if len(ranks) > _MOST_POINTS:
@@ -226,7 +226,7 @@ def _legend(axes: Axes) -> None:
 
 
 def _label(text: str, most: int) -> str:
-    return str(printable(text if len(text) <= most else text[: most - 1] + "…"))
+    return printable(text if len(text) <= most else text[: most - 1] + "…")
 
 
 def _new_plot() -> tuple[Figure, Axes]:

@@ -16,7 +16,7 @@ from lpl_lightning.runs.configs import is_spec, value_at
 from lpl_lightning.runs.results import DETAILS, METRICS, Details, read_json_if_there
 from lpl_lightning.runs.tables import HEADLINES, LONG_TITLES, scored_splits, with_interval
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.parts import NotDescribableError, Part, arguments_of, dicts_in, find_class
+from lpl_lightning.utilities.parts import Part, arguments_of, dicts_in, find_class_or_none
 
 READ_FROM = "Read from"
 _PAPER = re.compile(r"^Paper: (.*?)(?:\n\n|\Z)", re.DOTALL | re.MULTILINE)
@@ -89,7 +89,7 @@ def _backbone(part: dict[str, Any]) -> str:
     if not blueprint:
         return _with_settings(part)
     commit = f", commit {blueprint['revision']}" if blueprint.get("revision") else ""
-    return f"{blueprint['name']}{commit}{', in int8' if value_at(part, ['precision']) else ''}"
+    return f"{blueprint['name']}{commit}{', in int8 unless that was slower' if value_at(part, ['precision']) else ''}"
 
 
 def _training_data(info: dict[str, Any]) -> str:
@@ -118,10 +118,7 @@ def _scores(metrics: Mapping[str, float], details: Details) -> Iterator[str]:
 
 def _paper_of(part: dict[str, Any]) -> str | None:
     """A method names its paper in its docstring."""
-    try:
-        found = _PAPER.search(inspect.cleandoc(find_class(part["class_path"], Part).__doc__ or ""))
-    except NotDescribableError:
-        return None
+    found = _PAPER.search(inspect.cleandoc(find_class_or_none(part["class_path"]).__doc__ or ""))
     return None if found is None else " ".join(found[1].split())
 
 

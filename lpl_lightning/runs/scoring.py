@@ -17,9 +17,8 @@ from lpl_lightning.data.images.crops import BOX_COLUMNS
 from lpl_lightning.decisions.held_out import HeldOut, pooled
 from lpl_lightning.features.cache import image_keys
 from lpl_lightning.functional.folds import join_copies, places_in_class
-from lpl_lightning.metrics import Scores
 from lpl_lightning.metrics.counters import Thresholds
-from lpl_lightning.metrics.scores import pairing_of
+from lpl_lightning.metrics.scores import Scores, pairing_of
 from lpl_lightning.runs.outcomes import (
     MOST_CANDIDATES,
     MOST_EXAMPLES,
@@ -54,7 +53,7 @@ def record_split(
     *,
     split: Split | None,
     class_counts: list[int],
-    thresholds: Thresholds | None,
+    thresholds: Thresholds,
     logged: Mapping[str, float],
     groups: np.ndarray | None = None,
     related: np.ndarray | None = None,
@@ -78,7 +77,6 @@ def record_split(
         doubtful: Images whose labels are in doubt.
         look_alikes: Pairs of images, one after the other.
     """
-    thresholds = 0.5 if thresholds is None else thresholds
     images = outcomes.images.numpy()
     given_groups = None if split is None or split.groups is None else split.groups[images]
     if groups is None:

@@ -27,7 +27,7 @@ from lpl_lightning.runs.mistakes import SEE_OPTIONS, Options, known_flags
 from lpl_lightning.utilities import files
 from lpl_lightning.utilities.hardware import fastest_precision
 from lpl_lightning.utilities.messages import LPLError, listing, nearest, no_such_option
-from lpl_lightning.utilities.parts import NotDescribableError, Part, dicts_in, find_class
+from lpl_lightning.utilities.parts import Part, dicts_in, find_class_or_none
 
 _TRAINER_SETTINGS = (
     "max_epochs",
@@ -261,8 +261,4 @@ def _usable_arguments(spec: Config) -> Config:
 
 def _is_imported(class_path: str) -> bool:
     base = Optimizer if is_storable_optimizer(class_path) else Part
-    try:
-        find_class(class_path, base)
-    except NotDescribableError:
-        return False
-    return True
+    return find_class_or_none(class_path, base) is not None

@@ -17,7 +17,7 @@ from lpl_lightning.runs.results import (
 )
 from lpl_lightning.runs.tables import score_rows
 from lpl_lightning.utilities import files
-from lpl_lightning.utilities.messages import aligned
+from lpl_lightning.utilities.messages import aligned, printable
 
 _ENOUGH_GROUPS = 20
 _AS_SAMPLE = {"an image": "a sample", "images": "samples", "image": "sample", "Images": "Samples"}
@@ -202,8 +202,7 @@ def in_words_for(details: Details, text: str) -> str:
 
 def _look_alike_example(folder: files.Location) -> str:
     pair = read_image_results(folder, "cv").examples.get("look_alikes", [])[:2]
-    names = [example.get("path", f"image {example['image']}") for example in pair]
-    shown = [name if name.isprintable() else repr(name) for name in names]
+    shown = [printable(example.get("path", f"image {example['image']}")) for example in pair]
     return f"\nTwo look-alikes are {shown[0]} and {shown[1]}. The report shows more." if pair else ""
 
 

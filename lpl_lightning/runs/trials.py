@@ -184,8 +184,7 @@ class TrialDisplay:
 
     def close(self) -> None:
         """Take the redrawn lines off the terminal."""
-        while self._rows:
-            self._rows.pop().close()
+        self._draw([])
 
     def lines(self) -> list[str]:
         statuses = {name: files.read_record(file, progress.Status) for name, (_, file) in self._running.items()}

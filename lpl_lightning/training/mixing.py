@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from lpl_lightning.functional import targets
-from lpl_lightning.functional.targets import IGNORE_INDEX, check_indices, one_hot
 from lpl_lightning.utilities.messages import LPLError, check_range
 from lpl_lightning.utilities.parts import Part
 
@@ -61,12 +60,12 @@ class Mixing(Part):
         partners = self._partners(target.long(), class_counts)
         drawn_share = float(random.beta(self.alpha, self.alpha))
         inputs, share = self.blend(inputs, inputs[partners], drawn_share, random)
-        own = one_hot(target, len(class_counts), torch.promote_types(inputs.dtype, torch.float32))
+        own = targets.one_hot(target, len(class_counts), torch.promote_types(inputs.dtype, torch.float32))
         return inputs, share * own + (1 - share) * own[partners]
 
     def _partners(self, target: Tensor, class_counts: list[int]) -> Tensor:
         """Return each row's partner. A row that is left out is mixed with no other."""
-        ignored = target == IGNORE_INDEX
+        ignored = target == targets.IGNORE_INDEX
         draws = torch.rand(len(target), device=target.device)
         if self.rare_partners:
             rarity = self._rarity_of_classes(class_counts, target.device)
@@ -92,7 +91,7 @@ class Mixing(Part):
         if target.ndim != 1 or target.is_floating_point():
             raise LPLError(f"{name} needs integer class indices. If the batches are mixed already, leave mixing= out.")
         if targets.is_free_to_read(target):
-            check_indices(target.long(), num_classes)
+            targets.check_indices(target.long(), num_classes)
 
 
 class Mixup(Mixing):

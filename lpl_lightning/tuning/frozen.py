@@ -17,23 +17,24 @@ from lpl_lightning.data.info import DataInfo
 from lpl_lightning.data.loaders import Batches, FeatureBatches
 from lpl_lightning.data.sampling import Draw, Sampling, SquareRootSampling
 from lpl_lightning.data.transforms import ScaledPhotos, Transform
+from lpl_lightning.decisions.priors import training_prior
 from lpl_lightning.decisions.rule import DecisionRule
 from lpl_lightning.features.cache import feature_folder
 from lpl_lightning.features.embedding import Embedder, feature_batches
-from lpl_lightning.functional.targets import Task
+from lpl_lightning.functional.targets import Task, one_hot
 from lpl_lightning.modules import binding
 from lpl_lightning.modules.fitting import Fitting
 from lpl_lightning.modules.subclassing import note_calls, overrides
 from lpl_lightning.networks import Backbone, BackboneChoice, Head, TransformersBackbone
-from lpl_lightning.networks.feature_maps import feature_map_for
+from lpl_lightning.networks.feature_maps import class_means, feature_map_for
 from lpl_lightning.networks.pretrained import loading_weights
 from lpl_lightning.training.evaluation import held_out_results, on_device, plain_scores, validating
 from lpl_lightning.training.head_tuning import HeadTuning
 from lpl_lightning.tuning import head_training
 from lpl_lightning.tuning.cross_validation import shuffled
+from lpl_lightning.tuning.head_training import in_parts
 from lpl_lightning.tuning.race import Race
-from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins, square_root_offsets
-from lpl_lightning.tuning.search import FittedHead, fit_head, rehearse
+from lpl_lightning.tuning.search import FittedHead, OutOfFold, fit_head, rehearse
 from lpl_lightning.tuning.table import record_as_text
 from lpl_lightning.utilities import compat, distributed
 from lpl_lightning.utilities.hardware import embedding_dtype
@@ -161,7 +162,11 @@ class FrozenFitting(Fitting):
             data.in_place_of_images = data.in_place_of_shuffling = None
 
     def _emphasises_rare(self, model: Any) -> bool:
-        """A given method is left as it is: some losses scale the logits, and would scale the emphasis too."""
+        """The fixed head knows a rare class's few images by heart, so they would give the adapters no gradient. They
+        are therefore drawn more often, and made as hard as new images are.
+
+        A given method is left as it is: some losses scale the logits, and would scale the emphasis too.
+        """
         is_asked = self.settings.emphasise_rare and model.adapters is not None
         return is_asked and model.chooses_method and model.task == "single_label"
 
@@ -301,3 +306,42 @@ def _check_uses_head(trainer: Trainer, model: Any, data: ImageDataModule) -> Non
         model(model.unpack(on_device(trainer, data.batches("train")[Draw(np.arange(1), None)]))[0])
     if "head" not in model._used:
         raise LPLError(f"tuning= fits self.head, which {type(model).__name__}.forward does not call. Call super().")
+
+
+def memory_margins(head: Head, features: Tensor, out_of_fold: OutOfFold | None) -> Tensor:
+    """Return, per class, how much higher ``head`` scores its own training images than it would score new ones.
+
+    A class without out-of-fold logits has a single image or group, which the head knows best. It gets the largest.
+
+    Args:
+        head: Trained on all of ``features``, in eval mode.
+        features: Of the training images, shape (N, D).
+        out_of_fold: Single-label logits of heads that were trained in the same way. None gives zeros.
+    """
+    num_classes = head.last.out_features
+    if out_of_fold is None:
+        return torch.zeros(num_classes)
+    target = out_of_fold.target
+    logits = in_parts(lambda rows: head(rows)[0], features[out_of_fold.images])
+    gaps = logits.gather(1, target[:, None]) - out_of_fold.logits.gather(1, target[:, None])
+    margins = class_means(gaps, target, num_classes)[:, 0].clamp_min(0)
+    if head.class_scales is not None:  # training runs without them
+        margins = margins / head.class_scales
+    unscored = target.bincount(minlength=num_classes) == 0
+    return margins.masked_fill(unscored, float(margins.max()))
+
+
+def emphasised(logits: Tensor, target: Tensor, *, offsets: Tensor, margins: Tensor) -> Tensor:
+    """Return the training logits with each class's offset added, and the margin taken from an image's own class."""
+    members = one_hot(target, logits.shape[1], logits.dtype)
+    return logits + offsets.to(logits) - members * margins.to(logits)
+
+
+def square_root_offsets(class_counts: list[int]) -> Tensor:
+    """Return the log of each class's share of square-root draws over its share of the data.
+
+    With these added to the logits, a method teaches the prior that it would teach under plain shuffling.
+    """
+    prior = training_prior(class_counts)
+    drawn = prior.sqrt() / prior.sqrt().sum()
+    return (drawn / prior).log().float()

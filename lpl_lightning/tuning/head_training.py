@@ -178,10 +178,9 @@ def in_parts(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
 def _loss(head: Head, method: Method, rows: Tensor, target: Tensor) -> Tensor:
     logits, features = head(rows)
     perturbation = method.perturbation
-    if perturbation is not None and perturbation.needs_features:
-        logits = perturbation(logits, target, features=features, weight=head.last.weight)
-    elif perturbation is not None:
-        logits = perturbation(logits, target)
+    if perturbation is not None:
+        extras = {"features": features, "weight": head.last.weight} if perturbation.needs_features else {}
+        logits = perturbation(logits, target, **extras)
     head.learn_from(features, target)
     if getattr(method.loss, "needs_features", False):
         return method.loss(logits, target, features=features)

@@ -15,6 +15,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import SequenceMatcher
 from itertools import islice
+from typing import Any
 
 _PACKAGE_OF_MODULE = {"sklearn": "scikit-learn", "jsonargparse": "jsonargparse[signatures]"}
 _LEAST_LIKENESS = 0.65
@@ -162,7 +163,7 @@ def quietly(*, keep_warnings: bool = False) -> Iterator[None]:
 
 def aligned(table: TextTable, *, text_columns: int = 1) -> str:
     """Lay out a table, with control characters spelt out. The columns after the first ``text_columns`` are numbers."""
-    table = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in table]
+    table = [list(map(printable, row)) for row in table]
     widths = column_widths(table)
     pads = [str.ljust if column < text_columns else str.rjust for column in range(len(widths))]
     lines = ("  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in table)
@@ -218,7 +219,7 @@ def explaining(kinds: type[Exception] | tuple[type[Exception], ...], problem: st
         raise LPLError(f"{problem} ({reason}). {cure}".strip()) from error
 
 
-def printable(value: object) -> object:
+def printable(value: Any) -> Any:
     """Spell out control characters, and those that turn the direction of text. Joiners and spaces belong to names."""
     if type(value) is not str or value.isprintable():
         return value

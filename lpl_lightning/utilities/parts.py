@@ -170,3 +170,10 @@ def dicts_in(described: Any) -> Iterator[dict[str, Any]]:
     if isinstance(described, list):
         for member in described:
             yield from dicts_in(member)
+
+
+def find_class_or_none(path: str, base: type = Part) -> type | None:
+    try:
+        return find_class(path, base)
+    except NotDescribableError:
+        return None

@@ -9,7 +9,7 @@ import pytest
 from lpl_lightning import LongTailDataModule, LPLError, MultiLabelLongTailDataModule
 from lpl_lightning.data import CIFAR10, VOC, FashionMNIST
 from lpl_lightning.data.sources import _unpack_folder
-from lpl_lightning.readers.formats import id_lists
+from lpl_lightning.readers.formats import lists
 from lpl_lightning.utilities.files import download
 from tests.support import layouts
 
@@ -42,7 +42,7 @@ def test_fashion_mnist_tries_each_mirror(tmp_path, monkeypatch):
 
 def test_a_published_id_list_is_downloaded(tmp_path, monkeypatch):
     ids = tmp_path / layouts.voc("d") / "ids"
-    monkeypatch.setitem(id_lists.PUBLISHED, "voc-mlt", (ids.as_uri(), f"sha256:{digest(ids, 'sha256')}"))
+    monkeypatch.setitem(lists.PUBLISHED, "voc-mlt", (ids.as_uri(), f"sha256:{digest(ids, 'sha256')}"))
     assert prepared(MultiLabelLongTailDataModule("d", reader=VOC(train_ids="voc-mlt"))).class_counts == [1, 2, 4]
 
 

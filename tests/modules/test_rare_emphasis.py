@@ -12,7 +12,7 @@ from lpl_lightning.data import Sampling
 from lpl_lightning.networks import Adapters, CosineHead, SmallConvNet
 from lpl_lightning.perturbations import LogitAdjustment
 from lpl_lightning.tuning import HeadTuning
-from lpl_lightning.tuning.rare_emphasis import emphasised, memory_margins
+from lpl_lightning.tuning.frozen import emphasised, memory_margins
 from lpl_lightning.tuning.search import OutOfFold
 from tests.support import photos
 from tests.support.training import trainer

@@ -14,7 +14,7 @@ from lpl_lightning.data.catalog import SPLITS, plain_name, usual_group_column
 from lpl_lightning.readers.drawings import Corners, Drawing, Shape, around_points, from_corner_and_size, stated_size
 from lpl_lightning.readers.examples import NO_LABEL, Example, Examples
 from lpl_lightning.readers.finishing import LabelFileReader
-from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
+from lpl_lightning.readers.formats.lists import fetch_ids, read_ids
 from lpl_lightning.readers.survey import Survey, by_split, split_in, split_of_file, with_siblings
 from lpl_lightning.readers.text import PEEK_BYTES, parse_json, peek_text, read_text
 from lpl_lightning.utilities.messages import LPLError, explaining, listing

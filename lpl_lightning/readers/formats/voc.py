@@ -11,7 +11,7 @@ from lpl_lightning.data.images import EXTENSIONS
 from lpl_lightning.readers.drawings import Drawing, Shape, from_corners, stated_size
 from lpl_lightning.readers.examples import Example, Examples
 from lpl_lightning.readers.finishing import LabelFileReader
-from lpl_lightning.readers.formats.id_lists import fetch_ids, read_ids
+from lpl_lightning.readers.formats.lists import fetch_ids, read_ids
 from lpl_lightning.readers.formats.sidecars import Sidecar, SidecarImages, add_sidecars, files_like, sidecar_images
 from lpl_lightning.readers.survey import Survey
 from lpl_lightning.readers.text import peek_text, read_bytes, read_text
