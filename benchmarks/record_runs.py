@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from lpl_lightning.report.plots import per_class_scores, seed_means
+from lpl_lightning.report.plots import by_frequency, class_scores_of, per_class_scores, seed_means
 from lpl_lightning.runs.results import DETAILS, METRICS, read_json
 from lpl_lightning.runs.tables import comparison_rows
 from lpl_lightning.runs.trials import Trial
@@ -56,6 +56,9 @@ TABLES = {
             "la_lpl": [46.11],
             "ce+second_stage": [],
             "la+averaging": [],
+            "vs": [],
+            "gcl": [],
+            "ce+sam": [],
         },
     ),
     "cifar10_lt_small": Table(
@@ -97,9 +100,8 @@ def finished_runs(folder: Path, cpu: str) -> list[Run]:
             run["callbacks"] = [callback["class_path"] for callback in trainer["callbacks"]]
         if recipe == FIGURE_RECIPE and method in FIGURE_METHODS:
             details = {method: [read_json(metrics.with_name(DETAILS))]}
-            run["top1_by_frequency"] = (
-                seed_means(details, lambda own: own["test"]["per_class"])[method].round(3).tolist()
-            )
+            per_class = seed_means(details, class_scores_of)[method]
+            run["top1_by_frequency"] = per_class[by_frequency(details)].round(3).tolist()
         runs.append(run)
     return runs
 
