@@ -4,6 +4,7 @@ import importlib
 import inspect
 from pathlib import Path
 
+from pygments.lexers.special import TextLexer
 from sphinx.application import Sphinx
 from sphinx.util import logging
 
@@ -58,9 +59,17 @@ def _entry(path: str, seen: set[int]) -> str:
     if inspect.isfunction(value):
         return f".. autofunction:: {path}"
     if name == "Classifier":
-        return f".. autoclass:: {path}\n   :members:\n   :inherited-members: LightningModule, Part"
+        return f".. autoclass:: {path}\n   :members:\n   :inherited-members: Part"
     return f".. autoclass:: {path}\n   :members:"
 
 
+def skip_if_foreign(_app: Sphinx, _kind: str, _name: str, member: object, *_: object) -> bool | None:
+    """Leave out the members that a class has from torch, Lightning or scikit-learn."""
+    function = member.fget if isinstance(member, property) else member
+    return True if inspect.isfunction(function) and not function.__module__.startswith(project) else None
+
+
 def setup(app: Sphinx) -> None:
+    app.add_lexer("csv", TextLexer)
+    app.connect("autodoc-skip-member", skip_if_foreign)
     app.connect("builder-inited", write_reference)

@@ -28,7 +28,7 @@ class LPL(BoundedPerturbation):
         bound: ε, the part of the bound that all classes share.
         bound_spread: Δε, the part that varies by class. 0 is the paper's "fixed bound".
         split: ``"frequency"`` for long-tail data: bounds are ε + Δε·r, negative for head classes. ``"performance"``
-            for balanced data: bounds are ε + Δε·|τ - q̄|, negative where the class's confidence q̄ exceeds τ.
+            for balanced data: bounds are ``ε + Δε·|τ - q̄|``, negative where the class's confidence q̄ exceeds τ.
         head_fraction: Share of the classes that the frequency split takes as head.
         head_scale: Factor on the negative bounds.
         vary_by: What r compares in the frequency split: class counts, or q̄ as in the paper.
