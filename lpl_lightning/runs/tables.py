@@ -246,7 +246,7 @@ def comparison_csv(methods: Sequence[Mapping[str, Any]], *, scored_on: str = "te
     names = _compared(methods)
     header = ["method", "setting", "seeds", *(f"{name}_{part}" for name in names for part in ("mean", "std"))]
     header += ["difference", "difference_low", "difference_high", "verdict", "scored_on", "scored_classes"]
-    rows = [header]
+    rows: list[Sequence[Any]] = [header]
     for method in methods:
         row = [method["method"], method["setting"], len(method["runs"])]
         for name in names:
