@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import tempfile
+import threading
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,7 @@ from lpl_lightning.utilities.files import atomic_write
 from lpl_lightning.utilities.messages import quietly
 
 _owner = cache(os.getpid)
+_FIRST_CALL = threading.Lock()
 _TELEMETRY = "openvino_telemetry"
 _ACTIVATIONS_PER_SCALE = 128  # an outlier then costs only its own group its resolution
 # A transformer's first block: rounding its inputs causes most of the error on images with a plain background.
@@ -175,6 +177,9 @@ class OpenVINONetwork:
             "ENABLE_CPU_PINNING": False,  # several processes would all pin themselves to the first cores
         }
         self._compiled = _core().compile_model(model, "CPU", settings)
+        # OpenVINO's bindings set themselves up at their first call, and hang for ever if two threads make it at once.
+        with _FIRST_CALL:
+            self(torch.zeros(list(model.input().shape)))
 
     def __call__(self, inputs: Tensor) -> Tensor:
         images = inputs.float().contiguous().numpy()

@@ -218,3 +218,26 @@ def test_a_conversion_is_not_reported_where_the_user_has_telemetry_on(monkeypatc
     assert not spy.mock_calls
     openvino.convert_model(torch.nn.Linear(2, 2), example_input=torch.ones(1, 2))
     assert spy.mock_calls
+
+
+FIRST_CALLS = """
+import os, signal, sys, torch
+from lpl_lightning.features import openvino_network
+openvino = openvino_network.import_openvino()
+torch.set_num_threads(4)
+sys.setswitchinterval(1e-6)
+for _ in range(30):
+    if not os.fork():
+        signal.alarm(20)
+        image = openvino.opset13.parameter([1, 3, 8, 8], openvino.Type.f32)
+        model = openvino.Model([openvino.opset13.relu(image)], [image])
+        features = openvino_network.OpenVINONetwork(model, torch.float32)(torch.ones(8, 3, 8, 8))
+        os._exit(0 if features.eq(1).all() else 1)
+    assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It forks")
+def test_a_new_process_does_not_hang_on_its_first_batch():
+    """Were the first images to go through in several threads, about one process in seven would."""
+    assert subprocess.run([sys.executable, "-c", FIRST_CALLS], check=False).returncode == 0
