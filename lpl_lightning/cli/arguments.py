@@ -100,9 +100,8 @@ ARGUMENTS: dict[str, Arguments] = {
     "inspect": {
         "path": {"metavar": "PATH", "help": "A folder or label table, or a checkpoint."},
         "--json": {"action": "store_true", "help": "Print JSON, with every class."},
-        "--reader": {
-            "help": "The layout's reader, if the wrong one is detected. --reader.help NAME lists its options."
-        },
+        "--reader": {"help": "The layout's reader, if the wrong one is detected."},
+        "--reader.help": {"metavar": "NAME", "help": "List that reader's options."},
         "--task": {"choices": _TASKS, "help": "Whether an image can have several labels, if unclear."},
         "--crops": {"type": bool, "nargs": "?", "const": True, "default": False, "help": "Each box is an example."},
         "--unchecked": {"action": "store_true", "help": "Do not open the image files."},

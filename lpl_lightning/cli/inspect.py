@@ -19,7 +19,8 @@ def run(args: Sequence[str]) -> None:
     parser = ArgumentParser(prog="lpl inspect", exit_on_error=False)
     types: dict[str, Any] = {"--reader": Reader | None, "--channels": Channels, "--intensity_range": list[float] | None}
     for flag, settings in ARGUMENTS["inspect"].items():
-        parser.add_argument(flag, **settings, **({"type": types[flag]} if flag in types else {}))
+        if flag != "--reader.help":  # the type of --reader brings it
+            parser.add_argument(flag, **settings, **({"type": types[flag]} if flag in types else {}))
     arguments = [re.sub(r"^--data\.(?=reader|rename|crops|channels|intensity_range)", "--", arg) for arg in args]
     options = parser.instantiate_classes(parser.parse_args(list(checked(parser, arguments))))
     if options.path.endswith(".ckpt"):

@@ -151,7 +151,7 @@ def _by_group(outcomes: Outcomes, groups: np.ndarray) -> dict[str, Any] | None:
     whole = pooled(HeldOut(outcomes.logits, outcomes.target, torch.from_numpy(groups)))
     if whole is None:
         return None
-    headline = Scores(whole.logits, whole.target).headline
+    headline = Scores(whole.logits.argmax(1), whole.target).headline  # a target may be a class that the model lacks
     return {"groups": len(whole.target)} | {name: list(headline[name]) for name in ("top1", "balanced_top1")}
 
 

@@ -1,6 +1,7 @@
 """Mixing the images of a training batch on the device."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,8 +34,6 @@ class Mixing(Part):
         self.chance = chance
         self.rare_partners = rare_partners
         self.off_epochs = off_epochs
-        self._counts: list[int] = []
-        self._rarity = torch.zeros(0)
 
     def blend(self, inputs: Tensor, others: Tensor, share: float, random: np.random.Generator) -> tuple[Tensor, float]:
         """Return inputs that keep about ``share`` of themselves, and the share that they did keep."""
@@ -68,20 +67,13 @@ class Mixing(Part):
         ignored = target == targets.IGNORE_INDEX
         draws = torch.rand(len(target), device=target.device)
         if self.rare_partners:
-            rarity = self._rarity_of_classes(class_counts, target.device)
+            rarity = _rarity_of_classes(tuple(class_counts), target.device)
             edges = rarity[target.clamp_min(0)].masked_fill(ignored, 0).cumsum(0)
             partners = torch.searchsorted(edges, draws * edges[-1], right=True).clamp_max(len(target) - 1)
         else:
             partners = draws.argsort()
         rows = torch.arange(len(target), device=target.device)
         return torch.where(ignored | ignored[partners], rows, partners)
-
-    def _rarity_of_classes(self, class_counts: list[int], device: torch.device) -> Tensor:
-        """Return 1/n, which is sent to the device only once."""
-        if class_counts != self._counts or self._rarity.device != device:
-            self._counts = list(class_counts)
-            self._rarity = 1 / torch.tensor(class_counts, dtype=torch.float32, device=device).clamp_min(1)
-        return self._rarity
 
     def _check_batch(self, inputs: Any, target: Tensor, num_classes: int) -> None:
         name = type(self).__name__
@@ -102,6 +94,8 @@ class Mixup(Mixing):
     Config: ``method/mixup``.
 
     Example:
+        >>> import numpy as np
+        >>> import torch
         >>> images, soft = Mixup().mix(torch.rand(4, 3, 8, 8), torch.arange(4) % 2, [9, 1], np.random.default_rng(0))
         >>> soft.shape
         torch.Size([4, 2])
@@ -119,6 +113,8 @@ class CutMix(Mixing):
     Config: ``method/cutmix``.
 
     Example:
+        >>> import numpy as np
+        >>> import torch
         >>> images, soft = CutMix().mix(torch.rand(4, 3, 8, 8), torch.arange(4) % 2, [9, 1], np.random.default_rng(0))
         >>> soft.shape
         torch.Size([4, 2])
@@ -134,6 +130,12 @@ class CutMix(Mixing):
         mixed = inputs.clone()
         mixed[:, :, top:bottom, left:right] = others[:, :, top:bottom, left:right]
         return mixed, 1 - (bottom - top) * (right - left) / (height * width)
+
+
+@lru_cache(maxsize=1)
+def _rarity_of_classes(class_counts: tuple[int, ...], device: torch.device) -> Tensor:
+    """Return 1/n, which is sent to the device only once."""
+    return 1 / torch.tensor(class_counts, dtype=torch.float32, device=device).clamp_min(1)
 
 
 def _span(size: int, fraction: float, random: np.random.Generator) -> tuple[int, int]:

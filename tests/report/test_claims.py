@@ -145,7 +145,7 @@ def test_finished_runs_are_compared_without_fitting(lpl):
     assert re.search(
         r"a/run 2 of 3 100.0 .* best b/run 2 of 3 85.0 .* -15.0 \S+ to \S+ worse elsewhere .* unknown", table
     )
-    assert "It is clearly better than <em><bdi>b/run" in Path("comparison.html").read_text("utf-8")
+    assert "On these images it is ahead of <em><bdi>b/run" in Path("comparison.html").read_text("utf-8")
     write_run("other", NAMES[1:4], files=others[:15])
     assert "different classes" in lpl("report", "a/run", "other", fails=True)
     assert "twice" in lpl("report", "a/run", "./a/run", fails=True)
