@@ -139,12 +139,12 @@ class Embedder:
     def _fill(self, table: _Table, split: Split, name: str) -> Tensor:
         table.put(self.cache.read(table.keys))
         lacked_anywhere = set().union(*distributed.gather_objects(table.missing))
-        if not lacked_anywhere:
+        if lacked_anywhere:
+            amount = f"{len(lacked_anywhere):,} of {len(split):,} {name} images"
+            inform(f"Embedding {amount} with {describe_runtime(self.runtime, self.dtype)}, into {self.cache.folder}")
+            self._embed_own_share(split, table, name, lacked_anywhere)
+        else:
             inform(f"The features of the {len(split):,} {name} images are in the cache.")
-            return torch.from_numpy(table.features)
-        amount = f"{len(lacked_anywhere):,} of {len(split):,} {name} images"
-        inform(f"Embedding {amount} with {describe_runtime(self.runtime, self.dtype)}, into {self.cache.folder}")
-        self._embed_own_share(split, table, name, lacked_anywhere)
         return torch.from_numpy(table.features)
 
     def _embed_own_share(self, split: Split, table: _Table, name: str, lacked_anywhere: set[str]) -> None:

@@ -30,9 +30,11 @@ def labels_to_add(store: LabelStore, path: Path, by: str | None = None) -> list[
     current = store.read()
     text = read_label_text(path, [])
     cuts = ([cells for _, cells in records(text, delimiter, path)] for delimiter in DELIMITERS)
-    header, *rows = next((cut for cut in cuts if cut and "label" in map(column_key, cut[0])), [list[str]()])
-    if header[1:2] == ["images"]:  # as lpl predict --by writes it
-        labels = _labels_of_groups(current, header, rows, path)
+    tables = (cut[top:] for cut in cuts for top, row in enumerate(cut) if "label" in map(column_key, row))
+    header, *rows = next(tables, [list[str]()])
+    keys = list(map(column_key, header))
+    if {"images", "class1"} <= set(keys):  # as lpl predict --by writes it
+        labels = _labels_of_groups(current, [dict(zip(keys, row, strict=False)) for row in rows], keys, path, by)
     else:
         given = Sheet(path, store.folder, current.task)
         if given.label_column is None or (not header and "class_1" in given.header):
@@ -48,16 +50,22 @@ def labels_to_add(store: LabelStore, path: Path, by: str | None = None) -> list[
     return [change for change in changes if change.before != change.after]
 
 
-def _labels_of_groups(current: Sheet, header: list[str], rows: list[list[str]], path: Path) -> dict[str, Names]:
-    place = list(map(column_key, header)).index("label")
-    cells = {row[0]: row[place] for row in rows if any(row[place : place + 1])}
+def _labels_of_groups(
+    current: Sheet, rows: list[dict[str, str]], keys: list[str], path: Path, by: str | None
+) -> dict[str, Names]:
+    """The groups are in the column ``by`` or, if the table lacks that, in its first but for ``label``."""
+    column = next(key for key in (column_key(by or ""), *keys) if key in keys and key not in ("", "label"))
+    labelled = [(row.get(column, ""), row["label"]) for row in rows if row.get("label")]
+    cells = dict(labelled)
+    if disputed := [group for group, cell in labelled if cells[group] != cell]:
+        raise LPLError(f"{path} gives the {column} {listing(disputed, 3)} more than one label. Keep one row for each.")
     names_of, _ = names_in_cells(set(cells.values()), None, plural=False, task=current.task, origin=path)
-    images_of = current.images_by_value(header[0])
+    images_of = current.images_by_value(column)
     found = {group: _images_of(group, images_of, current) for group in cells}
     lacking = [group for group in cells if not found[group]]
     if lacking:
         raise LPLError(
-            f"{path} labels the {header[0]} {listing(lacking, 3)}, which {current.path} does not have. "
+            f"{path} labels the {column} {listing(lacking, 3)}, which {current.path} does not have. "
             "Give the table that was predicted on as --labels."
         )
     return {image: names_of[cell] for group, cell in cells.items() for image in found[group] if names_of[cell]}

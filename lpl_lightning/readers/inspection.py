@@ -107,16 +107,20 @@ def as_text(found: dict[str, Any]) -> str:
     image_groups = [f"{split['image_groups']} {name}" for name, split in splits.items() if "image_groups" in split]
     unknown = [f"{sum(split['unknown'].values())} {name}" for name, split in splits.items() if "unknown" in split]
     *_, rare = found["groups"].values()
-    lines = [f"Layout: {found['layout']}, {task_name(found['task'])}, {num_classes} classes"]
-    lines.append(f"{'Boxes' if found['crops'] else 'Images'}: {', '.join(images)}")
+    lines = [
+        f"Layout: {found['layout']}, {task_name(found['task'])}, {num_classes} classes",
+        f"{'Boxes' if found['crops'] else 'Images'}: {', '.join(images)}",
+    ]
     if image_groups:
         lines.append(f"Groups of images: {', '.join(image_groups)}")
     if unknown:
         lines.append(f"Unknown cells: {', '.join(unknown)}")
     if found["taxonomy"]:
         lines.append(f"Ranks above the classes: {', '.join(found['taxonomy'])}")
-    lines.append(f"Imbalance ratio: {found['imbalance_ratio']:.1f} (the largest class over the smallest)")
-    lines.append(f"Rare classes (under 20 images): {len(rare)} of {num_classes}")
+    lines += [
+        f"Imbalance ratio: {found['imbalance_ratio']:.1f} (the largest class over the smallest)",
+        f"Rare classes (under 20 images): {len(rare)} of {num_classes}",
+    ]
     if found["pixels"]:
         lines.append(found["pixels"]["summary"])
     lines += found["notes"] + [account["summary"] for account in found["accounts"]]

@@ -255,11 +255,9 @@ def _announce_time(entries: list[_Entry], sample_size: int, all_images: int, *, 
     seconds = sorted(entry.seconds_per_image / distributed.world_size() for entry in entries)
     first_round = sum(seconds) * sample_size
     rest = max(0, all_images - sample_size)
-    least = first_round + rest * seconds[0]
-    most = first_round + rest * sum(seconds[-2:] if pairs else seconds[-1:])
-    time = f"{duration(least)} to {duration(most)}, depending on the winner"
-    if duration(least) == duration(most):
-        time = f"about {duration(most)}"
+    least = duration(first_round + rest * seconds[0])
+    most = duration(first_round + rest * sum(seconds[-2:] if pairs else seconds[-1:]))
+    time = f"about {most}" if least == most else f"{least} to {most}, depending on the winner"
     inform(
         f"Comparing {len(entries)} backbone(s), at first on {sample_size:,} images. "
         f"Embedding will take {time}, or less if features are cached."

@@ -16,9 +16,11 @@ from sklearn.metrics import accuracy_score, balanced_accuracy_score
 import lpl_lightning
 from lpl_lightning.cli import main
 from lpl_lightning.data import LongTailDataModule
+from lpl_lightning.labelling.adding import add_labels
+from lpl_lightning.labelling.folder import ImageFolder
 from lpl_lightning.labelling.reviewing import Reviewer
 from lpl_lightning.labelling.session import Session
-from lpl_lightning.labelling.store import Change
+from lpl_lightning.labelling.store import Change, LabelStore
 from lpl_lightning.prediction.sorting import sort_into
 from lpl_lightning.report.page import read_subject
 from tests.support import commands, photos
@@ -114,6 +116,31 @@ def test_labels_added_to_the_predictions_are_taken_over_and_counted_as_known(lpl
     assert after.loc["new", ["count", "low"]].tolist() == [6, 6] and after["count"].sum() == 46
     assert after.loc["cod", "low"] == 12 and (after.eval("high - low")["cod"] < before.eval("high - low")["cod"])
     assert "have a label" in lpl("predict", OLD, "--data.root=2025", "--counts=by_image.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "by"),
+    [
+        ("track,label,images,class_1\n2025-t0,ray,2,cod\n", None),
+        ("label,track,images,class_1\nray,2025-t0,2,cod\n", None),
+        ("Checked in May\n\nTRACK;IMAGES;CLASS_1;LABEL\n2025-t0;2;cod;ray\n2025-t1;2;cod\n", None),
+        ("class_1,images,label,track\ncod,2,ray,2025-t0\ncod,2,ray,2025-t0\n", "track"),
+    ],
+)
+def test_a_label_goes_to_its_track_wherever_a_spreadsheet_has_put_the_columns(truth, text, by):
+    Path("checked.csv").write_text(text)
+    changes = add_labels(LabelStore(ImageFolder("2025")), Path("checked.csv"), by)
+    assert [(change.image, change.after) for change in changes] == [("t0/0.png", ("ray",)), ("t0/1.png", ("ray",))]
+
+
+def test_two_labels_for_a_track_and_a_label_for_no_image_are_named(truth):
+    store, path = LabelStore(ImageFolder("2025")), Path("checked.csv")
+    path.write_text("track,images,class_1,label\n2025-t0,2,cod,ray\n2025-t0,2,cod,eel\n")
+    with pytest.raises(lpl_lightning.LPLError, match="2025-t0.* more than one label"):
+        add_labels(store, path)
+    path.write_text("image,label\nt0/0.png,ray\ngone.png,eel\n")
+    with pytest.raises(lpl_lightning.LPLError, match=r"no image gone\.png"):
+        add_labels(store, path)
 
 
 def test_predictions_without_a_column_label_are_refused(lpl, truth):

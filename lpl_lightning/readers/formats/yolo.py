@@ -170,9 +170,8 @@ def _splits_in_config(survey: Survey, config_path: Path, config: dict[str, Any])
     sources = []
     for split in SPLITS:
         entries = given.get(split) or []
-        for entry in entries if isinstance(entries, list) else [entries]:
-            if isinstance(entry, str) and (source := _source(survey, config_path.parent, entry)):
-                sources.append((split, source))
+        paths = [entry for entry in (entries if isinstance(entries, list) else [entries]) if isinstance(entry, str)]
+        sources += [(split, source) for path in paths if (source := _source(survey, config_path.parent, path))]
     return first_splits(survey, sources)
 
 
