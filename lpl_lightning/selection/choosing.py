@@ -4,7 +4,7 @@ Each unlabelled image is worth more the rarer its likely classes are and the les
 as far as it resembles a labelled one. Each choice is the image that newly covers the most worth, so it stands for many
 others and is unlike all earlier choices. With no labels that finds the pool's clusters, and later the clusters that no
 class explains. It follows uncertainty herding (Bae, Oliveira and Sutherland, 2025), with a weight for rarity.
-A class of very few images forms no cluster, so every fifth choice is simply the image farthest from all so far.
+A class of very few images holds little worth, so a fifth of the choices are made among the unusual images alone.
 
 Only a sample of the pool, drawn by worth, is compared in pairs, so time and memory grow in step with the pool.
 """
@@ -99,13 +99,13 @@ def choose(
             sample, weights = _draw(worth * is_open, generator, _SAMPLE_SIZE)
             wanted = min(count - len(chosen), _MOST_PER_SAMPLE)
             outlying = wanted // _ONE_OUTLIER_IN
-            whitened = head.whiten(rows[sample])
-            chosen += sample[
-                _cover(whitened, weights, apart[sample], head.whiten(rows[seen]), wanted - outlying)
-            ].tolist()
+            known = head.whiten(rows[seen])
+            covering = _cover(head.whiten(rows[sample]), weights, apart[sample], known, wanted - outlying)
+            chosen += sample[covering].tolist()
             seen[chosen] = True
             sample, _ = _draw((is_open & ~torch.isin(apart, apart[chosen])).float(), generator, _OUTLIER_SAMPLE_SIZE)
-            chosen += sample[_farthest(rows[sample], apart[sample], rows[seen], outlying)].tolist()
+            known = head.whiten(rows[seen])
+            chosen += sample[_cover_unusual(head.whiten(rows[sample]), apart[sample], known, outlying)].tolist()
             seen[chosen] = True
     return _explain(head, rows, labelled, chosen)
 
@@ -132,8 +132,10 @@ def _draw(worth: Tensor, generator: torch.Generator, size: int) -> tuple[Tensor,
     return top.indices[:-1], worth[top.indices[:-1]].clamp_min(top.values[-1])
 
 
-def _cover(rows: Tensor, weights: Tensor, groups: Tensor, seen: Tensor, count: int) -> list[int]:
-    """Choose greedily, at most one of a group. Look-alikes of what has been seen or chosen come last."""
+def _cover(
+    rows: Tensor, weights: Tensor, groups: Tensor, seen: Tensor, count: int, *, only_new: bool = False
+) -> list[int]:
+    """Choose greedily, at most one of a group. Look-alikes of what has been seen or chosen come last, or never."""
     kernel = _kernel(rows @ rows.T)
     covered = _kernel(_nearest(rows, seen))
     gain = (kernel - covered).clamp_min(0) @ weights
@@ -141,6 +143,8 @@ def _cover(rows: Tensor, weights: Tensor, groups: Tensor, seen: Tensor, count: i
     chosen: list[int] = []
     while len(chosen) < count and is_open.any():
         is_new = is_open & (covered < _kernel(torch.tensor(_LOOK_ALIKE)))
+        if only_new and not is_new.any():
+            break
         best = int(gain.masked_fill(~(is_new if is_new.any() else is_open), -torch.inf).argmax())
         chosen.append(best)
         is_open &= groups != groups[best]
@@ -151,14 +155,10 @@ def _cover(rows: Tensor, weights: Tensor, groups: Tensor, seen: Tensor, count: i
     return chosen
 
 
-def _farthest(rows: Tensor, groups: Tensor, seen: Tensor, count: int) -> list[int]:
-    """Choose, one after the other, the rows that are least like any that has been seen or chosen."""
-    nearest = _nearest(rows, seen)
-    chosen: list[int] = []
-    while len(chosen) < count and nearest.isfinite().any():
-        chosen.append(int(nearest.argmin()))
-        nearest = nearest.maximum(rows @ rows[chosen[-1]]).masked_fill(groups == groups[chosen[-1]], torch.inf)
-    return chosen
+def _cover_unusual(rows: Tensor, groups: Tensor, seen: Tensor, count: int) -> Tensor:
+    """Choose typical ones of the rows that are least like any seen. The very farthest are mostly poor examples."""
+    unusual = _nearest(rows, seen).argsort()[: max(count, int(_UNUSUAL_SHARE * len(rows)))]
+    return unusual[_cover(rows[unusual], torch.ones(len(unusual)), groups[unusual], seen, count, only_new=True)]
 
 
 def _kernel(cosines: Tensor) -> Tensor:
