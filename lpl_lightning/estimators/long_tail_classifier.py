@@ -86,7 +86,7 @@ class LongTailClassifier(ClassifierMixin, BaseEstimator):
         target = self._learn_classes(labels.toarray() if issparse(labels) else labels)
         num_classes = len(self.classes_)
         seed = self._seed()
-        self._scaler = None if are_embeddings(features) else StandardScaler().fit(features)
+        self._scaler = None if are_embeddings(features) else column_scaler(features)
         rows = self._rows(features)
         feature_map = None if self._scaler is None else map_for_columns(rows, multilabel=target.ndim == 2)
         fitted = fit_head(
@@ -177,11 +177,17 @@ class _ColumnKernel(KernelFeatures):
 
 def are_embeddings(features: np.ndarray) -> bool:
     """Whether there are many columns, of about one scale."""
-    if features.shape[1] < _NARROWEST_EMBEDDING:
-        return False
     spreads = features.std(0)
     varying = spreads[spreads > 0]
     return len(varying) >= _NARROWEST_EMBEDDING and varying.mean() <= _MOST_UNEVEN * np.median(varying)
+
+
+def column_scaler(features: np.ndarray) -> StandardScaler:
+    """Standardise each column by the rows in which it varies, so that one that is nearly always 0 is not inflated."""
+    scaler = StandardScaler().fit(features)
+    varying_rows = (features != np.median(features, axis=0)).sum(0).clip(min=1)
+    scaler.scale_ *= np.sqrt(len(features) / varying_rows)
+    return scaler
 
 
 def with_constant(standardised: Tensor) -> Tensor:

@@ -90,6 +90,7 @@ def choose(
     worth = torch.cat([_worth(head, part) for part in rows.split(_ROWS_AT_ONCE)])
     generator = torch.Generator().manual_seed(seed + int(labelled.sum()))
     seen = labelled.clone() if skipped is None else labelled | skipped
+    whitened = head.whiten(rows)
     chosen: list[int] = []
     for apart in (groups, torch.arange(len(rows))):  # groups are kept apart for as long as there are new ones
         while apart is not None and len(chosen) < count:
@@ -99,13 +100,12 @@ def choose(
             sample, weights = _draw(worth * is_open, generator, _SAMPLE_SIZE)
             wanted = min(count - len(chosen), _MOST_PER_SAMPLE)
             outlying = wanted // _ONE_OUTLIER_IN
-            known = head.whiten(rows[seen])
-            covering = _cover(head.whiten(rows[sample]), weights, apart[sample], known, wanted - outlying)
-            chosen += sample[covering].tolist()
+            chosen += sample[
+                _cover(whitened[sample], weights, apart[sample], whitened[seen], wanted - outlying)
+            ].tolist()
             seen[chosen] = True
             sample, _ = _draw((is_open & ~torch.isin(apart, apart[chosen])).float(), generator, _OUTLIER_SAMPLE_SIZE)
-            known = head.whiten(rows[seen])
-            chosen += sample[_cover_unusual(head.whiten(rows[sample]), apart[sample], known, outlying)].tolist()
+            chosen += sample[_cover_unusual(whitened[sample], apart[sample], whitened[seen], outlying)].tolist()
             seen[chosen] = True
     return _explain(head, rows, labelled, chosen)
 

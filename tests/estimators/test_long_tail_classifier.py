@@ -61,6 +61,16 @@ def test_classes_that_differ_only_in_their_distance_from_the_centre_are_told_apa
     assert scores[0] > scores[1] - 0.02
 
 
+def test_a_column_that_is_nearly_always_zero_is_not_inflated():
+    features = np.zeros((400, 3))
+    features[:, 0] = np.random.default_rng(0).normal(7, 30, 400)
+    features[:4, 1] = 5
+    scaled = long_tail_classifier.column_scaler(features).transform(features)
+    assert scaled[:, 0] == pytest.approx(StandardScaler().fit_transform(features)[:, 0])
+    assert np.ptp(scaled[:, 1]) == pytest.approx(1, abs=0.01)
+    assert not scaled[:, 2].any()
+
+
 def test_it_works_in_a_pipeline_under_cross_validation(one_method):
     pipeline = make_pipeline(StandardScaler(), LongTailClassifier(folds=2, steps=5))
     assert cross_val_score(pipeline, *load_iris(return_X_y=True), cv=3, scoring="roc_auc_ovr").min() > 0.95
