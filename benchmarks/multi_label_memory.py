@@ -2,8 +2,8 @@
 
     python -m benchmarks.multi_label_memory FOLDER
 
-The network is a one-layer stand-in with the 768 features of DINOv2-small, and each head trains for a few steps only:
-neither changes what the search holds in memory. FOLDER keeps the images and their features for another run.
+The network is a one-layer stand-in with DINOv2-small's width, and each head trains for a few steps only: neither
+changes what the search holds in memory. FOLDER keeps the images and their features for another run.
 """
 
 import argparse

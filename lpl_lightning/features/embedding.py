@@ -39,7 +39,6 @@ class _Table:
     """A split's features as they arrive. Images with the same content share a key."""
 
     def __init__(self, keys: list[str], tile: int, suffix: str) -> None:
-        self.size = len(keys)
         self.tile = tile
         self.suffix = suffix  # it tells a tile's key from that of its whole image
         self.images_of: dict[str, list[int]] = defaultdict(list)
@@ -47,7 +46,7 @@ class _Table:
             self.images_of[key + suffix].append(image)
         self.keys = list(self.images_of)
         self.missing = set(self.keys)
-        self.features = np.zeros((self.size, 0), dtype=np.float32)
+        self.features = np.zeros((len(keys), 0), dtype=np.float32)
 
     def lacking(self, keys: Sequence[str]) -> list[str]:
         return [key for key in keys if key in self.missing]
@@ -55,7 +54,7 @@ class _Table:
     def put(self, rows: Iterable[tuple[str, np.ndarray]]) -> None:
         for key, row in rows:
             if not self.features.shape[1]:
-                self.features = np.zeros((self.size, len(row)), dtype=np.float32)
+                self.features = np.zeros((len(self.features), len(row)), dtype=np.float32)
             self.features[self.images_of[key]] = row
             self.missing.discard(key)
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from lpl_lightning.functional.precision import without_autocast
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 512
 _MOST_ANCHORS = 2048
 _SHARPNESS = 1.5
 _JITTER = 1e-2  # keeps the anchors' Gram matrix invertible where some are copies
@@ -106,10 +106,8 @@ class KernelFeatures(FeatureMap):
         gram.diagonal().add_(_JITTER)
         root = torch.linalg.cholesky(gram)
 
-        total = torch.zeros_like(self.centre)
-        for part in features.split(_ROWS_AT_ONCE):
-            total += self._kernel(part).sum(0)
-        self.centre.copy_(total / len(features))
+        totals = torch.stack([self._kernel(part).sum(0) for part in features.split(_ROWS_AT_ONCE)])
+        self.centre.copy_(totals.sum(0) / len(features))
         scatter = torch.zeros_like(gram)
         for part in features.split(_ROWS_AT_ONCE):
             centred = (self._kernel(part) - self.centre)[:, :count]

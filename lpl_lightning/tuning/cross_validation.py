@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from lpl_lightning.functional.folds import counts_of, fold_masks, sample_rows
 from lpl_lightning.functional.targets import IGNORE_INDEX, UNKNOWN
 from lpl_lightning.networks import Head
 from lpl_lightning.networks.feature_maps import FeatureMap, class_means
-from lpl_lightning.tuning.head_training import Method, default_steps, in_parts, train_head
+from lpl_lightning.tuning.head_training import Method, default_steps, in_parts, make_room_for, train_head
 
 _MOST_VALUES_IN_FLOAT32 = 2**26  # of all folds' rotated features. More are kept in float16, to halve the memory
 
@@ -47,9 +47,6 @@ class FeatureRows:
     def take(self, rows: Tensor) -> "FeatureRows":
         return FeatureRows(self.features[rows], self.target[rows], self.groups[rows], self.images[rows])
 
-    def mapped(self, feature_map: FeatureMap) -> "FeatureRows":
-        return replace(self, features=in_parts(feature_map, self.features))
-
 
 @dataclass(frozen=True)
 class HeadTrainer:
@@ -67,6 +64,7 @@ class HeadTrainer:
         return self.head.last.out_features
 
     def fit_map(self, examples: FeatureRows) -> FeatureMap:
+        make_room_for(examples.features)
         torch.default_generator.manual_seed(self.seed)
         feature_map = copy.deepcopy(self.feature_map)
         feature_map.fit(examples.features, examples.target)
@@ -82,27 +80,33 @@ class HeadTrainer:
 
 
 class CrossValidation:
-    """The folds of some examples, each with a feature map fitted to the others.
+    """The folds of some ``rows`` of the examples, each with a feature map fitted to the others.
+
+    The first ``kept`` folds keep their rotated features, which makes further trials fast and costs memory.
 
     Attributes:
-        target: The examples' targets. A single-label image whose class has no image outside its fold cannot be scored,
+        target: The rows' targets. A single-label image whose class has no image outside its fold cannot be scored,
             and has the class -100 here. Nor can a label whose positives all lie in one fold: it is unknown throughout.
     """
 
-    def __init__(self, examples: FeatureRows, trainer: HeadTrainer, num_folds: int, *, keep_rotated: bool) -> None:
+    def __init__(
+        self, examples: FeatureRows, trainer: HeadTrainer, num_folds: int, *, rows: Tensor | None = None, kept: int = 0
+    ) -> None:
         self.examples = examples
         self.trainer = trainer
-        self.counts = counts_of(examples.target, trainer.num_classes)
-        self.held_out = fold_masks(examples.target, examples.groups, num_folds, trainer.seed)
-        self.target = examples.target.clone()
-        for held in self.held_out if self.target.ndim == 1 else ():
-            learnt = examples.target[~held].bincount(minlength=trainer.num_classes) > 0
-            self.target[held & ~learnt[examples.target]] = IGNORE_INDEX
-        if self.target.ndim == 2:
-            folds_with_label = sum(((examples.target[held] > 0).any(0) for held in self.held_out), torch.zeros(1))
+        self.rows = torch.arange(len(examples)) if rows is None else rows
+        target = examples.target[self.rows]
+        self.counts = counts_of(target, trainer.num_classes)
+        self.held_out = fold_masks(target, examples.groups[self.rows], num_folds, trainer.seed)
+        self.target = target.clone()
+        for held in self.held_out if target.ndim == 1 else ():
+            learnt = target[~held].bincount(minlength=trainer.num_classes) > 0
+            self.target[held & ~learnt[target]] = IGNORE_INDEX
+        if target.ndim == 2:
+            folds_with_label = sum(((target[held] > 0).any(0) for held in self.held_out), torch.zeros(1))
             self.target.masked_fill_(folds_with_label < 2, UNKNOWN)
-        self._maps = [trainer.fit_map(examples.take(~held)) for held in self.held_out]
-        self._keep_rotated = keep_rotated
+        self._maps = [trainer.fit_map(examples.take(self.rows[~held])) for held in self.held_out]
+        self._kept = kept
         self._attenuations: dict[int, Tensor] = {}
         self._rotated: dict[int, Tensor] = {}
 
@@ -120,7 +124,7 @@ class CrossValidation:
         self, method: Method, rate: float, after_fold: Callable[[], None], first: Tensor | None = None
     ) -> Tensor:
         """Return the out-of-fold logits (N, C) of a trained head. ``first`` are the first fold's, if they are known."""
-        logits = torch.empty(len(self.examples), self.trainer.num_classes)
+        logits = torch.empty(len(self.rows), self.trainer.num_classes)
         for fold, held in enumerate(self.held_out):
             logits[held] = self.fold_logits(fold, method, rate, after_fold) if fold or first is None else first
         return logits
@@ -160,7 +164,7 @@ class CrossValidation:
 
     def nearest_mean_cosines(self) -> Tensor:
         """Return the out-of-fold cosines (N, C) to the class means: the logits of a head before its training."""
-        cosines = torch.empty(len(self.examples), self.trainer.num_classes)
+        cosines = torch.empty(len(self.rows), self.trainer.num_classes)
         for fold, held in enumerate(self.held_out):
             learnt = self._mapped(fold, ~held)
             means = class_means(learnt.features, learnt.target, self.trainer.num_classes)
@@ -168,28 +172,31 @@ class CrossValidation:
             cosines[held] = self._mapped(fold, held).features @ F.normalize(means).T
         return cosines
 
-    def forget_rotated(self) -> None:
-        """Free the memory that makes further trials fast."""
+    def end_trials(self) -> None:
+        """Free the maps and the rotated features. Logits that were corrected before can be corrected again."""
+        self._maps.clear()
         self._rotated.clear()
 
-    def _mapped(self, fold: int, rows: Tensor) -> FeatureRows:
-        """Return the examples that the mask ``rows`` selects, through the fold's map."""
+    def _mapped(self, fold: int, mask: Tensor) -> FeatureRows:
+        """Return the rows that the mask selects, through the fold's map."""
         feature_map = self._maps[fold]
         examples = self.examples
-        positions = rows.nonzero().flatten()
-        if self._keep_rotated:
+        rows = self.rows[mask]
+        if fold < self._kept:
             rotated = self._rotated_for(fold)
-            features = in_parts(lambda part: feature_map.scaled(rotated[part].to(feature_map.basis)), positions)
+            places = mask.nonzero().flatten()
+            features = in_parts(lambda part: feature_map.scaled(rotated[part].to(feature_map.basis)), places)
         else:
-            features = in_parts(lambda part: feature_map(examples.features[part]), positions)
+            features = in_parts(lambda part: feature_map(examples.features[part]), rows)
         return FeatureRows(features, examples.target[rows], examples.groups[rows], examples.images[rows])
 
     def _rotated_for(self, fold: int) -> Tensor:
         if fold not in self._rotated:
             feature_map = self._maps[fold]
-            is_large = len(self._maps) * len(self.examples) * feature_map.out_features > _MOST_VALUES_IN_FLOAT32
+            is_large = len(self._maps) * len(self.rows) * feature_map.out_features > _MOST_VALUES_IN_FLOAT32
             dtype = torch.float16 if is_large else torch.float32
-            self._rotated[fold] = in_parts(lambda part: feature_map.rotated(part).to(dtype), self.examples.features)
+            features = self.examples.features
+            self._rotated[fold] = in_parts(lambda part: feature_map.rotated(features[part]).to(dtype), self.rows)
         return self._rotated[fold]
 
 

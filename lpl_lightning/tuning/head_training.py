@@ -1,7 +1,9 @@
 """The methods among which cross-validation chooses, and the training of a head with one of them on fixed features."""
 
 import copy
+import ctypes
 import math
+import platform
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +29,7 @@ _USUAL_STEPS = 200
 _FEWEST_EPOCHS = 4
 _MOST_EPOCHS = 30
 _ROWS_AT_ONCE = 1024
+_MANY_ROWS = 10_000
 
 EpochOrder = Callable[[int], Tensor]
 """Gives the rows to train on in an epoch, in order."""
@@ -74,8 +77,7 @@ def first_candidates(task: Task) -> list[Method]:
         ]
     methods = [_adjusted(strength) for strength in (1.0, 0.75, 1.25)]
     methods.append(Method("CE", "", None, CrossEntropy()))
-    for spread in (3.0, 6.0):
-        methods.append(Method("LPL", f"Δε {spread:g}", LPL(bound_spread=spread), CrossEntropy()))
+    methods += [Method("LPL", f"Δε {spread:g}", LPL(bound_spread=spread), CrossEntropy()) for spread in (3.0, 6.0)]
     for strength, spread in ((1.0, 3.0), (0.75, 3.0)):
         perturbation = Compose([LogitAdjustment(strength=strength), LPL(bound_spread=spread, head_scale=0.2)])
         methods.append(Method("LA+LPL", f"λ {strength:g}, Δε {spread:g}", perturbation, CrossEntropy()))
@@ -162,10 +164,17 @@ def _weights_between(positive_means: Tensor, negative_means: Tensor, target: Ten
     return weight, log_odds - (weight * average).sum(1)
 
 
+def make_room_for(rows: Tensor) -> None:
+    """Before work on many rows, hand freed memory back to the system. glibc would keep hundreds of megabytes of it."""
+    if len(rows) > _MANY_ROWS and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @torch.no_grad()
 def in_parts(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a function to many rows without holding all its intermediate results at once."""
     first, *others = rows.tensor_split(1 + len(rows) // _ROWS_AT_ONCE)
+    make_room_for(rows)
     start = function(first)
     results = start.new_empty(len(rows), *start.shape[1:])
     first_place, *other_places = results.tensor_split(1 + len(others))

@@ -314,7 +314,7 @@ def untrained_scores(
     with torch.random.fork_rng(devices=[]):
         trainer = HeadTrainer(*taken_apart(head), None, shuffled, seed, fits_offsets=target.ndim == 1)
         examples = FeatureRows(features, target, groups, torch.arange(len(target)))
-        validation = CrossValidation(examples, trainer, folds, keep_rotated=True)
+        validation = CrossValidation(examples, trainer, folds, kept=folds)
     if not validation.can_score:
         return None
     logits = validation.corrected(COSINE_SCALE * validation.nearest_mean_cosines(), CORRECTIONS[task_of(target)][0])

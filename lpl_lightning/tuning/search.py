@@ -32,6 +32,7 @@ from lpl_lightning.tuning.head_training import (
     Method,
     first_candidates,
     further_candidates,
+    in_parts,
     join,
     taken_apart,
     task_of,
@@ -102,15 +103,14 @@ class Search:
         self.method = self.candidates[0]
         self.rate = RATES[task][0]
         self.correction = CORRECTIONS[task][0]
-        self.shrinkages = trainer.feature_map.shrinkages
-        self.shrinkage = self.shrinkages[0]
+        self.shrinkage = trainer.feature_map.shrinkages[0]
         self.score_name = "map" if task == "multi_label" else "balanced_top1"
         target = examples.target
         self.counts = counts_of(target, trainer.num_classes)
         rows = sample_rows(target, settings.max_images, trainer.seed)
         self.is_sampled = len(rows) < len(examples)
-        sample = examples.take(rows) if self.is_sampled else examples
-        self.folds = CrossValidation(sample, trainer, settings.folds, keep_rotated=True)
+        kept = 1 if self.is_sampled else settings.folds  # most trials are on the first fold
+        self.folds = CrossValidation(examples, trainer, settings.folds, rows=rows, kept=kept)
         self.trials: list[_Trial] = []
         self.dropped: list[Method] = []
         self.offsets = torch.zeros(trainer.num_classes)
@@ -126,14 +126,14 @@ class Search:
     def run(self, bar: Progress) -> None:
         if not self.folds.can_score:
             return
-        self.shrinkage = max(self.shrinkages, key=self._merit_of_shrinkage)
+        self.shrinkage = max(self.folds.trainer.feature_map.shrinkages, key=self._merit_of_shrinkage)
         self.folds.set_shrinkage(self.shrinkage)
         heats = [self._heat(self.method, rate, bar) for rate in RATES[self.task]]
         if self.given is None:
             heats = self._finalists(heats, bar)
         trials = sorted((self._try(heat, bar) for heat in heats), key=lambda trial: trial.merit, reverse=True)
         self.trials = trials if self.given is None else [trial for trial in trials if trial is self._best]
-        self.folds.forget_rotated()
+        self.folds.end_trials()
 
     def _finalists(self, rates: list[_Heat], bar: Progress) -> list[_Heat]:
         """Try every method on the first fold. The best kinds go on: as many as there are rates for a given method."""
@@ -164,17 +164,15 @@ class Search:
         folds = self.folds
         logits = self._best_logits
         if self.is_sampled:
-            folds = CrossValidation(self.examples, folds.trainer, self.settings.folds, keep_rotated=False)
+            folds = CrossValidation(self.examples, folds.trainer, self.settings.folds)
             folds.set_shrinkage(self.shrinkage)
             logits = folds.logits(self.method, self.rate, bar.advance)
         if folds.trainer.fits_offsets:
             self.offsets, _ = fit_offsets(folds.scaled(logits, self.correction), folds.target, self.counts)
         logits = folds.corrected(logits, self.correction)
         examples = self.examples
-        if self.task == "multi_label" or (folds.target >= 0).all():
-            return OutOfFold(logits, folds.target, examples.groups, examples.images)
-        scored = folds.target >= 0
-        return OutOfFold(logits[scored], examples.target[scored], examples.groups[scored], examples.images[scored])
+        scored = slice(None) if self.task == "multi_label" or (folds.target >= 0).all() else folds.target >= 0
+        return OutOfFold(logits[scored], folds.target[scored], examples.groups[scored], examples.images[scored])
 
     def record(self) -> dict[str, Any]:
         return {
@@ -183,7 +181,7 @@ class Search:
             "regularisation": {"shrinkage": self.shrinkage, "rate": self.rate, "correction": self.correction},
             "score": self.score_name,
             "folds": len(self.folds.held_out),
-            "images": len(self.folds.examples),
+            "images": len(self.folds.rows),
             "classes": [self._scored_classes(), len(self.counts)],
             "candidates": [self._row(trial) for trial in self.trials],
             "dropped": [{"method": method.name, "setting": method.setting} for method in self.dropped],
@@ -225,9 +223,10 @@ class Search:
     def _try(self, heat: _Heat, bar: Progress) -> _Trial:
         method, rate = heat.method, heat.rate
         logits = self.folds.logits(method, rate, bar.advance, heat.logits)
-        trials = []
-        for power in CORRECTIONS[self.task]:
-            trials.append(_Trial(method, rate, power, *self._judge(self.folds.corrected(logits, power))))
+        trials = [
+            _Trial(method, rate, power, *self._judge(self.folds.corrected(logits, power)))
+            for power in CORRECTIONS[self.task]
+        ]
         trial = max(trials, key=lambda trial: trial.merit)
         if self._best is None or trial.merit > self._best.merit:
             self._best = trial
@@ -240,11 +239,9 @@ class Search:
     def _judge(self, logits: Tensor) -> tuple[Scores, tuple[float, float]]:
         """Return the scores, and what to choose by. Where accuracies are equal, the lower log loss wins."""
         target = self.folds.target
-        groups = self.folds.examples.groups
+        groups = self.examples.groups[self.folds.rows]
         scores = Scores(logits, target, groups=groups, class_counts=self.counts, unknown=target.ndim == 2)
-        log_loss = 0.0
-        if target.ndim == 1:
-            log_loss = float(F.cross_entropy(logits, target, weight=1 / self.counts.clamp_min(1)))
+        log_loss = float(F.cross_entropy(logits, target, 1 / self.counts.clamp_min(1))) if target.ndim == 1 else 0.0
         return scores, (round(scores.headline[self.score_name].value, 9), -log_loss)
 
 
@@ -271,7 +268,7 @@ def _clusters_per_image(clusters: Tensor, target: Tensor) -> float:
 
 
 def _score_held_together(search: Search, examples: FeatureRows) -> dict[str, Any]:
-    folds = CrossValidation(examples, search.folds.trainer, search.settings.folds, keep_rotated=False)
+    folds = CrossValidation(examples, search.folds.trainer, search.settings.folds)
     if not folds.can_score:
         return {"score": None, "classes": 0}
     folds.set_shrinkage(search.shrinkage)
@@ -387,7 +384,7 @@ def rehearse(head: Head, method: Method, target: Tensor) -> None:
 def _train_on_all(examples: FeatureRows, trainer: HeadTrainer, search: Search) -> tuple[Head, Method]:
     feature_map = trainer.fit_map(examples)
     feature_map.shrinkage.fill_(search.shrinkage)
-    mapped = examples.mapped(feature_map)
+    mapped = replace(examples, features=in_parts(feature_map, examples.features))
     head, method = trainer.train(mapped, search.method, search.rate)
     if search.task == "single_label":
         head.class_scales = attenuation(mapped.features, mapped.target, trainer.num_classes) ** search.correction

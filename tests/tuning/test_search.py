@@ -6,6 +6,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import average_precision_score, balanced_accuracy_score
 from sklearn.preprocessing import KernelCenterer
 
+from lpl_lightning.functional.folds import sample_rows
 from lpl_lightning.losses import BCE, CrossEntropy
 from lpl_lightning.networks import LinearHead
 from lpl_lightning.networks.feature_maps import KernelFeatures, Whitening
@@ -91,6 +92,21 @@ def test_a_sample_chooses_but_every_image_gets_out_of_fold_logits():
     tuned = tune(features, target, settings=HeadTuning(folds=2, steps=4, max_images=50), method=PLAIN)
     assert 50 <= tuned.record["images"] <= 55
     assert (tuned.out_of_fold.logits.argmax(1) == target).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("multilabel", [False, True])
+def test_a_sample_gets_the_scores_that_it_would_get_as_the_whole_data(multilabel, monkeypatch):
+    monkeypatch.setattr("lpl_lightning.tuning.head_training._MANY_ROWS", 0)
+    monkeypatch.setattr("lpl_lightning.networks.feature_maps._MOST_ANCHORS", 20)
+    features, target = blobs([90, 40, 20], noise=2)
+    target = F.one_hot(target).float() if multilabel else target
+    groups = torch.arange(len(target)) // 2
+    rows = sample_rows(target, 70, seed=0)
+    method = given_method(None, BCE()) if multilabel else PLAIN
+    settings = HeadTuning(folds=3, steps=8, max_images=70)
+    sampled = tune(features, target, settings=settings, groups=groups, method=method)
+    alone = tune(features[rows], target[rows], groups=groups[rows], method=method)
+    assert chosen(sampled)["score"] == pytest.approx(chosen(alone)["score"])
 
 
 def test_it_repeats_exactly_and_leaves_the_random_state():
