@@ -90,7 +90,6 @@ def choose(
     worth = torch.cat([_worth(head, part) for part in rows.split(_ROWS_AT_ONCE)])
     generator = torch.Generator().manual_seed(seed + int(labelled.sum()))
     seen = labelled.clone() if skipped is None else labelled | skipped
-    whitened = head.whiten(rows)
     chosen: list[int] = []
     for apart in (groups, torch.arange(len(rows))):  # groups are kept apart for as long as there are new ones
         while apart is not None and len(chosen) < count:
@@ -101,11 +100,13 @@ def choose(
             wanted = min(count - len(chosen), _MOST_PER_SAMPLE)
             outlying = wanted // _ONE_OUTLIER_IN
             chosen += sample[
-                _cover(whitened[sample], weights, apart[sample], whitened[seen], wanted - outlying)
+                _cover(head.whiten(rows[sample]), weights, apart[sample], head.whiten(rows[seen]), wanted - outlying)
             ].tolist()
             seen[chosen] = True
             sample, _ = _draw((is_open & ~torch.isin(apart, apart[chosen])).float(), generator, _OUTLIER_SAMPLE_SIZE)
-            chosen += sample[_cover_unusual(whitened[sample], apart[sample], whitened[seen], outlying)].tolist()
+            chosen += sample[
+                _cover_unusual(head.whiten(rows[sample]), apart[sample], head.whiten(rows[seen]), outlying)
+            ].tolist()
             seen[chosen] = True
     return _explain(head, rows, labelled, chosen)
 

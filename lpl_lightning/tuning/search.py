@@ -105,9 +105,8 @@ class Search:
         self.correction = CORRECTIONS[task][0]
         self.shrinkage = trainer.feature_map.shrinkages[0]
         self.score_name = "map" if task == "multi_label" else "balanced_top1"
-        target = examples.target
-        self.counts = counts_of(target, trainer.num_classes)
-        rows = sample_rows(target, settings.max_images, trainer.seed)
+        self.counts = counts_of(examples.target, trainer.num_classes)
+        rows = sample_rows(examples.target, settings.max_images, trainer.seed)
         self.is_sampled = len(rows) < len(examples)
         kept = 1 if self.is_sampled else settings.folds  # most trials are on the first fold
         self.folds = CrossValidation(examples, trainer, settings.folds, rows=rows, kept=kept)
@@ -171,8 +170,10 @@ class Search:
             self.offsets, _ = fit_offsets(folds.scaled(logits, self.correction), folds.target, self.counts)
         logits = folds.corrected(logits, self.correction)
         examples = self.examples
-        scored = slice(None) if self.task == "multi_label" or (folds.target >= 0).all() else folds.target >= 0
-        return OutOfFold(logits[scored], folds.target[scored], examples.groups[scored], examples.images[scored])
+        if self.task == "multi_label" or (folds.target >= 0).all():
+            return OutOfFold(logits, folds.target, examples.groups, examples.images)
+        scored = folds.target >= 0
+        return OutOfFold(logits[scored], examples.target[scored], examples.groups[scored], examples.images[scored])
 
     def record(self) -> dict[str, Any]:
         return {
